@@ -72,9 +72,8 @@ def _statistic(fitted: problem.Problem, value: Array) -> Array:
 @jax.jit
 def _limits(fitted: problem.Problem, level: Array) -> tuple[Array, Array]:
     found = limits.limits(fitted, 2 * jax.scipy.special.erfinv(level) ** 2, MAX_ITERATIONS)
-    return jnp.where(found.converged, found.low, jnp.nan), jnp.where(
-        found.converged, found.high, jnp.nan
-    )
+    low, high = (jnp.where(found.converged, end, jnp.nan) for end in (found.low, found.high))
+    return low, high
 
 
 def _size(size: ArrayLike, name: str) -> Array:
@@ -135,6 +134,10 @@ def _fit(x: ArrayLike, functional: Functional, k: ArrayLike, m: ArrayLike, tail:
 _fitted = jax.jit(problem.fit)
 
 
+def _only_if(sound: Array, fit: Fit) -> Fit:
+    return replace(fit, estimate=jnp.where(sound, fit.estimate, jnp.nan), valid=fit.valid & sound)
+
+
 def mean(x: ArrayLike, k: ArrayLike, m: ArrayLike = 0, *, tail: Tails = PARETO) -> Fit:
     """The traceable form of `elkit.mean`.
 
@@ -170,8 +173,7 @@ def moment(
     fit = _fit(x, Power.of(r, absolute=absolute, models=models), k, m, tail)
     if r % 1 and not absolute:
         real = (jnp.min(jnp.asarray(x)) >= 0) & (jnp.asarray(m) == 0)
-        estimate = jnp.where(real, fit.estimate, jnp.nan)
-        return Fit(estimate, fit.valid & real, fit._problem, fit._root_scale)
+        return _only_if(real, fit)
     return fit
 
 
@@ -200,9 +202,8 @@ def expectation(
     errors = _quadrature_errors(
         *jax.lax.stop_gradient((functional, fit._problem.sample.tails, fit._problem.fit))
     )
-    valid = fit.valid & jnp.isfinite(functional(jnp.asarray(x, float))).all()
-    valid &= jnp.all(jnp.array(errors) <= integrand.RUINOUS_ERROR)
-    return replace(fit, estimate=jnp.where(valid, fit.estimate, jnp.nan), valid=valid)
+    finite = jnp.isfinite(functional(jnp.asarray(x, float))).all()
+    return _only_if(finite & jnp.all(jnp.array(errors) <= integrand.RUINOUS_ERROR), fit)
 
 
 _quadrature_errors = jax.jit(integrand.quadrature_errors)

@@ -32,6 +32,7 @@ HARD = {
     "a short tail opposed to one on its edge": (5, 114, 30),
     "an outlier that misleads the compressed middle": (6, 70, 19),
     "an outlier that inflates the normal approximation": (6, 127, 138),
+    "a value that needs both tails at their horizons": (5, 148, 71),
     "two tails that cancel": (0, 18, 84),
 }
 

@@ -81,12 +81,7 @@ def _add_shared_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--compare", action="store_true", help="also give the intervals of four other methods"
     )
-    group.add_argument(
-        "--plot",
-        type=pictures.picture_path,
-        metavar="PATH",
-        help="write a page of plots to a .png, .pdf or .svg file",
-    )
+    pictures.add_plot_option(group, "a page of plots")
     options.add_json_option(group)
 
 

@@ -1,17 +1,27 @@
-"""The option --plot: a one-page report for each sample."""
+"""The option --plot, and the one-page report for each sample."""
 
 import argparse
 from collections.abc import Iterable
 from pathlib import Path
 
 import elkit
+from elkit._cli.options import Group
 from elkit._files.request import Sample
 from elkit._optional import require
 
 SUFFIXES = (".png", ".pdf", ".svg")
 
 
-def picture_path(text: str) -> Path:
+def add_plot_option(group: Group, what: str) -> None:
+    group.add_argument(
+        "--plot",
+        type=_picture_path,
+        metavar="PATH",
+        help=f"draw {what} in a .png, .pdf or .svg file",
+    )
+
+
+def _picture_path(text: str) -> Path:
     path = Path(text)
     if path.suffix.lower() not in SUFFIXES:
         raise argparse.ArgumentTypeError(f"{text!r} must end in one of {', '.join(SUFFIXES)}")

@@ -42,12 +42,7 @@ def add_command(subparsers: options.Subparsers) -> None:
     options.add_tail_option(group)
     options.add_level_option(group)
     group = parser.add_argument_group("output")
-    group.add_argument(
-        "--plot",
-        type=pictures.picture_path,
-        metavar="PATH",
-        help="draw the sweep in a .png, .pdf or .svg file",
-    )
+    pictures.add_plot_option(group, "the sweep")
     options.add_json_option(group)
 
 

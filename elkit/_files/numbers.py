@@ -2,6 +2,7 @@
 
 import re
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +19,7 @@ Floats = NDArray[np.float64]
 PLAIN = r"^-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?$"
 MAYBE_THOUSANDS = r"^-?[1-9][0-9]{0,2}\.[0-9]{3}$"
 REPORTED_CELLS = 5
+CELLS_AT_ONCE = 2**17
 
 
 def read_numbers(table: Table, column: Column, request: Request) -> Floats:
@@ -46,9 +48,22 @@ def _read_clean(column: Column, request: Request) -> Floats | None:
         if not settled and pc.any(pc.match_substring(column.cells, ".")).as_py():
             return None
     try:
-        return column.cells.cast(pa.float64(), safe=False).to_numpy()
+        return _to_floats(column.cells)
     except pa.ArrowInvalid:
         return None
+
+
+def _to_floats(array: pa.ChunkedArray) -> Floats:
+    """Arrow casts on one thread, and that would be most of the time spent on a long file."""
+    values = np.empty(len(array))
+
+    def convert(start: int) -> None:
+        part = slice(start, start + CELLS_AT_ONCE)
+        values[part] = array[part].cast(pa.float64(), safe=False).to_numpy()
+
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        list(pool.map(convert, range(0, len(array), CELLS_AT_ONCE)))
+    return values
 
 
 def _read_written(table: Table, column: Column, request: Request) -> Floats:

@@ -41,16 +41,16 @@ def load(path: str, request: Request) -> tuple[Format, bytes]:
     """The format and the content. Text comes as UTF-8 with one line feed after each line."""
     with ExitStack() as stack:
         stream: Any = _standard_input() if path == "-" else stack.enter_context(open(path, "rb"))
-        if path != "-":
-            check_size(os.fstat(stream.fileno()).st_size)
+        size = 0 if path == "-" else os.fstat(stream.fileno()).st_size  # zero for a pipe too
+        check_size(size)
         try:
             head = stream.read(HEAD_BYTES)
             if head.startswith(b"\x1f\x8b"):
-                stream = gzip.GzipFile(fileobj=io.BytesIO(_read_rest(head, stream)))
-                head = stream.read(HEAD_BYTES)
+                stream = gzip.GzipFile(fileobj=io.BytesIO(_read_all(head, stream, size)))
+                head, size = stream.read(HEAD_BYTES), 0
             # The head is enough to refuse a binary file, however large.
             kind = _format(head, request)
-            data = _read_rest(head, stream)
+            data = _read_all(head, stream, size)
         except (EOFError, zlib.error, gzip.BadGzipFile) as error:
             raise ValueError(
                 "The gzip data are truncated or damaged. Copy or download the file again."
@@ -66,7 +66,13 @@ def _standard_input() -> Any:
     return sys.stdin.buffer
 
 
-def _read_rest(head: bytes, stream: Any) -> bytes:
+def _read_all(head: bytes, stream: Any, size: int) -> bytes:
+    """The whole stream, whose `head` has been read. Its `size` is zero if that is not known."""
+    if size and stream.seekable():
+        stream.seek(0)
+        head = stream.read(size + 1)
+        if len(head) <= size:  # some file systems understate a size
+            return head
     content = io.BytesIO()
     content.write(head)
     while block := stream.read(MAX_LINE_BYTES):

@@ -1,5 +1,6 @@
 """A solver's answer, restated as the distribution of Section 2."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -12,15 +13,27 @@ from elkit._inference.result import Optimum, unflatten
 from elkit._model import likelihood
 from elkit._model.arrays import Array
 from elkit._model.functionals import Functional
-from elkit._model.sample import LEFT, RIGHT, Sample
+from elkit._model.sample import LEFT, RIGHT, Sample, Tail
 from elkit._model.tails import Pareto, TailModel
 from elkit._precision import float64
 
 
-class Solved(NamedTuple):
-    """Optima that have the same tails, one to a row."""
+class Maximiser(NamedTuple):
+    """Distributions that have the same tails, one to a row, in the data's units."""
 
     places: Array  # in the flattened answer
+    tails: tuple[Tail, ...]
+    params: tuple[Array, ...]
+    masses: tuple[Array, ...]  # of the tails
+    lambda2: Array
+    points: Array | None  # these two are flush left and padded; None if the data are streamed
+    weights: Array | None
+
+
+class Solved(NamedTuple):
+    """The solver's answers for an expectation, in its own units."""
+
+    places: Array
     sample: Sample
     params: tuple[Array, ...]
     multiplier: Array
@@ -31,6 +44,54 @@ def tail_index(model: TailModel, params: Array) -> Array:
     """α for each row of `params`, or NaN if the model does not name one."""
     alpha = getattr(model, "_alpha", None)
     return np.full(params.shape[:-1], np.nan) if alpha is None else alpha(params)
+
+
+def assemble(
+    prepared: Prepared,
+    shape: tuple[int, ...],
+    rows: Array,
+    maximisers: Iterable[Maximiser],
+    multiplier_shape: tuple[int, ...],
+) -> Optimum:
+    """The optima for `rows`, NaN where there is no maximiser."""
+    inner = (prepared.n - prepared.sides[RIGHT].size - prepared.sides[LEFT].size)[rows]
+    width = inner.max(initial=0)
+    last = {"points": (width,), "weights": (width,), "lambda2": multiplier_shape}
+    last |= {"params_right": (0,), "params_left": (0,)}
+    fields: dict[str, Array] = {
+        name: np.full((len(rows), *last.get(name, ())), np.nan)
+        for name in Optimum.__dataclass_fields__
+    }
+    for places, tails, params, masses, lambda2, points, weights in maximisers:
+        fields["lambda1"][places] = inner[places] / (1 - sum(masses))
+        fields["lambda2"][places] = lambda2
+        for name, values in (("points", points), ("weights", weights)):
+            if values is None:
+                fields[name] = None
+            else:
+                fields[name][places] = values[:, :width]
+        for name in ("c_right", "c_left", "mass_right", "mass_left"):
+            fields[name][places] = 0.0
+        for tail, shapes, mass in zip(tails, params, masses, strict=True):
+            side, alpha = SIDE_NAME[tail.side], tail_index(tail.model, shapes)
+            with np.errstate(over="ignore", under="ignore"):
+                c = mass * (tail.threshold**alpha if isinstance(tail.model, Pareto) else np.nan)
+            if not fields[f"params_{side}"].size:
+                fields[f"params_{side}"] = np.full((len(rows), shapes.shape[1]), np.nan)
+            for name, values in (("alpha", alpha), ("c", c), ("mass", mass), ("params", shapes)):
+                fields[f"{name}_{side}"][places] = values
+    return Optimum(**{n: a if a is None else unflatten(a, shape) for n, a in fields.items()})
+
+
+def maximiser(
+    prepared: Prepared, functional: Functional, members: Array, solved: Solved, per_unit: Array
+) -> Maximiser:
+    """The distributions at an expectation's solutions. `per_unit` rescales the multiplier."""
+    places, sample, params, multiplier, _ = solved
+    masses = map_rows(_tail_masses, functional, *solved[1:]) if sample.tails else ()
+    middle = _middle(prepared, functional, members, solved)
+    lambda2 = sample.n * multiplier * per_unit
+    return Maximiser(places, sample.tails, params, masses, lambda2, *middle)
 
 
 def _tail_masses(
@@ -51,11 +112,11 @@ def _tail_masses(
 
 def _middle(
     prepared: Prepared, functional: Functional, members: Array, solved: Solved
-) -> tuple[Array, Array] | None:
-    """The middle's points and their masses, flush left and padded."""
+) -> tuple[Array, Array]:
+    """The middle's points and their masses."""
     gathered = prepared.sorted_middle(members)
     if gathered is None:
-        return None
+        return None, None
     points, keep = gathered
     shifted = (np.arange(keep.shape[1]) + prepared.cuts.below[members, None]) % keep.shape[1]
     points, keep = (np.take_along_axis(array, shifted, axis=1) for array in gathered)
@@ -72,55 +133,3 @@ def _middle(
 @jax.vmap
 def _log_masses(deviation: Array, multiplier: Array) -> Array:
     return likelihood.tilt(likelihood.Support(deviation, ()), (), multiplier).log_mass.middle
-
-
-def describe(
-    prepared: Prepared,
-    functional: Functional,
-    shape: tuple[int, ...],
-    rows: Array,
-    parts: list[Solved],
-    per_unit: Array,
-) -> Optimum:
-    """The optima for `rows`, NaN where `parts` has none. `per_unit` rescales the multiplier."""
-    fields: dict[str, Array] = {}
-
-    def put(name: str, places: Array, values: Array) -> None:
-        fields.setdefault(name, np.full((len(rows), *np.shape(values)[1:]), np.nan))[places] = (
-            values
-        )
-
-    inner = prepared.n - prepared.sides[RIGHT].size - prepared.sides[LEFT].size
-    width = max(0, inner[rows].max(initial=0))
-    for solved in (part for part in parts if len(part.places)):
-        places, sample, members = solved.places, solved.sample, rows[solved.places]
-        masses = map_rows(_tail_masses, functional, *solved[1:]) if sample.tails else ()
-        for name in ("c_right", "c_left", "mass_right", "mass_left"):
-            put(name, places, np.zeros(len(places)))
-        for tail, params, mass in zip(sample.tails, solved.params, masses, strict=True):
-            side, alpha = SIDE_NAME[tail.side], tail_index(tail.model, params)
-            with np.errstate(over="ignore", under="ignore"):
-                c = (
-                    mass * tail.threshold**alpha
-                    if isinstance(tail.model, Pareto)
-                    else mass * np.nan
-                )
-            for name, values in (("alpha", alpha), ("c", c), ("mass", mass), ("params", params)):
-                put(f"{name}_{side}", places, values)
-        put("lambda1", places, inner[members] / (1 - sum(masses)))
-        put("lambda2", places, sample.n * solved.multiplier * per_unit[places])
-        middle = _middle(prepared, functional, members, solved)
-        if middle is None:
-            fields["points"] = fields["weights"] = None
-        else:
-            put("points", places, middle[0][:, :width])
-            put("weights", places, middle[1][:, :width])
-
-    def field(name: str) -> Array:
-        last = (
-            (0,) if name.startswith("params") else (width,) if name in ("points", "weights") else ()
-        )
-        values = fields.get(name, np.full((len(rows), *last), np.nan))
-        return None if values is None else unflatten(values, shape)
-
-    return Optimum(**{name: field(name) for name in Optimum.__dataclass_fields__})

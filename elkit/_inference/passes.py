@@ -11,7 +11,7 @@ from elkit._model.arrays import Array, namespace
 from elkit._model.functionals import Functional
 from elkit._model.sample import RIGHT, Middle
 
-_SIEVE = 64  # a block this many times longer than the depth is sieved before it is partitioned
+_SIEVE = 16  # a long block is sieved by a bar from one part in this many, before it is partitioned
 
 
 class Census(NamedTuple):
@@ -60,12 +60,19 @@ def census(source: Source, rows: Array, *, signs: bool) -> Census:
     return source.reduce(_census, merge, rows, signs=signs)
 
 
+def _sieve(row: Array, side: int, depth: int) -> Array:
+    """Few of the values, but for certain the `depth` most extreme."""
+    part = side * row[: len(row) // _SIEVE]
+    rank = int(depth / _SIEVE + 5 * (depth / _SIEVE) ** 0.5) + 2
+    part.partition(-rank)
+    passed = row[row >= part[-rank] if side == RIGHT else row <= -part[-rank]]
+    return passed if len(passed) >= depth else row  # sorted data can set the bar too high
+
+
 def _largest(block: Array, *, side: int, depth: int, missing: bool) -> Array:
     xp = namespace(block)
-    if xp is np and len(block) == 1 and block.size > _SIEVE * depth and not missing:
-        # No value below the depth-th largest of a part can be among the largest of the whole.
-        bar = side * np.partition(side * block[0, : block.size // 16], -depth)[-depth]
-        block = block[block >= bar if side == RIGHT else block <= bar][None]
+    if xp is np and len(block) == 1 and block.size > max(_SIEVE * depth, 2**12) and not missing:
+        block = _sieve(block[0], side, depth)[None]
     values = block * side if side != RIGHT else block.copy()
     if missing:
         values = xp.where(xp.isnan(values), -xp.inf, values)
@@ -87,7 +94,7 @@ def largest(source: Source, rows: Array, side: int, depth: int, *, missing: bool
         _largest,
         merge,
         rows,
-        width=min(4 * _SIEVE * depth, max(2**22, 8 * depth)),
+        width=min(256 * depth, max(2**22, 8 * depth)),
         side=side,
         depth=depth,
         missing=missing,
@@ -137,9 +144,7 @@ def compressed_middle(
     """The middle of each sample on Chebyshev nodes. Its range is NaN or infinite if g is."""
     # In a longer sample λ is smaller, so the pole is further off and fewer moments do.
     degree = 32 if source.length < 500 else 16 if source.length < 2**22 else 8
-    nodes = (
-        max(degree, 16) if len(rows) > 1 else 32
-    )  # one shape, and one compile, for all single samples
+    nodes = max(degree, 16) if len(rows) > 1 else 32  # all single samples share one compile
     how: dict[str, Any] = {
         "functional": functional,
         "missing": missing,

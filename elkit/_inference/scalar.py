@@ -1,23 +1,24 @@
 """The result for one expectation E g(X): it feeds batches to the solver and checks the answers."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from numpy.typing import ArrayLike
 
-from elkit._inference import diagnostics, faults, narration, passes
+from elkit._inference import faults, narration, passes
 from elkit._inference.devices import map_rows, take
 from elkit._inference.middles import exact_middles
-from elkit._inference.optimum import Solved, describe, tail_index
+from elkit._inference.optimum import Maximiser, Solved, maximiser, tail_index
 from elkit._inference.preparation import SIDE_NAME, Prepared
-from elkit._inference.result import ConfidenceInterval, Optimum, Result, unflatten
+from elkit._inference.result import ConfidenceInterval
+from elkit._inference.sample_result import SampleResult
 from elkit._model import compression, user_tails
 from elkit._model.arrays import Array
 from elkit._model.functionals import Functional
-from elkit._model.sample import LEFT, RIGHT, Sample
+from elkit._model.sample import Sample, Tail
+from elkit._solver.fit import TailFit
 from elkit._solver.limits import limits
 from elkit._solver.newton import MAX_ITERATIONS
 from elkit._solver.problem import Fit, Problem, fit
@@ -43,7 +44,7 @@ def statistic_kernel(shared: tuple[Functional, int], sample: Sample, fitted: Fit
     return constrain(Problem(shared[0], sample, fitted), at, shared[1])
 
 
-class ScalarResult(Result):
+class ScalarResult(SampleResult):
     """See `Result`."""
 
     def __init__(self, prepared: Prepared, functional: Functional, title: str) -> None:
@@ -59,11 +60,7 @@ class ScalarResult(Result):
             self._flag_heavy_tails(group)
         prepared.faults.warn()
         estimate[~self._usable] = np.nan
-        sizes = (prepared.sides[side].size for side in (RIGHT, LEFT))
-        self.estimate, self.n, self.k, self.m, self.status = (
-            unflatten(np.array(column), self._shape)
-            for column in (estimate, prepared.n, *sizes, prepared.faults.status)
-        )
+        self._publish(estimate, prepared.faults.status)
 
     def _among(self, members: Array, holds: Array) -> Array:
         where = np.zeros(len(self._usable), bool)
@@ -124,7 +121,7 @@ class ScalarResult(Result):
                 continue
             index = np.full(len(self._usable), np.nan)
             index[group.members] = tail_index(tail.model, fitted.free)
-            growth = float(self._functional.growth(tail.side))
+            growth = self._growth(tail.side)
 
             def explain(
                 row: int, side: int = tail.side, index: Array = index, growth: float = growth
@@ -196,66 +193,49 @@ class ScalarResult(Result):
 
     def _statistic(self, rows: Array, values: Array) -> Array:
         statistic = np.full(len(rows), np.nan)
-        for places, _, answer in self._solve(
-            statistic_kernel, rows, self._to_data_units(values, rows, -1)
-        ):
+        values = self._to_data_units(values, rows, -1)
+        for places, _, answer in self._solve(statistic_kernel, rows, values):
             statistic[places] = np.where(answer.converged, answer.statistic, np.nan)
         return statistic
 
-    def optimum(self, value: ArrayLike | None = None) -> Optimum:
-        if value is None:
-            shape, rows = self._against()
-            parts = []
-            for group in self._groups:
-                group = take(group, np.flatnonzero(self._usable[group.members]))
-                zeros = np.zeros(len(group.members))
-                params = tuple(fitted.params for fitted in group.fit.tails)
-                parts.append(Solved(group.members, group.sample, params, zeros, zeros))
-        else:
-            shape, rows, values = self._values(value)
-            values = self._to_data_units(values, rows, -1)
-            statistic, parts = np.full(len(rows), np.nan), []
-            for places, group, answer in self._solve(statistic_kernel, rows, values):
-                statistic[places] = np.where(answer.converged, answer.statistic, np.nan)
-                solved = Solved(
-                    places, group.sample, answer.params, answer.multiplier, values[places]
-                )
-                parts.append(take(solved, np.flatnonzero(np.isfinite(statistic[places]))))
-            self._check_solved(rows, statistic)
-            if not shape and np.isinf(statistic[0]):
-                raise ValueError(
-                    f"No distribution in the model has a {self._title} of {value}, so there is no "
-                    "optimum and the statistic is infinite. Pass a value nearer the estimate."
-                )
-        per_unit = self._to_data_units(np.ones(len(rows)), rows, -1)
-        return describe(self._prepared, self._functional, shape, rows, parts, per_unit)
+    def _free_maximisers(self) -> Iterable[Maximiser]:
+        parts = []
+        for group in self._groups:
+            group = take(group, np.flatnonzero(self._usable[group.members]))
+            zeros = np.zeros(len(group.members))
+            params = tuple(fitted.params for fitted in group.fit.tails)
+            parts.append(Solved(group.members, group.sample, params, zeros, zeros))
+        return self._maximisers(np.arange(len(self._usable)), parts)
 
-    def _reason(self, size: str) -> Array:
-        return narration.reason(self._prepared, size)
+    def _held_maximisers(self, rows: Array, values: Array) -> tuple[Array, Iterable[Maximiser]]:
+        values = self._to_data_units(values, rows, -1)
+        statistic, parts = np.full(len(rows), np.nan), []
+        for places, group, answer in self._solve(statistic_kernel, rows, values):
+            statistic[places] = np.where(answer.converged, answer.statistic, np.nan)
+            solved = Solved(places, group.sample, answer.params, answer.multiplier, values[places])
+            parts.append(take(solved, np.flatnonzero(np.isfinite(statistic[places]))))
+        return statistic, self._maximisers(rows, parts)
 
-    def _tail_fits(self) -> list[tuple[Any, Any, Any]]:
-        """Each tail of a single sample, with its fit and its reach."""
-        singles = (take((g.sample.tails, g.fit.tails, g.fit.reaches), 0) for g in self._groups)
-        return [triple for single in singles for triple in zip(*single, strict=True)]
+    def _maximisers(self, rows: Array, parts: list[Solved]) -> Iterator[Maximiser]:
+        for solved in parts:
+            if len(members := rows[solved.places]):
+                per_unit = self._to_data_units(np.ones(len(members)), members, -1)
+                yield maximiser(self._prepared, self._functional, members, solved, per_unit)
 
-    def _details(self) -> list[tuple[str, str]]:
-        indices = {t.side: float(tail_index(t.model, f.free)) for t, f, _ in self._tail_fits()}
-        return narration.details(self._prepared, indices)
+    def _tail_fits(self) -> list[tuple[Tail, TailFit]]:
+        singles = (take((group.sample.tails, group.fit.tails), 0) for group in self._groups)
+        return [pair for single in singles for pair in zip(*single, strict=True)]
 
-    def _notes(self, interval: ConfidenceInterval, level: float) -> list[str]:
+    def _growth(self, side: int) -> float:
+        return float(self._functional.growth(side))
+
+    def _why_infinite(self, interval: ConfidenceInterval, level: float) -> list[str]:
         notes, why = [], {}
-        for tail, fitted, reach in sorted(self._tail_fits(), key=lambda each: -each[1].edge_loss):
-            why[float(reach.direction)] = SIDE_NAME[tail.side]
+        directions = (float(r.direction[0]) for group in self._groups for r in group.fit.reaches)
+        tails = zip(self._tail_fits(), directions, strict=True)
+        for (tail, fitted), direction in sorted(tails, key=lambda each: -each[0][1].edge_loss):
+            why[direction] = SIDE_NAME[tail.side]
             if not fitted.exists:
-                index, growth = (
-                    tail_index(tail.model, fitted.free),
-                    self._functional.growth(tail.side),
-                )
+                index, growth = tail_index(tail.model, fitted.free), self._growth(tail.side)
                 notes.append(narration.too_heavy(self._title, tail.side, index, growth))
-        notes += narration.unbounded(self._title, interval, level, why)
-        return notes + [finding.text for finding in self._findings(level)]
-
-    def _findings(self, level: float) -> list[diagnostics.Finding]:
-        growths = {side: float(self._functional.growth(side)) for side in (RIGHT, LEFT)}
-        params = {tail.side: fitted.free for tail, fitted, _ in self._tail_fits()}
-        return diagnostics.diagnose(self._prepared, growths, params, self._title, level)
+        return notes + narration.unbounded(self._title, interval, level, why)

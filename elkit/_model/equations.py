@@ -1,17 +1,15 @@
 """Estimating equations E g(X, θ) = 0, which take the place of the constraint (2.4)."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import jax
-import jax.numpy as jnp
 
 from elkit._model import quadrature
 from elkit._model.arrays import Array
 from elkit._model.likelihood import Support
 from elkit._model.sample import RIGHT, Sample, Tail
 from elkit._model.traced import Traced
-
-_FINER_ORDER = 17
 
 
 @jax.tree_util.register_dataclass
@@ -36,20 +34,12 @@ class Equations:
         return Support(self.at_middle(sample, theta), tuple(means))
 
     def _tail_mean(self, tail: Tail, params: Array, theta: Array) -> Array:
-        growth, kinks = self.growth(tail.side), self.kinks(theta) * tail.unit
-        return quadrature.tail_expectation(
-            tail, params, lambda x: self.g(x / tail.unit, theta), growth, kinks
-        )
+        return quadrature.tail_expectation(tail, params, *self._integrand(tail, theta))
 
     def finer_tail_mean(self, tail: Tail, params: Array, theta: Array) -> tuple[Array, Array]:
-        """The means of g and of |g| over a tail by a finer rule, to judge the usual one."""
+        return quadrature.finer_expectation(tail, params, *self._integrand(tail, theta))
 
-        def with_size(x: Array) -> Array:
-            value = self.g(x / tail.unit, theta)
-            return jnp.stack([value, jnp.abs(value)])
-
-        growth, kinks = self.growth(tail.side)[None], self.kinks(theta) * tail.unit
-        mean, size = quadrature.tail_expectation(
-            tail, params, with_size, growth, kinks, order=_FINER_ORDER
-        )
-        return mean, size
+    def _integrand(self, tail: Tail, theta: Array) -> tuple[Callable[[Array], Array], Array, Array]:
+        """g as a function of x in the data's units, with its growth and kinks."""
+        kinks = self.kinks(theta) * tail.unit
+        return lambda x: self.g(x / tail.unit, theta), self.growth(tail.side), kinks

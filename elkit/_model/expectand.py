@@ -14,7 +14,6 @@ from elkit._precision import float64
 
 _SMALL_BLOCK, _LARGE_BLOCK = 2**12, 2**16  # g meets NumPy data in these shapes only
 _PROBES = np.exp2(np.arange(-80, 401) / 4)  # beyond the threshold, in units of the tail's range
-_FINER_ORDER = 17
 
 
 @jax.jit
@@ -85,14 +84,7 @@ class Expectand:
 
     def quadrature_error(self, tail: Tail, params: Array) -> Array:
         """The relative error of `tail_mean`, judged by a finer rule; NaN if either is."""
-
-        def with_size(x: Array) -> Array:
-            value = self.g(x)
-            return jnp.stack([value, jnp.abs(value)])
-
         growth = self.growth(tail.side)
-        fine, size = quadrature.tail_expectation(
-            tail, params, with_size, growth, self.kinks, order=_FINER_ORDER
-        )
+        fine, size = quadrature.finer_expectation(tail, params, self.g, growth, self.kinks)
         error = jnp.abs(self.tail_mean(tail, params) - fine)
         return jnp.where(error == 0, 0.0, error / size)

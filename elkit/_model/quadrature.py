@@ -24,7 +24,7 @@ from elkit._model.arrays import Array
 if TYPE_CHECKING:
     from elkit._model.sample import Tail
 
-_ORDER = 10  # Gauss nodes in each panel
+_ORDER, _FINER_ORDER = 10, 17  # Gauss nodes in each panel
 _LAST_NODES = np.array([0.8, 0.9, 1.0])  # as shares of the last depth
 _BISECTIONS = 60
 
@@ -78,6 +78,20 @@ def tail_expectation(
     near = jnp.tensordot((width * (weights / 2)[None]).ravel(), integrand[: len(inner)], 1)
     slack = tails.slack(model, params, threshold, jnp.asarray(growth, float), last)
     return base + (near + _remainder(integrand[len(inner) :], slack, last))
+
+
+def finer_expectation(
+    tail: "Tail", params: Array, g: Callable[[Array], Array], growth: Array, kinks: Array
+) -> tuple[Array, Array]:
+    """The means of g and of |g| over a tail by a finer rule, to judge the usual one."""
+
+    def with_size(x: Array) -> Array:
+        value = g(x)
+        return jnp.stack([value, jnp.abs(value)])
+
+    growth = jnp.asarray(growth)[None]
+    mean, size = tail_expectation(tail, params, with_size, growth, kinks, order=_FINER_ORDER)
+    return mean, size
 
 
 def _remainder(integrand: Array, slack: Array, last: Array) -> Array:

@@ -9,6 +9,7 @@ from elkit._errors import ElkitWarning
 from elkit._inference.preparation import SIDE_NAME, SIZE_NAME, prepare
 from elkit._inference.report import number, percent
 from elkit._inference.result import Result
+from elkit._inference.sample_result import SampleResult
 from elkit._inference.scalar import ScalarResult
 from elkit._inference.sweep import Sweep, default_sizes, room_for_tails, tabulate
 from elkit._inference.variance import VarianceResult, variance
@@ -47,8 +48,8 @@ def report(
         4
     """
     figure = require("matplotlib.figure", extra="plot").Figure((11, 8), layout="constrained")
-    style.check_single(result, "report")
-    level, sample = style.one_level(confidence_level), tails.one_sample(result, "report")
+    result = tails.one_sample(result, "report")
+    level, sample = style.one_level(confidence_level), result._prepared
     side = tails.main_side(result)
     size = int(sample.sides[side].size[0])
     table = _sweep_around(x, result, side, level)
@@ -80,9 +81,9 @@ def report(
     return figure
 
 
-def _sweep_around(x: Any, result: Result, side: int, level: float) -> Sweep | None:
+def _sweep_around(x: Any, result: SampleResult, side: int, level: float) -> Sweep | None:
     """The same estimate over other sizes of one tail, or None if none of them can be fitted."""
-    sample = result._prepared  # type: ignore[attr-defined]
+    sample = result._prepared
     models = (sample.sides[LEFT].model, sample.sides[RIGHT].model)
     room, census = room_for_tails(x, models)
     if not all(map(np.array_equal, census[:2], sample.census[:2])):
@@ -107,7 +108,7 @@ def _repeat(result: Result, x: Any, **options: Any) -> Result:
         return variance(x, **options)
     if isinstance(result, ScalarResult):
         functional = result._functional
-        growth = {side: float(functional.growth(side)) for side in (RIGHT, LEFT)}
+        growth = {side: result._growth(side) for side in (RIGHT, LEFT)}
         sample = prepare(x, axis=0, growth=growth, homogeneity=functional.homogeneity, **options)
         return type(result)(sample, functional, result._title)
     raise ValueError(

@@ -10,6 +10,7 @@ from elkit._inference import diagnostics, passes
 from elkit._inference.preparation import SIDE_NAME, SIZE_NAME
 from elkit._inference.report import percent
 from elkit._inference.result import Result
+from elkit._inference.sample_result import SampleResult
 from elkit._inference.sources import open_source
 from elkit._model import user_tails
 from elkit._model.arrays import Array
@@ -130,8 +131,8 @@ def tail_fit(
         >>> elkit.plot.tail_fit(result, ax=Figure().subplots()).get_xscale()
         'log'
     """
-    style.check_single(result, "tail_fit")
-    level, sample = style.one_level(confidence_level), one_sample(result, "tail_fit")
+    result = one_sample(result, "tail_fit")
+    level, sample = style.one_level(confidence_level), result._prepared
     sign = main_side(result) if side is None else _sign(side)
     n, model, size = result.n, sample.sides[sign].model, int(sample.sides[sign].size[0])
     values = diagnostics.extremes(sample, sign, _DEPTH * max(size, int(standard_size(n))))
@@ -153,8 +154,7 @@ def tail_fit(
     if logarithmic:
         ax.set_xscale("log")
     if size:
-        fits = result._tail_fits()  # type: ignore[attr-defined]
-        params = next(fitted.free for tail, fitted, *_ in fits if tail.side == sign)
+        params = next(fitted.free for tail, fitted in result._tail_fits() if tail.side == sign)
         inside, threshold = ranks[ranks <= size], values[size - 1]
 
         def at(survival: Array) -> Array:
@@ -173,19 +173,20 @@ def tail_fit(
     return style.finish(ax, "x" if sign == RIGHT else "−x", "share of the sample at or beyond")
 
 
-def one_sample(result: Result, plot: str) -> Any:
-    """The sample behind a result."""
-    if not hasattr(result, "_prepared"):
+def one_sample(result: Result, plot: str) -> SampleResult:
+    """Check that a result rests on a single sample."""
+    style.check_single(result, plot)
+    if not isinstance(result, SampleResult):
         raise ValueError(
             f"plot.{plot} needs the result of one sample, not a {result._title}. Draw each "
             "sample's own result."
         )
-    return result._prepared
+    return result
 
 
-def main_side(result: Result) -> int:
+def main_side(result: SampleResult) -> int:
     """The side with the larger tail; with none, the side that reaches further from zero."""
     if result.k or result.m:
         return RIGHT if result.k >= result.m else LEFT
-    census = result._prepared.census  # type: ignore[attr-defined]
+    census = result._prepared.census
     return RIGHT if census.greatest[0] >= -census.least[0] else LEFT

@@ -27,7 +27,6 @@ class Limits(NamedTuple):
     high: Array
     converged: Array
     error_bound: Array  # from compressing the middle
-    iterations: Array
 
 
 class _Chart(NamedTuple):
@@ -171,4 +170,4 @@ def limits(problem: Problem, cut: Array, maxiter: Array) -> Limits:
         return jnp.where(finite, value, direction * jnp.inf)
 
     low, high = jax.vmap(farthest)(jnp.array(_DIRECTIONS))
-    return Limits(low, high, jnp.all(solutions.converged), jnp.max(bounds), solutions.iterations)
+    return Limits(low, high, jnp.all(solutions.converged), jnp.max(bounds))

@@ -44,7 +44,6 @@ class Solution(NamedTuple):
     point: Array
     value: Array
     converged: Array
-    iterations: Array
 
 
 class _State(NamedTuple):
@@ -251,7 +250,7 @@ def solve(
     start, data, goal = jax.lax.stop_gradient((start, data, goal))
     solver = _SaddleNewton(objective, multipliers, maxiter, advance)
     point, state = solver.run(start, data, goal, active)
-    return Solution(point, state.value, state.error <= 1, state.iter_num.astype(int))
+    return Solution(point, state.value, state.error <= 1)
 
 
 def implicit(objective: Objective, point: Array, data: Any, height: Array | None = None) -> Array:

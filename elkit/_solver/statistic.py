@@ -133,6 +133,8 @@ def constrain(problem: Problem, value: Array, maxiter: Array) -> Constrained:
     starts, scales, feasible = jax.vmap(_start, (None, 0, None))(frozen, distances, frozen_value)
     decided = (on_edge == 0) | jnp.isinf(given)
     active = useful & feasible & ~beyond & ~decided
+    # Two tails on their edges may reach together a value that neither reaches alone.
+    active |= beyond & feasible & ~decided & ~jnp.any(active) & jnp.isinf(on_edge)
 
     def search(start: Array, scale: Array, active: Array) -> tuple[newton.Solution, Array]:
         data, middle = (frozen, frozen_value, scale), frozen.sample.middle

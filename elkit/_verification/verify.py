@@ -205,7 +205,7 @@ def _compare(
 
 def _notes(result: ScalarResult, *, papers_apply: bool, printed: bool) -> tuple[str, ...]:
     notes = []
-    for tail, fitted, _ in result._tail_fits():
+    for tail, fitted in result._tail_fits():
         name = SIDE_NAME[tail.side]
         if isinstance(tail.model, _DisplacedPareto):
             with float64():

@@ -1,27 +1,29 @@
 """The result for some quantities of θ, with the rest profiled out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elkit._inference import diagnostics, faults, narration
+from elkit._inference import faults, narration
 from elkit._inference.devices import take
 from elkit._inference.estimating import boundary
 from elkit._inference.estimating.fitting import Fitted
-from elkit._inference.estimating.optima import describe
 from elkit._inference.estimating.system import System
 from elkit._inference.estimating.targets import Target
-from elkit._inference.optimum import tail_index
+from elkit._inference.optimum import Maximiser, tail_index
 from elkit._inference.preparation import SIDE_NAME
 from elkit._inference.report import percent
-from elkit._inference.result import ConfidenceInterval, Optimum, Result, unflatten
+from elkit._inference.result import ConfidenceInterval
+from elkit._inference.sample_result import SampleResult
 from elkit._model.arrays import Array
-from elkit._model.sample import LEFT, RIGHT
+from elkit._model.sample import Tail
+from elkit._solver import equations as kernels
+from elkit._solver.fit import TailFit
 
 
-class ProfileResult(Result):
+class ProfileResult(SampleResult):
     """See `Result`."""
 
     def __init__(
@@ -38,6 +40,7 @@ class ProfileResult(Result):
         self._fitted, self._title, self._value_shape = fitted, title, value_shape
         self._shape, self._usable = prepared.faults.shape, prepared.faults.usable.copy()
         self._degrees_of_freedom = int(np.prod(value_shape))
+        self._multiplier_shape = fitted.equations.right_growth.shape
         self._targets = [make_target(group.profiler.system) for group in fitted.groups]
         self._unit = np.broadcast_to(unit, self._usable.shape)[:, None]
 
@@ -54,11 +57,7 @@ class ProfileResult(Result):
             [prepared.faults.status, "not_finite", faults.UNDEFINED, faults.INFINITE],
             faults.OK,
         )
-        sizes = (prepared.sides[side].size for side in (RIGHT, LEFT))
-        self.estimate, self.n, self.k, self.m, self.status = (
-            unflatten(np.array(column), self._shape)
-            for column in (estimate.reshape(-1, *value_shape), prepared.n, *sizes, status)
-        )
+        self._publish(estimate.reshape(-1, *value_shape), status)
 
     def _split(self, rows: Array) -> list[tuple[Array, Any, Target, Array]]:
         return [
@@ -73,7 +72,7 @@ class ProfileResult(Result):
                 self._title,
                 tail.side,
                 tail_index(tail.model, ladder.fit.free[own[0]]),
-                self._fitted.equations.growth(tail.side).max(),
+                self._growth(tail.side),
             )
             for _, profiler, target, own in self._split(np.array([row]))
             for tail, track, on_edge in zip(
@@ -97,8 +96,18 @@ class ProfileResult(Result):
         low, high = ends * self._unit[rows, 0]
         return low, high
 
-    def _solve(self, rows: Array, values: Array) -> tuple[Array, list[Any]]:
-        """The statistics, and for each group its places, system, rows and solutions."""
+    def _statistic(self, rows: Array, values: Array) -> Array:
+        return self._held_maximisers(rows, values)[0]
+
+    def _free_maximisers(self) -> Iterable[Maximiser]:
+        rows = np.arange(len(self._usable))
+        parts = [
+            (places, profiler.system, own, take(profiler.free.point, own))
+            for places, profiler, _, own in self._split(rows)
+        ]
+        return self._maximisers(rows, parts)
+
+    def _held_maximisers(self, rows: Array, values: Array) -> tuple[Array, Iterable[Maximiser]]:
         with np.errstate(over="ignore"):
             values = values.reshape(len(rows), self._degrees_of_freedom) / self._unit[rows]
         statistic, parts = np.full(len(rows), np.nan), []
@@ -107,34 +116,29 @@ class ProfileResult(Result):
             statistic[places] = np.where(best.certain, found, np.nan)
             finite = np.isfinite(statistic[places])
             parts.append((places[finite], profiler.system, own[finite], take(best.point, finite)))
-        return statistic, parts
+        return statistic, self._maximisers(rows, parts)
 
-    def _statistic(self, rows: Array, values: Array) -> Array:
-        return self._solve(rows, values)[0]
+    def _maximisers(
+        self, rows: Array, parts: list[tuple[Array, System, Array, kernels.Point]]
+    ) -> Iterator[Maximiser]:
+        """Lazily, the distributions at each part's points: its places, system, rows and points."""
+        for places, system, own, point in (part for part in parts if len(part[0])):
+            (log_mass, params), multiplier = system.run(
+                kernels.distribution, system.equations, own, take(system.frame, own), point
+            )
+            n, middle, tails = take(system.sample, own)
+            pairs = zip(tails, log_mass.tails, strict=True)
+            masses = tuple(tail.count / n * np.exp(log_q) for tail, log_q in pairs)
+            unit = self._prepared.cuts.unit[rows[places], None]
+            # Only homogeneous equations are rescaled, and the growth of each is then its degree.
+            lambda2 = n[:, None] * multiplier / unit**system.equations.right_growth
+            points = np.where(middle.weights > 0, middle.values * unit, np.nan)
+            weights = middle.weights * np.exp(log_mass.middle) / n[:, None]
+            order = np.argsort(middle.weights == 0, axis=1, kind="stable")
+            points, weights = (np.take_along_axis(a, order, axis=1) for a in (points, weights))
+            yield Maximiser(places, tails, params, masses, lambda2, points, weights)
 
-    def optimum(self, value: ArrayLike | None = None) -> Optimum:
-        if value is None:
-            shape, rows = self._against()
-            parts = [
-                (places, profiler.system, own, take(profiler.free.point, own))
-                for places, profiler, _, own in self._split(rows)
-            ]
-        else:
-            shape, rows, values = self._values(value)
-            statistic, parts = self._solve(rows, values)
-            self._check_solved(rows, statistic)
-            if not shape and np.isinf(statistic[0]):
-                raise ValueError(
-                    f"No distribution in the model has a {self._title} of {value}, so there is no "
-                    "optimum and the statistic is infinite. Pass a value nearer the estimate."
-                )
-        return describe(self._fitted, shape, rows, parts)
-
-    def _reason(self, size: str) -> Array:
-        return narration.reason(self._prepared, size)
-
-    def _tail_fits(self) -> list[tuple[Any, Any]]:
-        """Each tail of a single sample, with its fit."""
+    def _tail_fits(self) -> list[tuple[Tail, TailFit]]:
         return [
             take((tail, ladder.fit), 0)
             for _, profiler in self._fitted.groups
@@ -143,9 +147,11 @@ class ProfileResult(Result):
             )
         ]
 
-    def _details(self) -> list[tuple[str, str]]:
-        indices = {t.side: float(tail_index(t.model, fit.free)) for t, fit in self._tail_fits()}
-        return narration.details(self._prepared, indices)
+    def _growth(self, side: int) -> float:
+        return float(self._fitted.equations.growth(side).max())
+
+    def _why_infinite(self, interval: ConfidenceInterval, level: float) -> list[str]:
+        return self._too_heavy(0) + self._unbounded(interval, level)
 
     def _unbounded(self, interval: ConfidenceInterval, level: float) -> list[str]:
         why = {}
@@ -164,12 +170,3 @@ class ProfileResult(Result):
                 "between the limits may still be rejected: test them with `statistic`."
             )
         return notes
-
-    def _notes(self, interval: ConfidenceInterval, level: float) -> list[str]:
-        notes = self._too_heavy(0) + self._unbounded(interval, level)
-        return notes + [finding.text for finding in self._findings(level)]
-
-    def _findings(self, level: float) -> list[diagnostics.Finding]:
-        growths = {side: float(self._fitted.equations.growth(side).max()) for side in (RIGHT, LEFT)}
-        params = {tail.side: fit.free for tail, fit in self._tail_fits()}
-        return diagnostics.diagnose(self._prepared, growths, params, self._title, level)
