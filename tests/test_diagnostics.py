@@ -62,7 +62,8 @@ def test_an_end_of_the_index_interval_is_not_rounded_to_the_order():
     low, _ = index_interval(1 / np.log(x[-40:] / x[-40]).mean(), 40, 0.95)
     text = findings(x ** (low / 1.002), k=40)["index"]
     assert "interval of 1.002 to" in text
-    assert "the data support that" in text
+    assert "the data support that, but only just" in text
+    assert "only just" not in findings(x ** (low / 1.1), k=40)["index"]
 
 
 def test_the_summary_of_the_danish_losses_has_a_reason_and_no_caution():

@@ -24,7 +24,7 @@ from elkit._precision import float64
 _TREND_LEVEL = 0.01
 _OUTLIER_LEVEL = 0.001
 _HEAVY_LEVEL = 0.005
-_AMPLE_INDEX = 3.0  # times the functional's growth
+_BARE_INDEX, _AMPLE_INDEX = 1.05, 3.0  # times the functional's growth
 _SMALLEST_TESTED = 8  # the tests rest on normal approximations
 
 
@@ -114,6 +114,11 @@ def _describe_index(
         verdict = "it may not exist" if low <= growth else "the data support that"
         if high < growth:
             verdict = "the fit rules that out"
+        elif growth < low < _BARE_INDEX * growth:
+            verdict += (
+                f", but only just. A limit can then lie far out and change quickly with "
+                f"{SIZE_NAME[side]}, as a sweep will show"
+            )
         text += f" The {title} needs an index above {number(growth, 3)}: {verdict}."
     return Finding("index", text)
 
