@@ -1,17 +1,22 @@
 """The skewness of a heavy-tailed sample, as one parameter of three estimating equations."""
 
+import jax.numpy as jnp
+import numpy as np
+
 import elkit
 
 
 def moments(x, theta):
-    mean, deviation, skewness = theta
-    z = (x - mean) / deviation
+    # With a plain deviation, negating it and the skewness would solve the equations too.
+    mean, log_deviation, skewness = theta
+    z = (x - mean) / jnp.exp(log_deviation)
     return [z, z**2 - 1, z**3 - skewness]
 
 
 def skewness(x, k):
     """The result for the skewness alone: the mean and standard deviation are profiled out."""
-    return elkit.estimating_equations(x, moments, [x.mean(), x.std(), 0.0], k=k, m=0).profile(2)
+    initial = [x.mean(), np.log(x.std()), 0.0]
+    return elkit.estimating_equations(x, moments, initial, k=k, m=0).profile(2)
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ import argparse
 import warnings
 from collections import Counter
 
+import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
@@ -86,12 +87,12 @@ def skewness(rng, level):
         return [d, d**2 - theta[1], d**3 - theta[2]]
 
     def standardised(x, theta):
-        z = (x - theta[0]) / theta[1]
+        z = (x - theta[0]) / jnp.exp(theta[1])
         return [z, z**2 - 1, z**3 - theta[2]]
 
     x, k, m = draw(rng, 3, sides=1)
     first = elkit.estimating_equations(x, central, [0, 1, 0], k, m)
-    second = elkit.estimating_equations(x, standardised, [x.mean(), x.std(), 0], k, m)
+    second = elkit.estimating_equations(x, standardised, [x.mean(), np.log(x.std()), 0], k, m)
     function = first.profile(lambda theta: theta[2] / theta[1] ** 1.5)
     agree("the interval", check_limits(function, level), check_limits(second.profile(2), level), 1)
     means = (each.profile(0).confidence_interval(level) for each in (first, second))
