@@ -312,8 +312,12 @@ def test_bad_requests_name_their_cause():
 def test_the_skewness_example_runs_and_matches_the_primal(capsys):
     example = runpy.run_path(str(EXAMPLES / "skewness.py"), run_name="__main__")
     assert capsys.readouterr().out.rstrip().endswith("inf")
-    x = pareto(12.0, 24)
-    for limit in example["skewness"](x, 9).confidence_interval(0.8):
+    light, heavy = pareto(12.0, 24), pareto(2.5, 24)
+    cases = [(light, limit) for limit in example["skewness"](light, 9).confidence_interval(0.8)]
+    # From an infinite estimate, the search comes a long way and must not cross to a mirror root.
+    with pytest.warns(elkit.ElkitWarning, match="does not exist"):
+        cases.append((heavy, example["skewness"](heavy, 9).confidence_interval(0.8).low))
+    for x, limit in cases:
 
         def constraint(m, at=limit):
             return (m[3] - 3 * m[1] * m[2] + 2 * m[1] ** 3) / (m[2] - m[1] ** 2) ** 1.5 - at
