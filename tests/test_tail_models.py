@@ -19,7 +19,8 @@ from elkit._model.quadrature import tail_expectation
 from elkit._model.sample import LEFT, RIGHT, Tail
 from elkit._precision import float64
 
-WEIBULL_EXAMPLE = Path(__file__).parents[1] / "examples" / "weibull_tail.py"
+EXAMPLES = Path(__file__).parents[1] / "examples"
+WEIBULL_EXAMPLE = EXAMPLES / "weibull_tail.py"
 WeibullTail = runpy.run_path(str(WEIBULL_EXAMPLE))["WeibullTail"]
 GENERALIZED, CUT, THRESHOLD = elkit.GeneralizedPareto(), stats.chi2.ppf(0.95, 1), 2.0
 
@@ -306,3 +307,14 @@ def test_the_power_must_be_the_first_parameter():
 
     with float64(), pytest.raises(ValueError, match=r"other than params\[0\]"):
         user_tails.refuse_flaws(model, jax.jit(flaw)(np.array([1.0, 3.0])))
+
+
+@pytest.mark.slow
+def test_a_probability_that_no_heavier_tail_reaches_alone():
+    draw = runpy.run_path(str(EXAMPLES / "studies" / "random_tails.py"))["draw"]
+    samples, sizes, _ = draw(np.random.default_rng([0, 6]), 300, 1)
+    x, k = samples[51, :62], int(sizes[51])
+    law = generalized_pareto(RIGHT, k, lambda p, u: stats.genpareto.sf(1, p[0], u, p[1]))
+    result = elkit.expectation(x, lambda x: x > 1, k, 0, tail=GENERALIZED)
+    expected = primal_statistic(x, lambda x: x > 1, [law], 0.06)
+    assert result.statistic(0.06) == pytest.approx(expected, rel=1e-6)

@@ -84,9 +84,10 @@ def _carry(problem: Problem, index: int, value: Array, fitted: Spread) -> tuple[
         # A bounded g may never take the mean there, so the tail stops halfway to the bound.
         return ~jnp.all(way * jnp.array([value - mean, (value + end) / 2 - means[index]]) > 0)
 
-    beyond = heavier & ~arrived(length) & jnp.isfinite(problem.fit.tails[index].edge_loss)
+    # A path with no edge ends nowhere in particular, so its end is no place to start.
+    short, has_edge = ~arrived(length), jnp.isfinite(problem.fit.tails[index].edge_loss)
     distance = bracket(arrived, jnp.where(heavier, length, -2 * HORIZON))[1]
-    return distance * axis, heavier | needed, beyond
+    return distance * axis, heavier & (has_edge | ~short) | needed, heavier & short & has_edge
 
 
 def _start(problem: Problem, distances: Array, value: Array) -> tuple[Array, Array, Array]:
