@@ -121,12 +121,29 @@ class Profiler:
         ceiling = least()[place[lost]]
         put(found, lost, system.rescue(rows[place[lost]], take(task, lost), target.h, ceiling))
 
+        self._cancel(target, rows, first, edge)
         lowest = least()
         pressed = (found.overshoot >= PRESSED) & (found.value < lowest[place])
         edge.certain[place[(~found.converged | pressed) & ~excused]] = False
         wins = np.isfinite(lowest[place]) & (_attained(found) == lowest[place])
         put(edge.point, place[wins], take(found.point, wins))
         return edge._replace(value=lowest)
+
+    def _cancel(self, target: Target, rows: Array, task: Task, edge: Best) -> None:
+        """Lower `edge` to the cost of two opposed tails on their edges, which reach any value.
+
+        A solve only approaches that cost: it stops when the first tail meets its horizon.
+        """
+        frame = self.system.frame
+        plain = target.h is None and frame.size.shape[1] == frame.centre.shape[1]
+        if len(self.tracks) < 2 or not plain or target.centre.shape[1] != 1:
+            return
+        right, left = (track.ends(target, rows)[1][:, 0] for track in self.tracks)
+        cost = sum(track.plateau[rows] for track in self.tracks)
+        wins = (right * left < 0) & (cost < edge.value)
+        position = np.hstack([track.ladder.positions[rows, -1] for track in self.tracks])
+        edge.value[wins] = cost[wins]
+        put(edge.point, wins, take(task.start._replace(position=position), wins))
 
     def _heavy_starts(
         self, target: Target, rows: Array, values: Array, bound: Array, edge: Best
