@@ -150,6 +150,12 @@ def test_a_batch_may_have_no_usable_sample():
     assert np.isnan([*result.confidence_interval(), result.statistic(0.2)]).all()
 
 
+@pytest.mark.slow
+def test_a_variance_with_both_tails_on_their_edges_has_a_lower_limit():
+    study = runpy.run_path(str(EXAMPLES / "studies" / "random_equations.py"))
+    assert study["run"](170, seed=1) == ("variance", "agreed", "")
+
+
 @pytest.mark.parametrize("alpha", [3.0, 1.3, 0.8])  # bounded, unbounded, an infinite estimate
 @pytest.mark.slow
 def test_x_minus_theta_is_the_mean(alpha):

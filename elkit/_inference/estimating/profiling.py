@@ -125,6 +125,7 @@ class Profiler:
         lowest = least()
         pressed = (found.overshoot >= PRESSED) & (found.value < lowest[place])
         edge.certain[place[(~found.converged | pressed) & ~excused]] = False
+        edge.certain[lowest < NEGLIGIBLE] = True  # no solve could have found less than zero
         wins = np.isfinite(lowest[place]) & (_attained(found) == lowest[place])
         put(edge.point, place[wins], take(found.point, wins))
         return edge._replace(value=lowest)
