@@ -248,9 +248,15 @@ class BruteForce:
             return np.inf
         # Tails of opposite sign can both grow without bound and cancel to any value.
         cancelling = sum(self.boundary) if min(edges) < 0 < max(edges) else np.inf
-        budget = 1.2 * min(bound, cancelling) + 1
-        axes = [tail.grid(budget, floor) for tail, floor in zip(self.tails, floors, strict=True)]
-        return max(min(self._search(objective, axes), cancelling), 0.0)
+
+        def within(budget):
+            axes = [t.grid(budget, floor) for t, floor in zip(self.tails, floors, strict=True)]
+            return self._search(objective, axes)
+
+        least = within(1.2 * min(bound, cancelling) + 1)
+        if 1e-9 < least < 1e-2:  # its valley may be too narrow for that grid
+            least = min(least, within(1.2 * least))
+        return max(min(least, cancelling), 0.0)
 
     def limit(self, side, level=0.95):
         """The upper (side = 1) or lower (side = -1) end of {value: l(value) <= cut}."""

@@ -33,6 +33,7 @@ HARD = {
     "an outlier that misleads the compressed middle": (6, 70, 19),
     "an outlier that inflates the normal approximation": (6, 127, 138),
     "a value that needs both tails at their horizons": (5, 148, 71),
+    "a tail that takes over from an inflated start": (0, 311, 154),
     "two tails that cancel": (0, 18, 84),
 }
 

@@ -4,6 +4,7 @@ The likelihood is not concave in the shapes. A limit can be carried mostly by th
 by one heavy tail, and each way can be a local optimum. So each end is first sought from the normal
 approximation. Then each tail that pushes its way starts there with the whole cut to itself: if it
 can carry the limit further, its own optimum at that μ is below the cut, and the solve follows it.
+If a tail took over the first solve, the masses get the same second chance.
 """
 
 from functools import partial
@@ -20,6 +21,12 @@ from elkit._solver.problem import Problem, bracket, spread
 
 _DIRECTIONS = (-1.0, 1.0)
 _LIGHTEST = 12.0  # how far back along its path a tail may start
+
+# The roles of the starts. All but the first begin at the limit that it found.
+_NORMAL = 0  # the masses and the tails share the cut as in the normal approximation
+_LONE = 1  # one tail has the whole cut
+_BOLD = 2  # likewise, without the caution that keeps two opposed tails from cancelling
+_MASSES = 3  # the normal shares again. It and the bold start need not converge
 
 
 class Limits(NamedTuple):
@@ -73,12 +80,22 @@ class _Plan(NamedTuple):
     direction: Array
     distances: Array  # along each tail's path
     push: Array  # the most that the masses add, in their own standard errors
-    lone: Array  # whether one tail has the whole cut
-    bold: Array  # whether the start may sink to two cancelling tails, and so need not converge
+    role: Array
+
+
+class _First(NamedTuple):
+    """What the normal start found, for the lower limit and for the upper."""
+
+    limit: Array
+    overrun: Array  # whether the tails took half the cut more than they were given
+
+
+def _tails_log_likelihood(problem: Problem, position: Array) -> Array:
+    return sum(map(tail_log_likelihood, problem.sample.tails, problem.shapes(position)), 0.0)
 
 
 def _plans(problem: Problem, height: Array) -> tuple[_Plan, _Chart]:
-    """The plans for the lower limit, the upper limit and each tail, and the chart to infinity."""
+    """The plans, in the order in which they run, and the chart to infinity."""
     sample, fit = problem.sample, problem.fit
     count = len(sample.tails)
     support = spread(sample, problem.tail_means(problem.position(jnp.zeros(count))))
@@ -103,25 +120,29 @@ def _plans(problem: Problem, height: Array) -> tuple[_Plan, _Chart]:
         direction=jnp.array([*_DIRECTIONS, *(reach.direction for reach in fit.reaches)]),
         distances=jax.vmap(distances)(shares, lone),
         push=jnp.sqrt(2 * height) * jnp.where(lone, room / 2, caution * sampling / error),
-        lone=lone,
-        bold=jnp.zeros_like(lone),
+        role=jnp.where(lone, _LONE, _NORMAL),
     )
-    if count == 2:  # caution can stop a lone tail short of the limit, so each gets a second go
-        again = jax.tree.map(lambda column: column[2:], plans)
-        again = again._replace(push=jnp.full(2, jnp.inf), bold=jnp.ones(2, bool))
-        plans = jax.tree.map(lambda *parts: jnp.concatenate(parts), plans, again)
+
+    def again(which: slice, role: int) -> _Plan:
+        copies = jax.tree.map(lambda column: column[which], plans)
+        return copies._replace(push=jnp.full(2, jnp.inf), role=jnp.full(2, role))
+
+    extra = [again(slice(2), _MASSES)] if count else []
+    if count == 2:  # caution can stop a lone tail short of the limit
+        extra.append(again(slice(2, None), _BOLD))
+    plans = jax.tree.map(lambda *parts: jnp.concatenate(parts), plans, *extra)
     centre = support.mean - jnp.sum(shifts / jnp.array([p.standard_error for p in fit.paths]))
     return plans, _Chart(centre, sampling / 2, -sampling / 2)
 
 
 def _start(problem: Problem, plan: _Plan, unbounded: _Chart, found: Array) -> tuple[Array, _Chart]:
-    """A plan's starting point and chart. A lone tail starts no nearer than the limit `found`."""
+    """A plan's starting point and chart. `found` is the limit from the normal start."""
     position = problem.position(plan.distances)
     support = spread(problem.sample, problem.tail_means(position))
     upward = plan.direction > 0
     scope = jnp.abs(jnp.where(upward, support.high, support.low) - support.mean)
     # An outlier inflates the normal approximation, and from too far out a tail would take over.
-    wanted = jnp.where(plan.lone, plan.direction * (found - support.mean), 0.3 * scope)
+    wanted = jnp.where(plan.role == _NORMAL, 0.3 * scope, plan.direction * (found - support.mean))
     most = jnp.minimum(plan.push * support.deviation / jnp.sqrt(problem.sample.n), 0.99 * scope)
     value = support.mean + plan.direction * jnp.clip(wanted, 0.0, most)
 
@@ -140,27 +161,37 @@ def limits(problem: Problem, cut: Array, maxiter: Array) -> Limits:
     plans, unbounded = _plans(frozen, height)
     ceiling = (height + frozen.cost_of_any_value()) / 2
     bounded = frozen.cost_of_infinity(plans.direction) > height
-    wanted = bounded & ~(plans.bold & (frozen.cost_of_any_value() > 10 * height))
+    wanted = bounded & ~((plans.role == _BOLD) & (frozen.cost_of_any_value() > 10 * height))
 
-    def search(found: Array, task: tuple[_Plan, Array]) -> tuple[Array, tuple[Array, ...]]:
+    def search(first: _First, task: tuple[_Plan, Array]) -> tuple[_First, tuple[Array, ...]]:
         plan, active = task
-        start, chart = _start(frozen, plan, unbounded, jnp.where(plan.direction > 0, *found[::-1]))
+        found, overrun = (jnp.where(plan.direction > 0, *pair[::-1]) for pair in first)
+        active &= (plan.role != _MASSES) | overrun
+        start, chart = _start(frozen, plan, unbounded, found)
         goal = newton.Goal(height, plan.direction * jnp.sign(chart.up), ceiling)
         solve = partial(newton.solve, multipliers=1, goal=goal, active=active, maxiter=maxiter)
         solution = solve(_objective, start, (frozen, chart))
-        value = chart.pivot + chart.offset_and_scale(solution.point[-1])[0]
-        kept = active & (solution.converged | ~plan.bold)
-        solution = solution._replace(converged=solution.converged | plan.bold)
-        value = jnp.where(plan.bold & ~kept, -plan.direction * jnp.inf, value)
+        optional = plan.role >= _BOLD
+        kept = active & (solution.converged | ~optional)
+        solution = solution._replace(converged=solution.converged | optional)
+
         # A middle that is inexact at the start can mislead a search that ends where it is exact.
         points = jnp.array([start, solution.point])
         offsets, scales = chart.offset_and_scale(points[:, -1])
-        ends = (points[:, 0] / scales, chart.pivot + offsets)
-        bound = jnp.max(compression.error_bound(frozen.sample.middle, *ends))
-        found = jnp.where((jnp.array(_DIRECTIONS) == plan.direction) & ~plan.lone, value, found)
-        return found, (solution, chart, value, jnp.where(kept, bound, 0.0))
+        values = chart.pivot + offsets
+        bound = jnp.max(
+            compression.error_bound(frozen.sample.middle, points[:, 0] / scales, values)
+        )
+        before, after = jax.vmap(partial(_tails_log_likelihood, frozen))(points[:, 1:-1])
+        here = (jnp.array(_DIRECTIONS) == plan.direction) & (plan.role == _NORMAL)
+        first = jax.tree.map(
+            partial(jnp.where, here), _First(values[1], before - after > height / 2), first
+        )
+        value = jnp.where(optional & ~kept, -plan.direction * jnp.inf, values[1])
+        return first, (solution, chart, value, jnp.where(kept, bound, 0.0))
 
-    _, (solutions, charts, values, bounds) = jax.lax.scan(search, jnp.zeros(2), (plans, wanted))
+    unknown = _First(jnp.zeros(2), jnp.zeros(2, bool))
+    _, (solutions, charts, values, bounds) = jax.lax.scan(search, unknown, (plans, wanted))
 
     def farthest(direction: Array) -> Array:
         best = jnp.argmax(jnp.where(plans.direction == direction, direction * values, -jnp.inf))
