@@ -34,6 +34,7 @@ HARD = {
     "an outlier that inflates the normal approximation": (6, 127, 138),
     "a value that needs both tails at their horizons": (5, 148, 71),
     "a tail that takes over from an inflated start": (0, 311, 154),
+    "a lighter tail against one that would take over": (8, 359, 102),
     "two tails that cancel": (0, 18, 84),
 }
 

@@ -66,11 +66,17 @@ def _objective_with_wall(point: Array, data: tuple[Problem, Array, Array]) -> Ar
     return _objective(point, data) + jnp.sum(wall * (1 - 1 / (1 + squares)))
 
 
-def _carry(problem: Problem, index: int, value: Array, fitted: Spread) -> tuple[Array, ...]:
-    """The distances at which one tail alone takes the mean from that of `fitted` to `value`.
+class _Plan(NamedTuple):
+    """How one solve starts."""
 
-    Also whether that start is of use, and whether `value` lies beyond the tail's horizon.
-    """
+    distances: Array  # along each tail's path
+    required: Array
+    optional: Array  # worth a try, but it need not converge
+    beyond: Array  # whether the value lies beyond the tail's horizon
+
+
+def _carry(problem: Problem, index: int, value: Array, fitted: Spread) -> _Plan:
+    """The start at which one tail alone takes the mean from that of `fitted` to `value`."""
     reach, length = problem.fit.reaches[index], problem.fit.paths[index].length
     axis = jnp.eye(len(problem.sample.tails))[index]
     way = jnp.where(value > fitted.mean, 1.0, -1.0)
@@ -87,7 +93,11 @@ def _carry(problem: Problem, index: int, value: Array, fitted: Spread) -> tuple[
     # A path with no edge ends nowhere in particular, so its end is no place to start.
     short, has_edge = ~arrived(length), jnp.isfinite(problem.fit.tails[index].edge_loss)
     distance = bracket(arrived, jnp.where(heavier, length, -2 * HORIZON))[1]
-    return distance * axis, heavier & (has_edge | ~short) | needed, heavier & short & has_edge
+    required = heavier & (has_edge | ~short) | needed
+    # From the fit, an opposed tail may take over a move that this one makes better by lightening.
+    opposed = jnp.isfinite(problem.cost_of_any_value())
+    optional = ~heavier & ~needed & opposed & arrived(distance)
+    return _Plan(distance * axis, required, optional, heavier & short & has_edge)
 
 
 def _start(problem: Problem, distances: Array, value: Array) -> tuple[Array, Array, Array]:
@@ -127,17 +137,18 @@ def constrain(problem: Problem, value: Array, maxiter: Array) -> Constrained:
     frozen, frozen_value = jax.lax.stop_gradient((problem, value))
     count = len(problem.sample.tails)
     fitted = spread(frozen.sample, frozen.tail_means(frozen.position(jnp.zeros(count))))
-    carried = [_carry(frozen, index, frozen_value, fitted) for index in range(count)]
-    distances = jnp.stack([jnp.zeros(count), *(each[0] for each in carried)])
-    useful = jnp.array([True, *(each[1] for each in carried)])
-    beyond = jnp.array([False, *(each[2] for each in carried)])
+    plans = [_Plan(jnp.zeros(count), True, False, False)]
+    plans += [_carry(frozen, index, frozen_value, fitted) for index in range(count)]
+    distances, required, optional, beyond = map(jnp.array, zip(*plans, strict=True))
     starts, scales, feasible = jax.vmap(_start, (None, 0, None))(frozen, distances, frozen_value)
     decided = (on_edge == 0) | jnp.isinf(given)
-    active = useful & feasible & ~beyond & ~decided
+    active = (required | optional) & feasible & ~beyond & ~decided
     # Two tails on their edges may reach together a value that neither reaches alone.
     active |= beyond & feasible & ~decided & ~jnp.any(active) & jnp.isinf(on_edge)
 
-    def search(start: Array, scale: Array, active: Array) -> tuple[newton.Solution, Array]:
+    def search(
+        start: Array, scale: Array, active: Array, optional: Array
+    ) -> tuple[newton.Solution, Array]:
         data, middle = (frozen, frozen_value, scale), frozen.sample.middle
         solve = partial(newton.solve, multipliers=1, active=active, maxiter=maxiter)
         if count == 2:
@@ -146,7 +157,8 @@ def constrain(problem: Problem, value: Array, maxiter: Array) -> Constrained:
             found = solve(_objective, start, data)
         # A search that loses its digits past a horizon was heading for the cost on that edge.
         past = jnp.any((_edge_counts(frozen) > 0) & (found.point > HORIZON))
-        dropped = ~found.converged & past & jnp.isfinite(on_edge) & jnp.isinf(middle.degree)
+        excused = optional | past & jnp.isfinite(on_edge) & jnp.isinf(middle.degree)
+        dropped = ~found.converged & excused
         found = found._replace(
             point=jnp.where(dropped, start, found.point),
             value=jnp.where(dropped, jnp.inf, found.value),
@@ -157,7 +169,7 @@ def constrain(problem: Problem, value: Array, maxiter: Array) -> Constrained:
         bound = jnp.max(compression.error_bound(middle, multipliers, frozen_value))
         return found, jnp.where(active, bound, 0.0)
 
-    solutions, bounds = jax.vmap(search)(starts, scales, active)
+    solutions, bounds = jax.vmap(search)(starts, scales, active, optional)
     best = jnp.argmin(solutions.value)
     data = (problem, value, scales[best])
     point = newton.implicit(_objective, solutions.point[best], data)
@@ -166,7 +178,7 @@ def constrain(problem: Problem, value: Array, maxiter: Array) -> Constrained:
     half = jnp.where(attained, jnp.maximum(interior, 0.0), on_edge)
 
     low, high = problem.hull()
-    searched = jnp.any(active | beyond) | decided
+    searched = jnp.any(active & ~optional | beyond) | decided
     explained = searched & jnp.isfinite(half) | (given <= low) | (given >= high)
     return Constrained(
         statistic=2 * half,

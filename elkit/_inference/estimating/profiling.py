@@ -140,7 +140,7 @@ class Profiler:
         if len(self.tracks) < 2 or not plain or target.centre.shape[1] != 1:
             return
         right, left = (track.ends(target, rows)[1][:, 0] for track in self.tracks)
-        cost = sum(track.plateau[rows] for track in self.tracks)
+        cost = np.add(*(track.plateau[rows] for track in self.tracks))
         wins = (right * left < 0) & (cost < edge.value)
         position = np.hstack([track.ladder.positions[rows, -1] for track in self.tracks])
         edge.value[wins] = cost[wins]
