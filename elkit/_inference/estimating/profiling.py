@@ -43,7 +43,7 @@ class Profiler:
         put(self.free, rows, self.minimise(Components(system, ()), rows, nothing))
 
         self.on_edge = [~track.ladder.fit.exists for track in self.tracks]
-        if system.frame.size.shape[1] == system.frame.centre.shape[1]:
+        if not system.overidentified:
             self.free.certain[:] &= self.free.value < 100 * NEGLIGIBLE
             self.free.value[self.free.certain] = 0.0
         else:
@@ -135,9 +135,8 @@ class Profiler:
 
         A solve only approaches that cost: it stops when the first tail meets its horizon.
         """
-        frame = self.system.frame
-        plain = target.h is None and frame.size.shape[1] == frame.centre.shape[1]
-        if len(self.tracks) < 2 or not plain or target.centre.shape[1] != 1:
+        one_component = target.h is None and target.centre.shape[1] == 1
+        if len(self.tracks) < 2 or not one_component or self.system.overidentified:
             return
         right, left = (track.ends(target, rows)[1][:, 0] for track in self.tracks)
         cost = np.add(*(track.plateau[rows] for track in self.tracks))

@@ -47,6 +47,11 @@ class System:
             [np.zeros((self.count, 0)), *(ladder.positions[:, 0] for ladder in self.ladders)]
         )
 
+    @property
+    def overidentified(self) -> bool:
+        """Whether there are more equations than parameters."""
+        return self.frame.size.shape[1] > self.frame.centre.shape[1]
+
     def run(self, kernel: Callable[..., Any], shared: Any, rows: Array, *each: Any) -> Any:
         """Apply a kernel to some rows, a bounded number of points at a time."""
         # These solves differ widely in length, so on a CPU none should wait for its chunk.

@@ -65,7 +65,7 @@ class Track:
         top = (rung == _LAST) & np.isfinite(self.ladder.fit.edge_loss[rows])
         rows, found = rows[top], take(found, top)
         self.plateau[rows] = self.ladder.fit.edge_loss[rows]
-        if system.frame.size.shape[1] > system.frame.centre.shape[1]:
+        if system.overidentified:
             # Side information costs something on the edge too, which other shapes can lessen.
             task = system.task(rows, found.point.position, found.point.theta)
             task.held_position[:, self.block.start] = True
