@@ -20,7 +20,7 @@ from jax.tree_util import Partial
 from numpy.typing import ArrayLike
 from scipy import special
 
-from elkit._inference import validation
+from elkit._data import validation
 from elkit._precision import float64
 from elkit._studies.distribution import Distribution, Function, SecondOrder, positive
 from elkit._studies.sampling import Sampler, Uniforms, fast_log

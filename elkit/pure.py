@@ -13,16 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from elkit._inference import integrand, validation
-from elkit._inference.result import ConfidenceInterval
-from elkit._inference.validation import Tails
-from elkit._model.arrays import Array
+from elkit._arrays import Array
+from elkit._data import validation
+from elkit._data.validation import Tails
+from elkit._functions import integrand
 from elkit._model.functionals import Functional, Power
 from elkit._model.sample import LEFT, RIGHT, Sample, exact_middle, make_tail
-from elkit._model.tails import PARETO, needs_positive_threshold
 from elkit._precision import require_float64
+from elkit._results.result import ConfidenceInterval
 from elkit._solver import limits, problem, statistic
 from elkit._solver.newton import MAX_ITERATIONS
+from elkit._tails.protocol import PARETO, needs_positive_threshold
 
 __all__ = ["Fit", "expectation", "mean", "moment"]
 

@@ -7,13 +7,16 @@ import numpy as np
 import pytest
 
 import elkit
-from elkit._inference import devices, passes, scalar
+from elkit import _devices as devices
+from elkit._data import passes
+from elkit._inference import scalar
 
 ON_FOUR_DEVICES = """
 import sys
 import jax, numpy as np
 import elkit
-from elkit._inference import devices, sources
+from elkit import _devices as devices
+from elkit._data import sources
 
 x = np.load(sys.argv[1])
 with jax.enable_x64(True):

@@ -5,9 +5,9 @@ import pytest
 from scipy import optimize, stats
 
 import elkit
-from elkit._inference.diagnostics import diagnose, index_interval
-from elkit._inference.preparation import prepare
+from elkit._data.preparation import prepare
 from elkit._model.sample import LEFT, RIGHT
+from elkit._reports.diagnostics import diagnose, index_interval
 
 
 def ideal(law, n=1000):

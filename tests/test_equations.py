@@ -13,7 +13,8 @@ from scipy import special
 from statsmodels.emplike.descriptive import DescStat
 
 import elkit
-from elkit._inference.estimating import system, tracing
+from elkit._functions import estimating as tracing
+from elkit._inference.estimating import system
 from elkit._precision import float64
 
 CUT, JOINT_CUT = special.chdtri([1, 2], 0.05)

@@ -15,13 +15,13 @@ from scipy import stats
 from tail_oracles import pareto, primal_statistic
 
 import elkit
-from elkit._inference import integrand
+from elkit._functions import integrand
 from elkit._model.expectand import evaluate
-from elkit._model.growth import find_growth
-from elkit._model.kinks import find_kinks
 from elkit._model.quadrature import tail_expectation
 from elkit._model.sample import LEFT, RIGHT, Tail
 from elkit._precision import float64
+from elkit._tracing.growth import find_growth
+from elkit._tracing.kinks import find_kinks
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 LOSSES, CUT = elkit.datasets.danish(), stats.chi2.ppf(0.95, 1)

@@ -15,10 +15,10 @@ from distributed import Client, LocalCluster
 from oracles import BruteForce
 
 import elkit
-from elkit._inference import middles, streaming
-from elkit._inference.panels import graded_middles
-from elkit._inference.preparation import prepare
-from elkit._inference.sources import DeviceSource
+from elkit._data import middles, streaming
+from elkit._data.panels import graded_middles
+from elkit._data.preparation import prepare
+from elkit._data.sources import DeviceSource
 from elkit._model.functionals import Power
 from elkit._precision import float64
 

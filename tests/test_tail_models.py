@@ -13,11 +13,12 @@ from scipy import special, stats
 from tail_oracles import Law, generalized_pareto, pareto, primal_statistic
 
 import elkit
-from elkit._model import tails, user_tails
 from elkit._model.functionals import Power
 from elkit._model.quadrature import tail_expectation
 from elkit._model.sample import LEFT, RIGHT, Tail
 from elkit._precision import float64
+from elkit._tails import protocol as tails
+from elkit._tails import user as user_tails
 
 EXAMPLES = Path(__file__).parents[1] / "examples"
 WEIBULL_EXAMPLE = EXAMPLES / "weibull_tail.py"

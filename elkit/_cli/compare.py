@@ -10,7 +10,7 @@ from elkit._cli import inputs, options, output, records
 from elkit._cli.records import Record
 from elkit._files import cells
 from elkit._files.request import Sample, listing, quote
-from elkit._inference.report import percent
+from elkit._reports.text import percent
 
 
 def add_command(subparsers: options.Subparsers) -> None:

@@ -12,7 +12,7 @@ import elkit
 from elkit._cli import inputs, options, output, pictures, records
 from elkit._cli.records import Record
 from elkit._files.request import Sample, quote
-from elkit._inference.report import percent
+from elkit._reports.text import percent
 
 METHODS = {
     "owen": "Owen's, without tails",

@@ -9,7 +9,7 @@ from typing import Any
 import elkit
 from elkit._cli.output import format_number
 from elkit._files.request import Sample
-from elkit._inference.report import WIDTH
+from elkit._reports.text import WIDTH
 from elkit._text import for_terminal
 
 Record = dict[str, Any]

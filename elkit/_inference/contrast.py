@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elkit._inference import faults, splitting
-from elkit._inference.report import number
-from elkit._inference.result import ConfidenceInterval, Result, unflatten
-from elkit._model.arrays import Array
+from elkit._arrays import Array
+from elkit._data import faults
+from elkit._inference import splitting
+from elkit._reports.text import number
+from elkit._results.result import ConfidenceInterval, Result, unflatten
 
 # The largest logit of a share. A smaller share of the cut moves a limit by under 1e-8 of its width.
 _CUT_REACH, _GAP_REACH = 18.0, 34.0

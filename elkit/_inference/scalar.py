@@ -7,22 +7,24 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from elkit._inference import faults, narration, passes
-from elkit._inference.devices import map_rows, take
-from elkit._inference.middles import exact_middles
-from elkit._inference.optimum import Maximiser, Solved, maximiser, tail_index
-from elkit._inference.preparation import SIDE_NAME, Prepared
-from elkit._inference.result import ConfidenceInterval
-from elkit._inference.sample_result import SampleResult
-from elkit._model import compression, user_tails
-from elkit._model.arrays import Array
+from elkit._arrays import Array
+from elkit._data import faults, passes
+from elkit._data.middles import exact_middles
+from elkit._data.preparation import SIDE_NAME, Prepared
+from elkit._devices import map_rows, take
+from elkit._model import compression
 from elkit._model.functionals import Functional
 from elkit._model.sample import Sample, Tail
+from elkit._reports import narration
+from elkit._results.optimum import Maximiser, Solved, maximiser, tail_index
+from elkit._results.result import ConfidenceInterval
+from elkit._results.sample_result import SampleResult
 from elkit._solver.fit import TailFit
 from elkit._solver.limits import limits
 from elkit._solver.newton import MAX_ITERATIONS
 from elkit._solver.problem import Fit, Problem, fit
 from elkit._solver.statistic import constrain
+from elkit._tails import user as user_tails
 
 # A solve on the compressed middle that needs more steps than this is redone on all points.
 _STEPS_COMPRESSED = 60

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy import special
 
-from elkit._model.arrays import Array
+from elkit._arrays import Array
 
 # `terms(which, u)` gives the rising and the falling term of the problems `which`; NaN is a failure.
 Terms = Callable[[Array, Array], tuple[Array, Array]]

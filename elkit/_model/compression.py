@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from elkit._model.arrays import Array, namespace
+from elkit._arrays import Array, namespace
 from elkit._model.sample import Middle
 
 TOLERANCE = 1e-9  # in the statistic

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import jax
 
+from elkit._arrays import Array
 from elkit._model import quadrature
-from elkit._model.arrays import Array
 from elkit._model.likelihood import Support
 from elkit._model.sample import RIGHT, Sample, Tail
-from elkit._model.traced import Traced
+from elkit._tracing.traced import Traced
 
 
 @jax.tree_util.register_dataclass

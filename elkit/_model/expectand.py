@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from elkit._arrays import Array
 from elkit._model import quadrature
-from elkit._model.arrays import Array
 from elkit._model.sample import RIGHT, Tail
-from elkit._model.traced import Traced
 from elkit._precision import float64
+from elkit._tracing.traced import Traced
 
 _SMALL_BLOCK, _LARGE_BLOCK = 2**12, 2**16  # g meets NumPy data in these shapes only
 _PROBES = np.exp2(np.arange(-80, 401) / 4)  # beyond the threshold, in units of the tail's range

@@ -7,10 +7,10 @@ from typing import Protocol
 import jax
 import jax.numpy as jnp
 
+from elkit._arrays import Array, namespace
 from elkit._model import quadrature
-from elkit._model.arrays import Array, namespace
 from elkit._model.sample import RIGHT, Tail
-from elkit._model.tails import TailModel
+from elkit._tails.protocol import TailModel
 
 
 class Functional(Protocol):

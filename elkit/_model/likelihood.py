@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from elkit._model.arrays import Array
+from elkit._arrays import Array
 from elkit._model.functionals import Functional
 from elkit._model.sample import Sample, Tail
 

@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial.legendre import leggauss
 
-from elkit._model import tails
-from elkit._model.arrays import Array
+from elkit._arrays import Array
+from elkit._tails import protocol as tails
 
 if TYPE_CHECKING:
     from elkit._model.sample import Tail

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import jax
 
-from elkit._model.arrays import Array, namespace
-from elkit._model.tails import TailModel
+from elkit._arrays import Array, namespace
+from elkit._tails.protocol import TailModel
 
 RIGHT, LEFT = 1, -1
 

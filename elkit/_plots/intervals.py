@@ -7,12 +7,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from elkit._inference.report import percent
-from elkit._inference.result import Result
-from elkit._inference.sweep import Sweep
-from elkit._model.arrays import Array
+from elkit._arrays import Array
+from elkit._estimators.sweep import Sweep
 from elkit._plots import style
 from elkit._plots.style import ACCENT, BAND, GUIDE, MAIN
+from elkit._reports.text import percent
+from elkit._results.result import Result
 from elkit._text import for_plot
 
 if TYPE_CHECKING:

@@ -5,19 +5,19 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from elkit._data.preparation import SIDE_NAME, SIZE_NAME, prepare
 from elkit._errors import ElkitWarning
-from elkit._inference.preparation import SIDE_NAME, SIZE_NAME, prepare
-from elkit._inference.report import number, percent
-from elkit._inference.result import Result
-from elkit._inference.sample_result import SampleResult
+from elkit._estimators.sweep import Sweep, default_sizes, room_for_tails, tabulate
+from elkit._estimators.variance import VarianceResult, variance
 from elkit._inference.scalar import ScalarResult
-from elkit._inference.sweep import Sweep, default_sizes, room_for_tails, tabulate
-from elkit._inference.variance import VarianceResult, variance
 from elkit._model.expectand import Expectand
 from elkit._model.sample import LEFT, RIGHT
 from elkit._optional import require
 from elkit._plots import intervals, style, tails
 from elkit._plots.style import ACCENT, GUIDE
+from elkit._reports.text import number, percent
+from elkit._results.result import Result
+from elkit._results.sample_result import SampleResult
 from elkit._text import for_plot
 
 if TYPE_CHECKING:

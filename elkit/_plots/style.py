@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from elkit._inference import validation
-from elkit._inference.result import Result
+from elkit._data import validation
 from elkit._optional import require
+from elkit._results.result import Result
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

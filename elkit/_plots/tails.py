@@ -5,18 +5,19 @@ from typing import TYPE_CHECKING, Any, Literal
 import numpy as np
 from scipy import special
 
+from elkit._arrays import Array
 from elkit._choice.automatic import spacing_sums, standard_size
-from elkit._inference import diagnostics, passes
-from elkit._inference.preparation import SIDE_NAME, SIZE_NAME
-from elkit._inference.report import percent
-from elkit._inference.result import Result
-from elkit._inference.sample_result import SampleResult
-from elkit._inference.sources import open_source
-from elkit._model import user_tails
-from elkit._model.arrays import Array
+from elkit._data import passes
+from elkit._data.preparation import SIDE_NAME, SIZE_NAME
+from elkit._data.sources import open_source
 from elkit._model.sample import LEFT, RIGHT
 from elkit._plots import style
 from elkit._plots.style import ACCENT, BAND, FIT_BAND, GUIDE, MAIN
+from elkit._reports import diagnostics
+from elkit._reports.text import percent
+from elkit._results.result import Result
+from elkit._results.sample_result import SampleResult
+from elkit._tails import user as user_tails
 from elkit._text import for_plot
 
 if TYPE_CHECKING:

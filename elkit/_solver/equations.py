@@ -11,14 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from elkit._arrays import Array
 from elkit._model import likelihood
-from elkit._model.arrays import Array
 from elkit._model.equations import Equations
 from elkit._model.likelihood import Support
 from elkit._model.sample import Sample, Tail
-from elkit._model.traced import Traced
 from elkit._solver import newton
 from elkit._solver.fit import HORIZON, TailFit, fit_tail, heavier_path
+from elkit._tracing.traced import Traced
 
 RUNGS = np.linspace(0, 1, 16) ** 2  # as shares of the way from a tail's fit to its horizon
 _LEVEL_STEPS = 100

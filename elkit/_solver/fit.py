@@ -5,11 +5,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from elkit._model import tails, user_tails
-from elkit._model.arrays import Array
+from elkit._arrays import Array
 from elkit._model.likelihood import tail_log_likelihood
 from elkit._model.sample import Tail
 from elkit._solver import newton
+from elkit._tails import protocol as tails
+from elkit._tails import user as user_tails
 
 # A tail within e^-HORIZON of its edge is taken to be on it: doubles resolve little more.
 HORIZON = 20.5

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from elkit._arrays import Array
 from elkit._model import compression
-from elkit._model.arrays import Array
 from elkit._model.likelihood import tail_log_likelihood
 from elkit._solver import newton
 from elkit._solver.problem import Problem, bracket, spread

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from elkit._arrays import Array
 from elkit._model import likelihood
-from elkit._model.arrays import Array
 from elkit._model.functionals import Functional
 from elkit._model.sample import Sample, Tail
 from elkit._solver.fit import Path, TailFit, fit_tail, heavier_path

@@ -10,8 +10,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from elkit._arrays import Array
 from elkit._model import compression
-from elkit._model.arrays import Array
 from elkit._solver import newton
 from elkit._solver.fit import HORIZON
 from elkit._solver.problem import Problem, Spread, bracket, empirical_mean, spread

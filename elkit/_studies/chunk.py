@@ -12,8 +12,8 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 
+from elkit._data.faults import INFINITE, OK, UNDEFINED
 from elkit._errors import ElkitWarning
-from elkit._inference.faults import INFINITE, OK, UNDEFINED
 from elkit._precision import float64
 from elkit._studies.grid import Cell, Setting
 from elkit._studies.sampling import generate

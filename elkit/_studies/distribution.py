@@ -10,7 +10,7 @@ import numpy as np
 from jax.tree_util import Partial
 from numpy.typing import NDArray
 
-from elkit._inference.validation import whole_number
+from elkit._data.validation import whole_number
 from elkit._precision import float64
 from elkit._studies.sampling import Sampler, Uniforms, generate
 

@@ -7,8 +7,8 @@ from numbers import Real
 from typing import Any, NamedTuple
 
 from elkit import baselines
-from elkit._inference import validation
-from elkit._inference.validation import whole_number
+from elkit._data import validation
+from elkit._data.validation import whole_number
 from elkit._studies.distribution import Distribution
 from elkit._studies.methods import Method, label_of, read_methods
 

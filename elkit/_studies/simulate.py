@@ -7,8 +7,8 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
+from elkit._data.validation import whole_number
 from elkit._errors import ElkitWarning
-from elkit._inference.validation import whole_number
 from elkit._studies.checkpoint import Checkpoint
 from elkit._studies.distribution import Distribution
 from elkit._studies.execution import Task, runner

@@ -11,16 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from elkit._inference.devices import take
-from elkit._inference.preparation import SIDE_NAME
+from elkit._arrays import Array
+from elkit._data.preparation import SIDE_NAME
+from elkit._devices import take
 from elkit._inference.scalar import ScalarResult
 from elkit._model import likelihood
-from elkit._model.arrays import Array
 from elkit._model.functionals import Functional
 from elkit._model.likelihood import Distribution, Support
 from elkit._model.sample import LEFT, RIGHT, Sample, exact_middle
-from elkit._model.tails import Pareto
 from elkit._precision import float64
+from elkit._tails.protocol import Pareto
 
 _MASS_EQUATION = {RIGHT: "(4.1)", LEFT: "(4.2)"}
 _SHAPE_EQUATION = {RIGHT: "(4.3)", LEFT: "(4.4)"}

@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elkit._inference import validation
-from elkit._inference.expectation import expectation
-from elkit._inference.moments import moment
-from elkit._inference.preparation import SIDE_NAME
+from elkit._arrays import Array
+from elkit._data import validation
+from elkit._data.preparation import SIDE_NAME
+from elkit._data.validation import NanPolicy, Tails, TailSize
+from elkit._estimators.expectation import expectation
+from elkit._estimators.moments import moment
 from elkit._inference.scalar import ScalarResult
-from elkit._inference.validation import NanPolicy, Tails, TailSize
-from elkit._model.arrays import Array
 from elkit._model.sample import LEFT, RIGHT
-from elkit._model.tails import PARETO, Pareto
 from elkit._precision import float64
+from elkit._tails.protocol import PARETO, Pareto
 from elkit._verification import claims
 from elkit._verification.claims import Case, Claim, Fields
 from elkit._verification.closed_forms import ClosedForms

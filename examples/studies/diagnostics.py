@@ -8,10 +8,10 @@ from collections import Counter
 
 import numpy as np
 
-from elkit._inference.diagnostics import diagnose
-from elkit._inference.preparation import prepare
+from elkit._data.preparation import prepare
 from elkit._model.sample import LEFT, RIGHT
-from elkit._model.tails import PARETO
+from elkit._reports.diagnostics import diagnose
+from elkit._tails.protocol import PARETO
 
 SIZES = (200, 1000, 10_000)
 GROWTH = {RIGHT: 1.0, LEFT: 1.0}

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
+from elkit._arrays import Array
 from elkit._inference.estimating.profiling import Profiler
 from elkit._inference.estimating.targets import FARTHEST, Target
-from elkit._model.arrays import Array
 
 _CEILING = 1e3  # on the root of the statistic, which may be infinite
 _MISS = 2e-6  # in the statistic, at an accepted crossing

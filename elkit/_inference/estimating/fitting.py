@@ -6,16 +6,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elkit._inference import faults
+from elkit._arrays import Array
+from elkit._data import faults
+from elkit._data.middles import padded
+from elkit._data.preparation import Prepared
 from elkit._inference.estimating.locating import locate
 from elkit._inference.estimating.profiling import Profiler
 from elkit._inference.estimating.system import System
-from elkit._inference.middles import padded
-from elkit._inference.preparation import Prepared
-from elkit._model import user_tails
-from elkit._model.arrays import Array
 from elkit._model.equations import Equations
 from elkit._model.sample import Middle, Sample, exact_middle
+from elkit._tails import user as user_tails
 
 _SHORT = 4096
 

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
-from elkit._inference import faults
-from elkit._inference.devices import take
+from elkit._arrays import Array
+from elkit._data import faults
+from elkit._devices import take
+from elkit._functions.integrand import NOTICEABLE_ERROR, RUINOUS_ERROR
 from elkit._inference.estimating.system import System, put
-from elkit._inference.integrand import NOTICEABLE_ERROR, RUINOUS_ERROR
-from elkit._inference.report import number
-from elkit._model.arrays import Array
+from elkit._reports.text import number
 from elkit._solver.equations import Frame, Linearised
 
 # `flag(status, where, explain)` is that of `Faults`, for the rows of a system.

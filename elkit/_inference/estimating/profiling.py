@@ -9,11 +9,11 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from elkit._inference.devices import take
+from elkit._arrays import Array
+from elkit._devices import take
 from elkit._inference.estimating.system import NEGLIGIBLE, PRESSED, System, put
 from elkit._inference.estimating.targets import FARTHEST, Components, Target
 from elkit._inference.estimating.tracks import Track
-from elkit._model.arrays import Array
 from elkit._solver.equations import Outcome, Point, Task
 
 _ON_EDGE = 12.0  # a position

@@ -6,19 +6,20 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elkit._inference import faults, narration
-from elkit._inference.devices import take
+from elkit._arrays import Array
+from elkit._data import faults
+from elkit._data.preparation import SIDE_NAME
+from elkit._devices import take
 from elkit._inference.estimating import boundary
 from elkit._inference.estimating.fitting import Fitted
 from elkit._inference.estimating.system import System
 from elkit._inference.estimating.targets import Target
-from elkit._inference.optimum import Maximiser, tail_index
-from elkit._inference.preparation import SIDE_NAME
-from elkit._inference.report import percent
-from elkit._inference.result import ConfidenceInterval
-from elkit._inference.sample_result import SampleResult
-from elkit._model.arrays import Array
 from elkit._model.sample import Tail
+from elkit._reports import narration
+from elkit._reports.text import percent
+from elkit._results.optimum import Maximiser, tail_index
+from elkit._results.result import ConfidenceInterval
+from elkit._results.sample_result import SampleResult
 from elkit._solver import equations as kernels
 from elkit._solver.fit import TailFit
 

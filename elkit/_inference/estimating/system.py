@@ -7,14 +7,14 @@ from typing import Any
 import jax
 import numpy as np
 
-from elkit._inference.devices import map_rows, take
-from elkit._model.arrays import Array
+from elkit._arrays import Array
+from elkit._devices import map_rows, take
 from elkit._model.equations import Equations
 from elkit._model.sample import Sample
-from elkit._model.traced import Traced
 from elkit._solver import equations as kernels
 from elkit._solver.equations import Frame, Linearised, Outcome, Point, Task
 from elkit._solver.newton import MAX_ITERATIONS
+from elkit._tracing.traced import Traced
 
 NEGLIGIBLE = 1e-6  # in half the statistic: above the noise of a tail at its horizon
 PRESSED = 1e-3  # an overshoot that means the optimum lies beyond the horizon

@@ -5,11 +5,11 @@ from abc import ABC, abstractmethod
 import jax
 import numpy as np
 
-from elkit._inference.devices import map_rows
+from elkit._arrays import Array
+from elkit._devices import map_rows
 from elkit._inference.estimating.system import System
-from elkit._model.arrays import Array
-from elkit._model.traced import Traced
 from elkit._solver.equations import Task
+from elkit._tracing.traced import Traced
 
 FARTHEST = 28.0  # the asinh of 7e11 standard errors, which stands for infinity
 

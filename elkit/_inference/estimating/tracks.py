@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from elkit._inference.devices import take
+from elkit._arrays import Array
+from elkit._devices import take
 from elkit._inference.estimating.system import NEGLIGIBLE, System
 from elkit._inference.estimating.targets import Target
-from elkit._model.arrays import Array
 from elkit._solver.equations import RUNGS, Task
 
 _LAST = len(RUNGS) - 1

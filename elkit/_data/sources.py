@@ -1,0 +1,171 @@
+"""Where the data live: in host memory, on devices, or behind a stream of blocks."""
+
+import mmap
+from collections.abc import Callable, Iterator
+from functools import cache, reduce
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from elkit import _devices as devices
+from elkit._arrays import Array
+from elkit._data import validation
+from elkit._precision import float64
+
+# A block and the few temporaries made from it should stay in the processor's cache.
+BLOCK = 2**15
+_DEVICE_BLOCK = 2**24
+
+Measure = Callable[..., Any]
+Merge = Callable[[Any, Any], Any]
+
+
+class Source(Protocol):
+    """Samples of equal length, one to a row, that can be reduced block by block."""
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]: ...
+
+    @property
+    def length(self) -> int: ...
+
+    def reduce(
+        self,
+        measure: Measure,
+        merge: Merge,
+        rows: Array,
+        *each: Array,
+        width: int = 0,
+        **fixed: Any,
+    ) -> Any:
+        """One pass: `measure(block, *each, **fixed)` on every block, merged along the rows.
+
+        A block is a float64 array of some of the `rows`, which may repeat, and some columns: at
+        least `width` if that is convenient. `each` and the NumPy arrays that come back have one
+        entry for each of `rows`. `fixed` must be hashable, and `measure` must not write to a block.
+        """
+
+    def gather(self, rows: Array) -> Array | None:
+        """Whole samples as a float64 NumPy array, or None if they must not be held in memory."""
+
+
+def _stack(parts: list[Any]) -> Any:
+    return parts[0] if len(parts) == 1 else jax.tree.map(lambda *a: np.concatenate(a), *parts)
+
+
+def _slices(total: int, step: int) -> Iterator[slice]:
+    return (slice(start, start + step) for start in range(0, total, step))
+
+
+class HostSource:
+    """A NumPy array of shape (samples, length), of any real type."""
+
+    def __init__(self, data: Array, batch_shape: tuple[int, ...]) -> None:
+        self._data, self.batch_shape, self.length = data, batch_shape, data.shape[1]
+
+    def _block(self, rows: Array, columns: slice) -> Array:
+        consecutive = len(rows) == 1 or (rows[1:] - rows[:-1] == 1).all()
+        chosen = slice(rows[0], rows[-1] + 1) if consecutive else rows
+        return np.asarray(self._data[chosen, columns], dtype=float)
+
+    def reduce(
+        self,
+        measure: Measure,
+        merge: Merge,
+        rows: Array,
+        *each: Array,
+        width: int = 0,
+        **fixed: Any,
+    ) -> Any:
+        def reduce_rows(part: slice) -> Any:
+            arguments = [array[part] for array in each]
+            blocks = (self._block(rows[part], c) for c in _slices(self.length, max(BLOCK, width)))
+            return reduce(merge, (measure(block, *arguments, **fixed) for block in blocks))
+
+        return _stack([reduce_rows(p) for p in _slices(len(rows), max(1, BLOCK // self.length))])
+
+    def gather(self, rows: Array) -> Array | None:
+        return self._block(rows, slice(None))
+
+
+@cache
+def _compiled(measure: Measure, fixed: tuple[str, ...]) -> Measure:
+    def on_rows(data: Array, rows: Array, *each: Array, **options: Any) -> Any:
+        block = jax.lax.with_sharding_constraint(data[rows].astype(float), devices.by_rows())
+        return measure(block, *each, **options)
+
+    return jax.jit(on_rows, static_argnames=fixed)
+
+
+class DeviceSource:
+    """A JAX array of shape (samples, length). Only summaries of it come back to the host."""
+
+    def __init__(self, data: Array, batch_shape: tuple[int, ...]) -> None:
+        self.batch_shape, self.length = batch_shape, data.shape[1]
+        padding = -len(data) % jax.local_device_count()
+        self._data = jax.device_put(jnp.pad(data, ((0, padding), (0, 0))), devices.by_rows())
+
+    def reduce(
+        self,
+        measure: Measure,
+        merge: Merge,
+        rows: Array,
+        *each: Array,
+        width: int = 0,
+        **fixed: Any,
+    ) -> Any:
+        kernel = _compiled(measure, tuple(fixed))
+        with float64():
+            return devices.in_chunks(
+                lambda chunk: kernel(self._data, *chunk, **fixed),
+                (rows, *each),
+                min(len(rows), max(1, _DEVICE_BLOCK // self.length)),
+                spread=True,
+            )
+
+    def gather(self, rows: Array) -> Array | None:
+        with float64():
+            return np.asarray(self._data[rows], dtype=float)
+
+
+def as_rows(data: Array, axis: int | None) -> tuple[Array, tuple[int, ...]]:
+    """Any array as (samples, length), and the shape of the batch."""
+    axis = validation.sample_axis(data.shape, axis)
+    if axis is None:
+        return data.reshape(1, -1), ()
+    others = [i for i in range(data.ndim) if i != axis]
+    moved = data.transpose((*others, axis))
+    return moved.reshape(-1, moved.shape[-1]), moved.shape[:-1]
+
+
+def _owner(array: Any) -> Any:
+    """What holds an array's memory. A copy of a memory map keeps the class but not the file."""
+    return _owner(array.base) if isinstance(array, np.ndarray) else array
+
+
+def open_source(x: Any, axis: int | None) -> Source:
+    """The source for a user's data. Later changes to `x` either go unseen or raise an error."""
+    from elkit._data import streaming  # which builds on this module
+
+    if type(x).__module__.partition(".")[0] in ("dask", "dask_expr"):
+        return streaming.open_dask(x, axis)
+    if isinstance(x, np.memmap) and isinstance(_owner(x), mmap.mmap):
+        return streaming.open_memory_map(x, axis)
+    if isinstance(x, jax.core.Tracer):
+        raise ValueError("x is being traced by jit, vmap or grad. Use elkit.pure there.")
+    accelerated = jax.default_backend() != "cpu"
+    if (
+        isinstance(x, jax.Array)
+        and not jnp.iscomplexobj(x)
+        and (accelerated or len(x.devices()) > 1)
+    ):
+        with float64():
+            return DeviceSource(*as_rows(x, axis))
+    data, batch_shape = as_rows(validation.numbers(x), axis)
+    if accelerated and batch_shape:
+        with float64():
+            return DeviceSource(jnp.array(data, float), batch_shape)
+    immutable = isinstance(x, jax.Array)
+    return HostSource(np.array(data, order="C", copy=None if immutable else True), batch_shape)

@@ -1,0 +1,165 @@
+"""Checks of arguments. Whether a sample itself is usable is decided in `preparation`."""
+
+from collections.abc import Callable
+from decimal import Decimal
+from numbers import Integral, Real
+from typing import Any, Literal, TypeAlias
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from elkit._arrays import Array
+from elkit._model.sample import LEFT, RIGHT
+from elkit._tails import user as user_tails
+from elkit._tails.protocol import TailModel
+
+TailSize: TypeAlias = ArrayLike | str | Callable[..., int]
+Tails: TypeAlias = TailModel | tuple[TailModel, TailModel]
+NanPolicy: TypeAlias = Literal["raise", "omit", "propagate"]
+
+
+def numbers(x: Any, name: str = "x") -> Array:
+    """`x` as a NumPy array of real numbers, with NaN for what is missing. It may share memory."""
+    if isinstance(x, np.ma.MaskedArray):
+        return np.where(np.ma.getmaskarray(x), np.nan, numbers(x.data, name))
+    try:
+        array = np.asarray(x)
+    except ValueError as error:
+        raise ValueError(
+            f"The rows of {name} differ in length. Pad the short ones with NaN and pass "
+            "nan_policy='omit', or make one call for each."
+        ) from error
+    if array.dtype.kind in "biuf":
+        return array
+    if array.dtype.kind == "O":
+        return np.array([_number(item, name) for item in array.flat]).reshape(array.shape)
+    if np.can_cast(array.dtype, float):  # bfloat16 and its kin
+        return array.astype(float)
+    kind = {"c": "complex numbers", "M": "dates", "m": "durations", "U": "text", "S": "text"}
+    raise ValueError(
+        f"{name} must be numeric, but it holds {kind.get(array.dtype.kind, array.dtype)}. "
+        "Convert it to real numbers first."
+    )
+
+
+def _number(item: Any, name: str) -> float:
+    if item is None or type(item).__name__ == "NAType":
+        return np.nan
+    if isinstance(item, Real | Decimal | np.bool_):
+        return float(item)
+    raise ValueError(
+        f"{name} must be numeric, but it holds the {type(item).__name__} {item!r:.40}. "
+        "Pass a list or array of real numbers."
+    )
+
+
+def sample_axis(shape: tuple[int, ...], axis: int | None) -> int | None:
+    """Check that data of this shape hold samples along `axis`."""
+    if not shape:
+        raise ValueError("x is a single number. Pass a list or array of observations.")
+    if 0 in shape:
+        raise ValueError(f"x is empty (its shape is {shape}). Pass at least two observations.")
+    if axis is None:
+        return None
+    if not isinstance(axis, int | np.integer) or not -len(shape) <= axis < len(shape):
+        raise ValueError(
+            f"axis={axis!r} is not an axis of x, whose shape is {shape}. Pass the axis along "
+            "which one sample lies."
+        )
+    return int(axis) % len(shape)
+
+
+def order(value: Any) -> float:
+    checked = numbers(value, "order")
+    if checked.ndim or checked.dtype == bool or not 0 < checked < np.inf:
+        raise ValueError(f"order must be one positive number, such as 2 or 0.5, not {value!r}.")
+    return float(checked)
+
+
+def whole_number(name: str, value: object, *, least: int) -> int:
+    """Return `value` as an int, or say what is wrong with it."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    return int(value)
+
+
+def confidence_level(value: ArrayLike) -> Array:
+    level = numbers(value, "confidence_level").astype(float)
+    outside = ~((level > 0) & (level < 1))
+    if outside.any():
+        bad = level[outside][0]
+        hint = f"For {bad:g}%, pass {bad / 100:g}." if 1 < bad < 100 else "For 95%, pass 0.95."
+        raise ValueError(f"confidence_level must lie between 0 and 1, not {bad:g}. {hint}")
+    return level
+
+
+def tested_value(value: ArrayLike) -> Array:
+    checked = numbers(value, "value").astype(float)
+    if np.isnan(checked).any():
+        raise ValueError("The value to test is NaN. Pass a number.")
+    return checked
+
+
+def nan_policy(value: str) -> None:
+    if value not in ("raise", "omit", "propagate"):
+        raise ValueError(f"nan_policy must be 'raise', 'omit' or 'propagate', not {value!r}.")
+
+
+def is_rule(size: TailSize) -> bool:
+    return isinstance(size, str) or callable(size)
+
+
+def tail_size(size: TailSize, name: str) -> Array:
+    """A number of tail values, or an array of them, as integers."""
+    sizes = numbers(size, name)
+    if sizes.dtype == bool or not np.all(
+        (sizes >= 0) & (sizes < 2**62) & (sizes == np.floor(sizes))
+    ):
+        raise ValueError(
+            f"{name} counts the values in a tail, so it must be a whole number that is not "
+            f"negative, not {size!r:.40}. Pass 0 for no tail, or 'auto'."
+        )
+    if np.any(sizes == 1):
+        raise ValueError(
+            f"{name} = 1 leaves the tail only its threshold, from which no tail index can be "
+            f"estimated. Use {name} = 0 for no tail, or at least 2."
+        )
+    return sizes.astype(int)
+
+
+def tail_models(tail: Tails) -> dict[int, TailModel]:
+    """The model for each side."""
+    pair = tuple(tail) if isinstance(tail, tuple | list) else (tail, tail)
+    if len(pair) != 2:
+        raise ValueError("tail must be one tail model, or a pair (left, right) of them.")
+    for model in pair:
+        if isinstance(model, type):
+            raise ValueError(f"tail is the class {model.__name__}. Pass {model.__name__}().")
+        if not all(hasattr(model, name) for name in ("log_density", "quantile", "initial")):
+            raise ValueError(
+                f"{model!r} is not a tail model. Pass elkit.Pareto(), elkit.GeneralizedPareto(), "
+                "or an object with the methods log_density, quantile and initial."
+            )
+    right = user_tails.freeze(pair[1])
+    return {RIGHT: right, LEFT: right if pair[0] is pair[1] else user_tails.freeze(pair[0])}
+
+
+def broadcast(batch: tuple[int, ...], **shapes: tuple[int, ...]) -> tuple[int, ...]:
+    """The shape of a batch against arrays of arguments."""
+    if not any(shapes.values()):
+        return batch
+    try:
+        return np.broadcast_shapes(batch, *shapes.values())
+    except ValueError:
+        given = " and ".join(f"{name} of shape {shape}" for name, shape in shapes.items() if shape)
+        raise ValueError(
+            f"Cannot broadcast {given} against a batch of shape {batch}. Give one entry for each "
+            "sample, or add an axis ([:, None]) to get every combination."
+        ) from None
+
+
+def flat(array: Array, shape: tuple[int, ...]) -> Array:
+    """An array broadcast to a shape and flattened."""
+    return (array if array.shape == shape else np.broadcast_to(array, shape)).ravel()

@@ -1,0 +1,158 @@
+"""Running a kernel over a batch: in chunks of one shape, spread over the local devices."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from elkit._arrays import Array, namespace
+from elkit._precision import float64
+
+_ROWS = PartitionSpec("rows")
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 256, 16384
+_POINTS_PER_ROW = 128  # a chunk shrinks if its samples hold more points than this
+_FEW = 4  # up to this many samples are solved one by one, which spares a compile
+_LONG = 1024  # so are samples of this many points on a CPU, which gains nothing by batching them
+_SMALL = 256  # points in a sample that is compressed, with any quadrature nodes
+
+# For these kernels only: the first halves the time to run, the second the time to compile.
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_use_fusion_emitters": False,
+}
+
+
+def by_rows() -> NamedSharding:
+    return NamedSharding(Mesh(np.array(jax.local_devices()), ("rows",)), _ROWS)
+
+
+def take(tree: Any, rows: Any) -> Any:
+    """Some rows of every array in a pytree."""
+    return jax.tree.map(lambda array: array[rows], tree)
+
+
+def in_chunks(kernel: Callable[[Any], Any], batch: Any, size: int, *, spread: bool) -> Any:
+    """Apply `kernel` to chunks of `size` rows, padding the last, and join the results."""
+    total = len(jax.tree.leaves(batch)[0])
+    if spread:
+        size += -size % jax.local_device_count()
+
+    def run(start: int) -> Any:
+        chunk = batch
+        if size != total:
+            chunk = take(batch, np.minimum(np.arange(start, start + size), total - 1))
+        return kernel(jax.device_put(chunk, by_rows()) if spread else chunk)
+
+    parts = [run(start) for start in range(0, total, size)]
+    if size == total:
+        return jax.tree.map(np.array, parts[0])
+    return jax.tree.map(lambda *a: np.concatenate([np.asarray(p) for p in a])[:total], *parts)
+
+
+class Layout(NamedTuple):
+    """How the leaves of a pytree lie side by side in one float array, a row for each sample.
+
+    Handing JAX one array costs far less than handing it thirty.
+    """
+
+    tree: Any
+    leaves: tuple[tuple[tuple[int, ...], Any], ...]  # the shape in one row, and the type
+
+    def widest(self) -> int:
+        return max(math.prod(shape) for shape, _ in self.leaves)
+
+    def unpack(self, packed: Array) -> Any:
+        arrays, start = [], 0
+        for shape, dtype in self.leaves:
+            stop = start + math.prod(shape)
+            array = (
+                packed[:, start:stop].reshape(len(packed), *shape) if shape else packed[:, start]
+            )
+            arrays.append(array if dtype == packed.dtype else array.astype(dtype))
+            start = stop
+        return self.tree.unflatten(arrays)
+
+
+def pack(batch: Any) -> tuple[Array, Layout]:
+    leaves, tree = jax.tree.flatten(batch)
+    columns = [leaf.reshape(len(leaf), -1) for leaf in leaves]
+    layout = Layout(tree, tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves))
+    return namespace(leaves[0]).concatenate(columns, axis=1, dtype=float), layout
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Packed:
+    array: Array
+    layout: Layout = field(metadata={"static": True})
+
+
+@lru_cache(maxsize=256)
+def kernel(function: Callable[..., Any], layout: Layout, *, spread: bool) -> Callable[..., Any]:
+    """`function(shared, *row)` as a traceable function of `shared` and a packed chunk of rows."""
+
+    def on_chunk(shared: Any, chunk: Array) -> _Packed:
+        return _Packed(*pack(jax.vmap(lambda row: function(shared, *row))(layout.unpack(chunk))))
+
+    if not spread:
+        return on_chunk
+    # Each device runs its own loop, so none waits on another between iterations.
+    specs = (PartitionSpec(), _ROWS)
+    return jax.shard_map(
+        on_chunk, mesh=by_rows().mesh, in_specs=specs, out_specs=_ROWS, check_vma=False
+    )
+
+
+@lru_cache(maxsize=256)
+def _compiled(function: Callable[..., Any], layout: Layout, spread: bool, small: bool) -> Any:
+    options: dict[str, Any] = {}
+    if jax.default_backend() == "cpu":
+        options |= _CPU_OPTIONS
+        # One small solve is all overhead, so optimising its code would only delay the answer.
+        # A long one is ten times slower unoptimised.
+        if small or layout.widest() >= _LONG:
+            options["xla_backend_optimization_level"] = 0 if small else 2
+    return jax.jit(kernel(function, layout, spread=spread), compiler_options=options)
+
+
+def _call(which: tuple[Any, ...], shared: Any, chunk: Array) -> Any:
+    """Run a compiled kernel, giving up any option that this version of XLA does not know."""
+    try:
+        return _compiled(*which)(shared, chunk)
+    except jax.errors.JaxRuntimeError as error:
+        unknown = [name for name in _CPU_OPTIONS if name in str(error)]
+        if not unknown:
+            raise
+    _CPU_OPTIONS.pop(unknown[0], None)
+    _compiled.cache_clear()
+    return _call(which, shared, chunk)
+
+
+def map_rows(
+    function: Callable[..., Any], shared: Any, *batch: Any, cost: int = 0, effort: Array = None
+) -> Any:
+    """`function(shared, *row)` for each row of the pytrees `batch`, as NumPy arrays.
+
+    `cost` is the number of points that one row evaluates, if that is more than its arrays hold.
+    A chunk takes as long as its slowest row, so rows of like `effort` are solved together.
+    """
+    packed, layout = pack(batch)
+    points = max(cost, layout.widest())
+    on_cpu = jax.default_backend() == "cpu"
+    full = _CPU_CHUNK if on_cpu else _ACCELERATOR_CHUNK
+    few = len(packed) <= _FEW or (on_cpu and layout.widest() >= _LONG)
+    size = 1 if few else max(1, min(full, full * _POINTS_PER_ROW // points))
+    spread = not few and jax.local_device_count() > 1
+    order = np.argsort(effort) if effort is not None and len(packed) > size > 1 else None
+    with float64():
+        which = (function, layout, spread, few and points <= _SMALL)
+        rows = packed if order is None else packed[order]
+        answer = in_chunks(partial(_call, which, shared), rows, size, spread=spread)
+    if order is not None:
+        answer.array[order] = answer.array.copy()
+    return answer.layout.unpack(answer.array)

@@ -1,0 +1,146 @@
+"""From a user's g(x, θ) to `Equations`: its program, growth and kinks, or why there are none."""
+
+from collections.abc import Collection
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from elkit._arrays import Array
+from elkit._data import validation
+from elkit._data.preparation import SIDE_NAME, SIZE_NAME
+from elkit._functions import integrand
+from elkit._model.equations import Equations
+from elkit._model.sample import LEFT, RIGHT
+from elkit._precision import float64
+from elkit._tracing import kinks
+from elkit._tracing.growth import Growth, find_growth
+from elkit._tracing.traced import Traced, trace_checked
+
+
+def initial_theta(initial: Any) -> Array:
+    theta = validation.numbers(initial, "initial").astype(float)
+    if theta.ndim > 1 or not theta.size or not np.isfinite(theta).all():
+        raise ValueError(
+            f"initial must be a finite number, or a vector of them, not {initial!r:.40}. Pass a "
+            "rough guess at θ; every sample of a batch starts from it."
+        )
+    return theta
+
+
+def trace_in_theta(
+    name: str, function: Any, shape: tuple[int, ...], *before: Array
+) -> tuple[Traced, Any]:
+    """Trace a function whose last argument is θ, so that it takes and returns vectors."""
+    if not callable(function):
+        raise ValueError(f"{name} must be a function, not {function!r:.40}.")
+
+    def on_vector(*arguments: Array) -> Array:
+        return jnp.asarray(function(*arguments[:-1], arguments[-1].reshape(shape))).ravel()
+
+    traced, value = trace_checked(name, on_vector, *before, np.zeros(shape).ravel())
+    if not traced.concrete:
+        raise ValueError(
+            f"{name} closes over a traced value. Call elkit outside jit, vmap and grad."
+        )
+    return traced, value
+
+
+def trace_equations(g: Any, theta: Array) -> Traced:
+    traced, value = trace_in_theta("g", g, theta.shape, np.zeros(()))
+    if value.size < theta.size:
+        raise ValueError(
+            f"The equations do not identify θ: g returns {value.size}, but θ has {theta.size} "
+            "components. Return at least one equation for each."
+        )
+    return traced
+
+
+@jax.jit
+def _at_each(g: Traced, x: Array, theta: Array) -> Array:
+    return jax.vmap(g, (0, None))(x, theta)
+
+
+def nudged(theta: Array, by: Array) -> Array:
+    """A θ nearby, at which no coefficient of g vanishes by accident."""
+    return theta + by * np.sqrt(np.arange(2, len(theta) + 2)) / np.pi
+
+
+def growth_at(g: Traced, theta: Array, side: int, scale: float) -> Growth:
+    with float64():
+        return find_growth(lambda x: _at_each(g, x, theta), side, scale)
+
+
+def _probes(theta: Array) -> list[Array]:
+    size = np.where(theta == 0, 1.0, np.abs(theta))
+    return [nudged(theta, share * size) for share in (1e-3, 2e-3)]
+
+
+def rough_growth(g: Traced, theta: Array) -> dict[int, float]:
+    """Growth for the choice of k and m, which comes before the scale of the data is known."""
+    powers = {
+        side: growth_at(g, _probes(theta)[0], side, 1.0).power.max() for side in (RIGHT, LEFT)
+    }
+    return {side: float(power) if np.isfinite(power) else 1.0 for side, power in powers.items()}
+
+
+def describe(
+    g: Traced, named: Any, theta: Array, sides: Collection[int], scale: float
+) -> Equations:
+    """The equations for data of this magnitude, with tails on these sides."""
+    probes, powers = _probes(theta.ravel()), {}
+    for side in (RIGHT, LEFT):
+        found = growth_at(g, probes[0], side, scale)
+        if side in sides:
+            _check_growth(found, side)
+        powers[side] = np.nan_to_num(found.power, posinf=1.0)
+
+    fixed = _fixed_kinks(g, probes, scale) if sides else np.zeros(0)
+    return Equations(g, trace_kinks(named, fixed, theta.shape), powers[RIGHT], powers[LEFT])
+
+
+def trace_kinks(named: Any, fixed: Array, shape: tuple[int, ...]) -> Traced:
+    """The user's kinks and those that were found, as one function of θ."""
+    if not callable(named):
+        fixed = kinks.distinct(np.append(fixed, integrand.named_kinks(named)))
+
+    def every_kink(theta: Array) -> Array:
+        return jnp.append(fixed, jnp.asarray(named(theta) if callable(named) else [], float))
+
+    return trace_in_theta("kinks", every_kink, shape)[0]
+
+
+def _fixed_kinks(g: Traced, probes: list[Array], scale: float) -> Array:
+    """The kinks of g that do not move with θ."""
+    slices = [Traced.of(lambda x, at=at: g(x, at), np.zeros(())) for at in probes]
+    if not kinks.has_switches(slices[0]):
+        return np.zeros(0)
+    first, second = (kinks.find_kinks(each, scale) for each in slices)
+    return first[np.isclose(first[:, None], second, rtol=1e-12, atol=0).any(axis=1)]
+
+
+def _check_growth(found: Growth, side: int) -> None:
+    integrand.check_power_growth(side, found)
+    if np.isnan(found.power).any():
+        raise ValueError(
+            f"g returns NaN or infinity in the {SIDE_NAME[side]} tail, at x = "
+            f"{found.breakdown[np.isnan(found.power)][0]:.3g} and θ near `initial`. A tail reaches "
+            f"far beyond the data, so write g to stay finite there, {integrand.or_no_tail(side)}"
+        )
+    for power in found.power[~found.regular & (found.power > 0)][:1]:
+        integrand.warn_of_unsettled_growth(side, power)
+
+
+def check_steady_growth(
+    equations: Equations, theta: Array, sides: Collection[int], scale: float
+) -> None:
+    """Each tail's edge was fixed from g near `initial`, so g must grow alike at another θ."""
+    for side in sides:
+        before, after = equations.growth(side), growth_at(equations.g, theta, side, scale).power
+        if np.any(np.abs(after - before) > 1e-6):
+            raise ValueError(
+                f"The power at which g grows on the {SIDE_NAME[side]} changes with θ, so there is "
+                "no one tail index at which its expectation stops existing. Keep θ out of the "
+                f"exponent of x, or pass {SIZE_NAME[side]} = 0."
+            )

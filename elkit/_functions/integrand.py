@@ -1,0 +1,156 @@
+"""From a user's g to a functional: its program, growth and kinks, or an error that says why not."""
+
+from collections.abc import Callable, Collection
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from elkit._arrays import Array
+from elkit._data import faults, validation
+from elkit._data.preparation import SIDE_NAME, SIZE_NAME, Prepared
+from elkit._model.expectand import Expectand, evaluate
+from elkit._model.sample import LEFT, RIGHT, Tail
+from elkit._solver.problem import Fit
+from elkit._tracing import kinks
+from elkit._tracing.growth import Growth, find_growth
+from elkit._tracing.traced import Traced, trace_checked
+
+NOTICEABLE_ERROR, RUINOUS_ERROR = 1e-7, 1e-3  # of the quadrature, relative to the mean of |g|
+
+
+def trace(g: Callable[[Array], Array]) -> Traced:
+    traced, value = trace_checked("g", g, np.zeros(()))
+    if value.shape:
+        raise ValueError(
+            f"g is not scalar: for one observation it returns an array of shape {value.shape}. "
+            "Return one number, or use elkit.estimating_equations for several."
+        )
+    return traced
+
+
+def stated_growth(growth: Any) -> dict[int, float] | None:
+    if growth is None:
+        return None
+    powers = validation.numbers(growth, "growth").astype(float)
+    if powers.shape not in ((), (2,)) or not np.all((powers >= 0) & (powers < np.inf)):
+        raise ValueError(
+            "growth must be the power at which |g| grows, or a pair (left, right) of powers, none "
+            f"of them negative, not {growth!r:.40}. Pass 0 for a bounded g, or None to find it."
+        )
+    return dict(zip((LEFT, RIGHT), np.broadcast_to(powers, 2).tolist(), strict=True))
+
+
+def named_kinks(given: Any) -> Array:
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
+        return jnp.asarray(given, float).ravel()
+    points = validation.numbers(given, "kinks").astype(float).ravel()
+    if not np.isfinite(points).all():
+        raise ValueError(f"kinks must be finite values of x, not {given!r:.40}.")
+    return points
+
+
+def word(value: float) -> str:
+    return "NaN" if np.isnan(value) else "infinity"
+
+
+def rough_growth(g: Traced) -> dict[int, float]:
+    """Growth for the choice of k and m, which comes before the scale of the data is known."""
+    found = {side: find_growth(partial(evaluate, g), side, 1.0).power for side in (RIGHT, LEFT)}
+    return {side: float(power) if np.isfinite(power) else 1.0 for side, power in found.items()}
+
+
+def extent(prepared: Prepared) -> tuple[list[int], float]:
+    """The sides on which some usable sample has a tail, and the magnitude of those samples."""
+    usable = prepared.faults.usable
+    sides = [side for side, extremes in prepared.sides.items() if extremes.size[usable].any()]
+    sizes = np.maximum(prepared.census.greatest, -prepared.census.least)[usable]
+    return sides, float(sizes.max()) if len(sizes) else 1.0
+
+
+def describe(
+    g: Traced, stated: dict[int, float] | None, named: Array, sides: Collection[int], scale: float
+) -> Expectand:
+    """The functional for data of this magnitude, with tails on these sides."""
+    if not g.concrete:
+        return _as_stated(g, stated, named, sides)
+    with jax.ensure_compile_time_eval():
+        points = kinks.find_kinks(g, scale) if sides else np.zeros(0)
+        if not isinstance(named, jax.Array):
+            points, named = kinks.distinct(np.append(points, named)), named[:0]
+        found = {side: find_growth(partial(evaluate, g), side, scale) for side in (RIGHT, LEFT)}
+        for side in sides:
+            _check_growth(g, side, found[side])
+    powers = {side: float(np.nan_to_num(found[side].power, posinf=1.0)) for side in found}
+    for side in sides:
+        if stated is not None:
+            powers[side] = _reconcile(stated, side, found[side])
+        if powers[side] and not found[side].regular:
+            warn_of_unsettled_growth(side, powers[side])
+    points = jnp.append(points, named) if len(named) else points
+    return Expectand(g, points, powers[RIGHT], powers[LEFT])
+
+
+def _as_stated(
+    g: Traced, stated: dict[int, float] | None, named: Array, sides: Collection[int]
+) -> Expectand:
+    if sides and (stated is None or (not len(named) and kinks.has_switches(g))):
+        raise ValueError(
+            "g closes over a traced value, so elkit cannot probe it. Pass growth=, and kinks= if "
+            "it has a comparison, a maximum or the like; kinks may be traced."
+        )
+    powers = stated or {RIGHT: 0.0, LEFT: 0.0}
+    return Expectand(g, named, powers[RIGHT], powers[LEFT])
+
+
+def warn_of_unsettled_growth(side: int, power: float) -> None:
+    faults.warn(
+        f"On the {SIDE_NAME[side]}, g is taken to grow as |x|^{power:g}, but it does not settle to "
+        "that power, or to that power times log x. Results are approximate where they rest on a "
+        f"tail index below {1.25 * power:g}."
+    )
+
+
+def or_no_tail(side: int) -> str:
+    return f"or pass {SIZE_NAME[side]} = 0 to model no tail there."
+
+
+def check_power_growth(side: int, found: Growth) -> None:
+    if np.isinf(found.power).any():
+        raise ValueError(
+            f"g has no finite expectation under any power-law tail: on the {SIDE_NAME[side]} it "
+            "grows faster than every power of x. Use a g that grows more slowly, "
+            f"{or_no_tail(side)}"
+        )
+
+
+def _check_growth(g: Traced, side: int, found: Growth) -> None:
+    check_power_growth(side, found)
+    if np.isnan(found.power):
+        raise ValueError(
+            f"g returns {word(evaluate(g, found.breakdown))} in the {SIDE_NAME[side]} tail, at x = "
+            f"{found.breakdown:.3g}. A tail reaches far beyond the data, so write g to stay finite "
+            f"there (jnp.logaddexp and jax.nn.sigmoid do not overflow), {or_no_tail(side)}"
+        )
+
+
+def _reconcile(stated: dict[int, float], side: int, found: Growth) -> float:
+    """The stated growth, unless g plainly has another: a wrong edge would be a wrong interval."""
+    if not found.regular or abs(stated[side] - found.power) < 1e-6:
+        return stated[side]
+    if found.power == 0 and stated[LEFT] == stated[RIGHT]:
+        return 0.0  # one number, meant for the side on which g is unbounded
+    raise ValueError(
+        f"growth is given as {stated[side]:g} on the {SIDE_NAME[side]}, but g grows there as "
+        f"|x|^{found.power:g}. Correct it, or leave it out."
+    )
+
+
+def quadrature_errors(functional: Expectand, tails: tuple[Tail, ...], fit: Fit) -> list[Array]:
+    """The error of each tail's mean, at the fit or, if that has no mean, just short of the edge."""
+    return [
+        functional.quadrature_error(tail, fitted.shape(path.origin))
+        for tail, fitted, path in zip(tails, fit.tails, fit.paths, strict=True)
+    ]

@@ -1,0 +1,1 @@
+"""How a result reads: its summary, and the cautions in it."""

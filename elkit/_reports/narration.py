@@ -1,0 +1,64 @@
+"""What a summary says of the sample, its tails and any unbounded limit."""
+
+import numpy as np
+
+from elkit import _choice
+from elkit._arrays import Array
+from elkit._data.preparation import SIDE_NAME, SIZE_NAME, Prepared
+from elkit._model.sample import LEFT, RIGHT
+from elkit._reports.text import number, percent
+from elkit._results.result import ConfidenceInterval, unflatten
+from elkit._tails import user as user_tails
+
+
+def reason(prepared: Prepared, name: str) -> Array:
+    """Why "k" or "m" has its value, for each sample."""
+    codes = prepared.sides[RIGHT if name == "k" else LEFT].reason
+    if codes is None:
+        return unflatten(np.full(len(prepared.n), "given"), prepared.faults.shape)
+    distinct, which = np.unique(codes, return_inverse=True)
+    words = np.array([_choice.explain(int(code)) for code in distinct], object)
+    return unflatten(words[which], prepared.faults.shape)
+
+
+def details(prepared: Prepared, indices: dict[int, float]) -> list[tuple[str, str]]:
+    """The lines on one sample; `indices` holds the tail index of each side that has one."""
+    omitted = prepared.census.missing[0]
+    lines = [("Observations", f"{prepared.n[0]}" + (f" ({omitted} missing)" if omitted else ""))]
+    for side, extremes in prepared.sides.items():
+        name, size = SIZE_NAME[side], extremes.size[0]
+        text = f"none modelled ({name} = 0)"
+        if size:
+            threshold = number(side * extremes.largest[0, size - 1], 4)
+            text = (
+                f"{user_tails.name(extremes.model)}, fitted to the {name} = {size} values "
+                f"from {threshold} {'up' if side == RIGHT else 'down'}"
+            )
+        if np.isfinite(indices.get(side, np.nan)):
+            text += f"; tail index {number(indices[side], 4)}"
+        lines.append((f"{SIDE_NAME[side].capitalize()} tail", text))
+        if extremes.reason is not None:
+            lines.append((f"Choice of {name}", reason(prepared, name)))
+    return lines
+
+
+def too_heavy(title: str, side: int, index: float, growth: float) -> str:
+    fitted = f"has index {number(index, 4)}, at or below {number(growth, 4)}"
+    return (
+        f"The fitted {SIDE_NAME[side]} tail {fitted if np.isfinite(index) else 'is too heavy'}, so "
+        f"the {title} does not exist under the fit and the estimate is not finite. A finite limit "
+        "of the interval is still informative."
+    )
+
+
+def unbounded(
+    title: str, interval: ConfidenceInterval, level: float, why: dict[float, str]
+) -> list[str]:
+    """A paragraph for each infinite limit. `why` names the tail that drives each direction."""
+    return [
+        f"The {end} limit is infinite: the interval is unbounded because, at the {percent(level)} "
+        f"level, the data cannot rule out a {why[direction]} tail so heavy that the {title} does "
+        "not exist. If it does exist, more data may bound it."
+        for end, direction, limit in (("lower", -1.0, interval.low), ("upper", 1.0, interval.high))
+        if np.isinf(limit)
+    ]

@@ -1,0 +1,1 @@
+"""The tail-model protocol, and the models that come with elkit."""

@@ -1,0 +1,152 @@
+"""A user's function as a value: a program, and the constants that it read when it was traced.
+
+JAX caches a kernel by the identity of a function, so a new lambda compiles again, and an old one
+that reads a changed global gives a stale answer. Keyed by its program, a function does neither.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from elkit._arrays import Array
+from elkit._precision import float64
+
+
+@dataclass(frozen=True)
+class Program:
+    """A jaxpr whose constants are arguments. Programs that compute the same compare equal."""
+
+    text: str
+    nested_constants: tuple[bytes, ...]
+    output: Any  # the tree structure of the result
+    jaxpr: Any = field(compare=False)
+    source: tuple[Callable[..., Any], tuple[Any, ...]] = field(compare=False)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A jaxpr cannot be pickled, so a worker traces the function again.
+        return _retrace, (self.source, self.text, self.nested_constants)
+
+    def __repr__(self) -> str:
+        return f"<program of {len(self.jaxpr.eqns)} steps>"
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Traced:
+    """A callable pytree. Call it in 64-bit mode, on arguments shaped like the examples."""
+
+    program: Program = field(metadata={"static": True})
+    constants: tuple[Array, ...]
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *examples: Array) -> "Traced":
+        """Trace `function` at arrays like `examples`. Its own errors pass through."""
+        with float64():
+            # The lambda is new each time, which defeats JAX's cache of traces.
+            closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
+        variables, constants = list(closed.jaxpr.constvars), list(closed.consts)
+
+        def lift(atom: Any) -> Any:
+            if not isinstance(atom, core.Literal):
+                return atom
+            variables.append(core.Var(atom.aval))
+            constants.append(atom.val)
+            return variables[-1]
+
+        steps = [step.replace(invars=list(map(lift, step.invars))) for step in closed.jaxpr.eqns]
+        outputs = list(map(lift, closed.jaxpr.outvars))
+        jaxpr = closed.jaxpr.replace(
+            constvars=[], invars=[*variables, *closed.jaxpr.invars], outvars=outputs, eqns=steps
+        )
+        copies = tuple(
+            value if isinstance(value, jax.core.Tracer) else np.array(value, variable.aval.dtype)
+            for value, variable in zip(constants, variables, strict=True)
+        )
+        nested = tuple(np.asarray(value).tobytes() for value in _nested_constants(jaxpr))
+        output = jax.tree.structure(result)
+        return cls(Program(str(jaxpr), nested, output, jaxpr, (function, examples)), copies)
+
+    @property
+    def concrete(self) -> bool:
+        """False if the function closes over a value that an outer JAX transformation traces."""
+        return not any(isinstance(value, jax.core.Tracer) for value in self.constants)
+
+    def __call__(self, *arguments: Array) -> Any:
+        results = jax.core.eval_jaxpr(self.program.jaxpr, (), *self.constants, *arguments)
+        return jax.tree.unflatten(self.program.output, results)
+
+
+def _nested_constants(jaxpr: Any) -> Iterator[Any]:
+    """What the jitted functions, loops and branches inside a jaxpr have built in."""
+    for step in jaxpr.eqns:
+        for inner in jax.tree.leaves(step.params):
+            if isinstance(inner, core.ClosedJaxpr | core.Jaxpr):
+                yield from getattr(inner, "consts", ())
+                body = getattr(inner, "jaxpr", inner)
+                atoms = [*body.outvars, *(atom for each in body.eqns for atom in each.invars)]
+                yield from (atom.val for atom in atoms if isinstance(atom, core.Literal))
+                yield from _nested_constants(body)
+
+
+def _retrace(source: tuple[Any, ...], text: str, nested: tuple[bytes, ...]) -> Program:
+    program = Traced.of(source[0], *source[1]).program
+    if (program.text, program.nested_constants) != (text, nested):
+        raise ValueError(
+            "A function that was given to elkit has changed since. Repeat the call that took it."
+        )
+    return program
+
+
+def trace_checked(name: str, function: Any, *examples: Array) -> tuple[Traced, Any]:
+    """Trace a user's real-valued function; return it, with the shape and dtype of its value.
+
+    Raises:
+        ValueError: If JAX cannot trace it, or cannot differentiate it twice.
+    """
+    if not callable(function):
+        raise ValueError(f"{name} must be a function, not {function!r:.40}.")
+
+    def real(*arguments: Array) -> Array:
+        value = function(*arguments)
+        if value is None or jnp.iscomplexobj(value):
+            raise TypeError(f"it returns {'None' if value is None else 'complex numbers'}")
+        return jnp.asarray(value, float)
+
+    try:
+        traced = Traced.of(real, *examples)
+    except Exception as error:
+        raise ValueError(
+            f"{name} is not traceable by JAX ({_first_line(error)}). Write it to return real "
+            "numbers with jax.numpy, in place of numpy or math, and with jnp.where in place of if."
+        ) from error
+    try:
+        _differentiate(traced.program)
+    except Exception as error:
+        raise ValueError(
+            f"{name} is not differentiable by JAX ({_first_line(error)}). Write it without "
+            "callbacks, while loops or custom_vjp."
+        ) from error
+    return traced, traced.program.jaxpr.outvars[0].aval
+
+
+def _first_line(error: Exception) -> str:
+    return f"{type(error).__name__}: {str(error).partition(chr(10))[0].rstrip('.'):.160}"
+
+
+@lru_cache(maxsize=256)
+def _differentiate(program: Program) -> None:
+    """Trace a second derivative as the solver does, so that a failure can be explained."""
+    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in program.jaxpr.invars]
+    first = len(shapes) - len(program.source[1])
+
+    def total(*inputs: Array) -> Array:
+        return jnp.sum(jax.core.eval_jaxpr(program.jaxpr, (), *inputs)[0])
+
+    with float64():
+        jax.eval_shape(jax.jacfwd(jax.value_and_grad(total, first), first), *shapes)
