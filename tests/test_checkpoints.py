@@ -16,6 +16,7 @@ from scipy import stats
 
 from elkit import SimulationTable, baselines, simulate
 from elkit._errors import ElkitWarning
+from elkit._studies.checkpoint import _unpack
 from elkit._studies.fingerprint import fingerprint
 from elkit.distributions import Frechet, Resampled
 
@@ -159,6 +160,26 @@ def test_damaged_and_overlapping_chunks_change_no_result(tmp_path):
     damaged.write_bytes(damaged.read_bytes()[:500])
     with pytest.warns(ElkitWarning, match="damaged"):
         assert study(checkpoint=tmp_path / "a", chunk_size=15) == table
+
+
+@pytest.mark.parametrize("offset", [6, 8, 10], ids=["version", "encrypted", "compression"])
+def test_a_chunk_with_a_damaged_zip_directory_is_run_again(tmp_path, offset):
+    study = partial(simulate, Frechet(2), checkpoint=tmp_path, **STUDY)
+    table = study()
+    (path,) = tmp_path.glob("*.npz")
+    content = bytearray(path.read_bytes())
+    content[content.index(b"PK\x01\x02") + offset] = 0x41
+    path.write_bytes(content)
+    with pytest.warns(ElkitWarning, match="damaged"):
+        assert study() == table
+
+
+def test_no_damaged_byte_changes_a_chunk_or_raises():
+    content = (DATA / "checkpoint-v1" / "cell0-0-15.npz").read_bytes()
+    whole = _unpack(content)
+    for at, byte in enumerate(content):
+        if chunk := _unpack(content[:at] + bytes([byte ^ 0x41]) + content[at + 1 :]):
+            np.testing.assert_equal(chunk, whole)
 
 
 def test_other_files_are_not_taken_for_a_checkpoint(tmp_path):

@@ -18,7 +18,13 @@ from elkit._studies.chunk import Chunk
 from elkit._studies.execution import Runner, Task
 from elkit._studies.fingerprint import fingerprint
 from elkit._studies.grid import Cell
-from elkit._studies.storage import PARTIAL_SUFFIX, read_record, write_atomically, write_record
+from elkit._studies.storage import (
+    PARTIAL_SUFFIX,
+    read_record,
+    sync_directory,
+    write_atomically,
+    write_record,
+)
 
 FORMAT, VERSION = "elkit-checkpoint", 1
 
@@ -45,6 +51,7 @@ class Checkpoint:
                 f"{directory} exists and is not a checkpoint. Name a new or empty directory."
             )
         directory.mkdir(parents=True, exist_ok=True)
+        sync_directory(directory.parent)
         write_record(manifest, FORMAT, VERSION, study)
 
     def replay(self, run: Runner) -> None:
@@ -89,10 +96,8 @@ class Checkpoint:
         return sorted(self._directory.glob(f"cell{index}-*-*.npz"))
 
     def _read(self, index: int, path: Path) -> Chunk | None:
-        try:
-            with np.load(io.BytesIO(path.read_bytes()), allow_pickle=False) as file:
-                chunk = Chunk(int(file["start"]), file["limits"], json.loads(str(file["failures"])))
-        except (ValueError, KeyError, EOFError, zipfile.BadZipFile):
+        chunk = _unpack(path.read_bytes())
+        if chunk is None:
             return None
         rows = len(self._cells[index].settings) * len(self._cells[index].levels)
         fits = chunk.limits.shape[:-1] == (rows, 2) and len(chunk.failures) == rows
@@ -103,6 +108,26 @@ class Checkpoint:
             f"The checkpoint {self._directory} is from a different study: {reason}. It is "
             "untouched. Run the original study to resume it, or name a new directory."
         )
+
+
+def _unpack(content: bytes) -> Chunk | None:
+    """The chunk in an npz file, or None if that is damaged."""
+    try:
+        # NumPy stops where an array's header says, which may be short of the checksum.
+        with zipfile.ZipFile(io.BytesIO(content)) as archive:
+            if archive.testzip() is not None:
+                return None
+        with np.load(io.BytesIO(content), allow_pickle=False) as file:
+            failures = [
+                {reason: int(count) for reason, count in row.items()}
+                for row in json.loads(str(file["failures"]))
+            ]
+            chunk = Chunk(int(file["start"]), file["limits"], failures)
+            return chunk if chunk.limits.dtype.kind == "f" else None
+    except MemoryError:
+        raise
+    except Exception:  # The zip, npy and JSON readers share no base class for their errors.
+        return None
 
 
 def _describe(cells: list[Cell], replications: int) -> dict[str, Any]:
