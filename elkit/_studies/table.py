@@ -1,5 +1,6 @@
 """The tidy table that a study gives, and its files."""
 
+import codecs
 import csv
 import io
 import math
@@ -13,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from elkit._optional import require
-from elkit._studies.storage import read_record, write_atomically, write_record
+from elkit._studies.storage import check_version, read_record, write_atomically, write_record
 from elkit._text import for_csv, for_json, for_terminal
 
 FORMAT, VERSION = "elkit-simulation", 1
@@ -60,6 +61,9 @@ class Row(NamedTuple):
     unbounded: float
     failed: int
     failure_reasons: str
+
+
+_CSV_COLUMNS = (*Row._fields, "seed", "format_version")
 
 
 @dataclass(frozen=True, repr=False)
@@ -118,7 +122,7 @@ class SimulationTable:
         return pandas.DataFrame({column: self[column] for column in Row._fields})
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the table, atomically, as .json (which `load` reads) or as .csv.
+        """Write the table, atomically, as .json or as .csv.
 
         Raises:
             ValueError: If the name has another ending.
@@ -130,7 +134,7 @@ class SimulationTable:
             return
         text = io.StringIO()
         writer = csv.writer(text)
-        writer.writerow([*Row._fields, "seed", "format_version"])
+        writer.writerow(_CSV_COLUMNS)
         for row in self:
             cells = [for_csv(cell) if isinstance(cell, str) else cell for cell in row]
             writer.writerow([*cells, self.seed, VERSION])
@@ -138,11 +142,14 @@ class SimulationTable:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "SimulationTable":
-        """Read a table that was saved as .json.
+        """Read a table that was saved as .json or as .csv.
 
         Raises:
             ValueError: If the file is not such a table, or is in a later version of the format.
         """
+        content = Path(path).read_bytes().removeprefix(codecs.BOM_UTF8)
+        if content.lstrip(b'"').startswith(Row._fields[0].encode()):
+            return cls(*_from_csv(Path(path), content))
         record = read_record(Path(path), FORMAT, VERSION)
         try:
             rows = [
@@ -168,6 +175,41 @@ def as_record(table: SimulationTable) -> dict[str, Any]:
     """The table in strict JSON's types."""
     rows = [row._asdict() | {c: for_json(getattr(row, c)) for c in _MEDIANS} for row in table]
     return {"format": FORMAT, "version": VERSION, "seed": table.seed, "rows": rows}
+
+
+def _from_csv(path: Path, content: bytes) -> tuple[tuple[Row, ...], int]:
+    """The rows and the seed."""
+    damaged = f"{path} is damaged: its rows are not as elkit saves them."
+    try:
+        names, *lines = filter(any, csv.reader(io.StringIO(content.decode(), newline="")))
+        records = [dict(zip(names, line, strict=True)) for line in lines]
+        versions = {int(record["format_version"]) for record in records}
+    except (KeyError, ValueError, csv.Error) as error:
+        raise ValueError(damaged) from error
+    for version in versions:
+        check_version(path, version, VERSION)
+    try:
+        rows = tuple(
+            Row._make(_from_cell(record[name], kind) for name, kind in Row.__annotations__.items())
+            for record in records
+        )
+        seeds = {int(record["seed"]) for record in records}
+    except (KeyError, ValueError) as error:
+        raise ValueError(damaged) from error
+    if not seeds:
+        raise ValueError(f"{path} has no rows, and so no seed. Save an empty table as .json.")
+    if len(seeds) > 1:
+        raise ValueError(f"{path} has rows from several seeds. Keep each study in its own file.")
+    return rows, seeds.pop()
+
+
+def _from_cell(cell: str, kind: Any) -> Any:
+    if kind in (int, float):
+        return kind(cell)
+    if kind is not str and (not cell or cell.isdecimal()):  # k or m
+        return int(cell) if cell else None
+    # Take off the apostrophe that kept a spreadsheet from running the text.
+    return cell[1:] if cell and for_csv(cell[1:]) == cell else cell
 
 
 def check_suffix(path: Path) -> None:
