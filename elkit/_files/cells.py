@@ -8,6 +8,7 @@ from typing import NamedTuple
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing"}
     | {"#n/a", "#na", "<na>", "(blank)", "(null)", r"\n", "."}
+    | {"n.a", "n/d", "n.d.", "not available", "not applicable", "no data", "..", "(x)", "[x]"}
 )
 
 # Any three capitals will not do for a currency: CLM 0042 is the number of a claim.
@@ -18,6 +19,13 @@ _CODES = (
 _UNIT = re.compile(
     rf"[A-Z]{{0,2}}\$|[¢£¤¥฿\u20a0-\u20c0￥￡円元%]|{_CODES}|(?:[Dd]?[Kk]r|Fr|Rs|руб)\.?|zł|Kč|Ft|lei"
 )
+_POWERS = (
+    dict.fromkeys(("k", "thousand"), 3)
+    | dict.fromkeys(("m", "mm", "mn", "mln", "mio", "million"), 6)
+    | dict.fromkeys(("b", "bn", "bln", "mrd", "billion"), 9)
+    | dict.fromkeys(("tn", "trn", "trillion"), 12)
+)
+_MULTIPLIER = re.compile(rf"(?<=\d) ?({'|'.join(_POWERS)})\.?(?=[-) ]*$)", re.I | re.ASCII)
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u00a0\u2007\u2009\u202f\t", " ")
     | dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212\uff0d", "-")
@@ -44,11 +52,17 @@ _DECIMAL_POINT, _DECIMAL_COMMA = _grammar(".", ","), _grammar(",", ".")
 
 
 class Number(NamedTuple):
-    """A cell's value under each decimal mark (None where it has none), and its currency or %."""
+    """A cell's value under each decimal mark (None where it has none), and what stood by it."""
 
     point: float | None
     comma: float | None
-    unit: str = ""
+    unit: str = ""  # a currency or %
+    multiplier: str = ""  # as written; the values include it
+
+    @property
+    def may_be_measure(self) -> bool:
+        """Could the multiplier be something else, as in 5m, 300 K, seat 12B or 401k?"""
+        return not self.unit and self.multiplier.lower() in ("k", "m", "mm", "b", "tn")
 
 
 @functools.lru_cache(maxsize=4096)
@@ -56,9 +70,11 @@ def parse(cell: str) -> Number | None:
     """Read a number as people write it, or return None.
 
     >>> parse("($1,234.50)")
-    Number(point=-1234.5, comma=None, unit='$')
+    Number(point=-1234.5, comma=None, unit='$', multiplier='')
     >>> parse("1,234")
-    Number(point=1234.0, comma=1.234, unit='')
+    Number(point=1234.0, comma=1.234, unit='', multiplier='')
+    >>> parse("$56.7M").point
+    56700000.0
     """
     # Spreadsheets guard text with a leading apostrophe, or as ="12".
     text = cell.translate(_TYPOGRAPHY).strip().removeprefix("=").strip("\"' ")
@@ -70,6 +86,10 @@ def parse(cell: str) -> Number | None:
         unit, text = found[0].rstrip("."), (before + after).strip()
         if text == "-":  # Zero in a spreadsheet's accounting format.
             return Number(0.0, 0.0, unit)
+    multiplier = exponent = ""
+    if unit != "%" and (found := _MULTIPLIER.search(text)):
+        multiplier, text = found[1], text[: found.start()] + text[found.end() :]
+        exponent = f"e{_POWERS[multiplier.lower()]}"  # Unlike a product, this rounds only once.
     # A dash in place of the decimals marks a whole amount, not a negative one.
     frame = _FRAME.fullmatch(re.sub(r"(?<=\d)([.,])--?$", r"\g<1>00", text))
     if frame is None:
@@ -77,8 +97,9 @@ def parse(cell: str) -> Number | None:
     sign = _SIGNS.get((frame["before"].replace(" ", ""), frame["after"].replace(" ", "")))
     if sign is None:
         return None
-    point, comma = (_read(frame["digits"], sign, g) for g in (_DECIMAL_POINT, _DECIMAL_COMMA))
-    return None if point is None and comma is None else Number(point, comma, unit)
+    digits = frame["digits"] + exponent
+    point, comma = (_read(digits, sign, g) for g in (_DECIMAL_POINT, _DECIMAL_COMMA))
+    return None if point is None and comma is None else Number(point, comma, unit, multiplier)
 
 
 def _read(digits: str, sign: int, grammar: re.Pattern[str]) -> float | None:
@@ -90,11 +111,16 @@ def _read(digits: str, sign: int, grammar: re.Pattern[str]) -> float | None:
 
 
 def is_number(cell: str) -> bool:
-    return parse(cell) is not None
+    """Is the cell a number, whatever the rest of its column holds?"""
+    number = parse(cell)
+    return number is not None and not number.may_be_measure
 
 
 def is_missing(cell: str, more: tuple[str, ...] = ()) -> bool:
     text = cell.translate(_TYPOGRAPHY).strip().casefold()
+    # Statistical offices put their codes in brackets. (D) and (Z) stand for real values.
+    if text[:1] + text[-1:] in ("()", "[]", "<>") and text[1:-1].strip() in MISSING:
+        return True
     return text in MISSING or any(text == m.translate(_TYPOGRAPHY).strip().casefold() for m in more)
 
 

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.csv
 
 from elkit._files import cells
-from elkit._files.header import HEAD_ROWS, Row, find_header
+from elkit._files.header import HEAD_ROWS, Row, drop_repeated_header, find_header
 from elkit._files.request import MAX_LINE_BYTES, Request, check_width, quote, warn
 from elkit._files.table import Column, Table, arrow_buffer, text_columns
 
@@ -49,11 +49,12 @@ def read_delimited(data: bytes, request: Request) -> Table:
     if columns is None:
         rows = _even_rows(data, start, delimiter, width, usual_width, has_names=names is not None)
         columns = text_columns(rows, width)
-    return Table(
+    table = Table(
         [Column(names[i] if names else "", i + 1, column) for i, column in enumerate(columns)],
         range(start + 1, start + 1 + len(columns[0])),
         delimiter,
     )
+    return table if names is None else drop_repeated_header(table, head[start - 1])
 
 
 def _lines(data: bytes) -> Iterator[str]:
@@ -145,7 +146,9 @@ def _is_one_number_a_line(
         return False
     widths = {len(rows[i]) for i in whole}
     above = [row for row in rows[: whole[0]] if not any(map(cells.is_number, row))]
-    if delimiter == " " and any(number and number.unit for number in numbers):
+    if delimiter == " " and any(
+        number and (number.unit or number.multiplier) for number in numbers
+    ):
         return True
     if above and len(above[-1]) == 1:
         return True
@@ -193,6 +196,10 @@ def _read_rectangle(
     last_line = data[data.rfind(b"\n", 0, len(data) - 1) + 1 :]
     if last_line.count(b'"') % 2:
         return None
+    # Arrow takes a quote after spaces for part of the text, and would make `"A"` differ from `A`.
+    has_quotes = data.find(b'"', offset) >= 0
+    if has_quotes and _has_space_before_quote(data, delimiter):
+        return None
     names = [str(position) for position in range(width)]
     try:
         table = pyarrow.csv.read_csv(
@@ -205,11 +212,17 @@ def _read_rectangle(
         )
     except pa.ArrowInvalid:
         return None
-    if data.find(b'"', offset) < 0:
+    if not has_quotes:
         return table.columns
     # Arrow lets a stray quote swallow lines without a word.
     lines = data.count(b"\n", offset) + (not data.endswith(b"\n"))
     return table.columns if len(table) == lines else None
+
+
+def _has_space_before_quote(data: bytes, delimiter: str) -> bool:
+    # Patterns that start with a fixed byte are searched far faster than one with a choice.
+    starts = (b"\n", re.escape((delimiter or NO_DELIMITER).encode()))
+    return bool(re.match(rb' +"', data)) or any(re.search(s + rb' +"', data) for s in starts)
 
 
 def _even_rows(

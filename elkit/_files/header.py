@@ -4,8 +4,13 @@ import re
 from statistics import median_high
 from typing import NamedTuple
 
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
 from elkit._files import cells
-from elkit._files.request import Request, quote, warn
+from elkit._files.request import Request, quote, row_list, warn
+from elkit._files.table import Table
 
 HEAD_ROWS = 200
 
@@ -48,12 +53,37 @@ def find_header(head: list[Row], request: Request) -> Header:
     return header
 
 
+def drop_repeated_header(table: Table, header: Row) -> Table:
+    """Leave out rows that repeat the header, as where files were joined or a page began."""
+    named = [
+        (column, cell) for column, cell in zip(table.columns, header, strict=True) if column.name
+    ]
+    words = [(column, cell) for column, cell in named if not cells.is_number(cell)]
+    # Other names that are all numbers could as well be a row of data.
+    is_distinct = words or not header[0].strip() or all(_YEAR.fullmatch(c.name) for c, _ in named)
+    if not named or not is_distinct:
+        return table
+    probe, cell = (words or named)[0]
+    spellings = {cell, cell.strip(), probe.name, probe.name.upper(), probe.name.lower()}
+    found = pc.is_in(probe.cells, pa.array(spellings)).to_numpy()
+    keys = [cells.name_key(cell) for cell in header]
+    repeats = np.flatnonzero(found)
+    for column, key in zip(table.columns, keys, strict=True):
+        texts = column.cells.take(repeats).to_pylist()
+        same = {text for text in set(texts) if cells.name_key(text) == key}
+        repeats = repeats[np.array([text in same for text in texts], dtype=bool)]
+    if not repeats.size:
+        return table
+    warn(f"Left out a repeat of the header in {row_list(table.rows, repeats)}")
+    return table.without(repeats.tolist())
+
+
 class _Head:
     """The first rows, with what the data among them look like."""
 
     def __init__(self, rows: list[Row], request: Request) -> None:
         self.rows, self.request = rows, request
-        data = [row for row in rows if _numbers(row)]
+        data = [row for row in rows if any(map(cells.parse, row))]
         self.width = median_high([len(_filled(row)) for row in data] or [1])
         self.numeric = [
             position
@@ -89,11 +119,11 @@ class _Head:
 
     def _is_numeric(self, column: Row) -> bool:
         present = [cell for cell in column if not cells.is_missing(cell, self.request.na)]
-        return sum(map(cells.is_number, present)) > len(present) / 2
+        return sum(cells.parse(cell) is not None for cell in present) > len(present) / 2
 
     def _is_word(self, cell: str) -> bool:
         return not (
-            cells.is_number(cell)
+            cells.parse(cell)
             or cells.is_missing(cell, self.request.na)
             or _NEARLY_NUMBER.fullmatch(cell.strip())
         )
@@ -133,6 +163,7 @@ class _Head:
     def _has_numbers_for_names(self, index: int) -> bool:
         """Are the columns named by years, or from 0 as pandas names them?"""
         row, below = self.rows[index], self.rows[index + 1 : index + 4]
+        below = below[:1] + [other for other in below[1:] if other != row]  # A header may recur.
         numbers = _numbers(row)
         if numbers == [str(n) for n in range(len(numbers))]:
             return not row[0].strip() and all(r[0].strip() for r in below if _filled(r))
@@ -146,7 +177,7 @@ def _first_data_row(head: list[Row]) -> int:
     """Without a header, only blank rows and a title in one cell come before the data."""
     several_columns = any(len(_filled(row)) > 1 for row in head)
     for index, row in enumerate(head):
-        if _numbers(row) or len(_filled(row)) > several_columns:
+        if any(map(cells.parse, row)) or len(_filled(row)) > several_columns:
             return index
     return 0
 

@@ -79,6 +79,8 @@ def _read_written(table: Table, column: Column, request: Request) -> Floats:
     rest = np.flatnonzero(np.isnan(point) & pc.not_equal(texts, "").to_numpy())
     units: dict[str, int] = {}
     unit_counts: Counter[str] = Counter()
+    multipliers: dict[str, int] = {}
+    doubtful: dict[str, int] = {}
     bad = []
     for index, text in zip(rest.tolist(), texts.take(rest).to_pylist(), strict=True):
         if cells.is_missing(text, request.na):
@@ -93,8 +95,13 @@ def _read_written(table: Table, column: Column, request: Request) -> Floats:
         if number.unit:
             units.setdefault(number.unit, index)
             unit_counts[number.unit] += 1
+        if number.multiplier:
+            multipliers.setdefault(number.multiplier, index)
+        if number.may_be_measure:
+            doubtful.setdefault(number.multiplier, index)
     if bad:
         raise ValueError(_describe_bad_cells(table, column, bad))
+    _check_multipliers(table, column, multipliers, doubtful, is_money=bool(units.keys() - {"%"}))
     values = _settle_decimal_mark(table, column, request, point, comma, set(units))
     _check_units(table, column, units, unit_counts["%"] == np.count_nonzero(~np.isnan(values)))
     return values
@@ -163,6 +170,31 @@ def _settle_decimal_mark(
         warn(f"{readings}. Took it as {point[first]:g}; pass the flag to confirm or change that.")
         return point
     raise ValueError(f"{readings}, and no other cell settles it. Pass one of those flags.")
+
+
+def _check_multipliers(
+    table: Table, column: Column, found: dict[str, int], doubtful: dict[str, int], *, is_money: bool
+) -> None:
+    """A bare letter multiplies only if the column shows that it is no unit, such as metres."""
+    spellings = {multiplier.lower(): index for multiplier, index in found.items()}
+    if {"m", "mm"} <= spellings.keys():
+        raise ValueError(
+            f"Column {column.title} has {_cell(table, column, spellings['m'])} beside "
+            f"{_cell(table, column, spellings['mm'])}, so M may not mean a million. Write the "
+            "numbers in full."
+        )
+    if is_money or not doubtful:
+        return
+    # With K and M, a B may be bytes.
+    has_scale = len(found) > len(doubtful) or "k" in found or spellings.keys() >= {"k", "m"}
+    unsettled = [i for m, i in doubtful.items() if not has_scale or m.lower() not in ("k", "m")]
+    if unsettled:
+        raise ValueError(
+            f"In column {column.title}, the letter of {_cell(table, column, unsettled[0])} may be "
+            "a multiplier or a unit. Write the numbers in full, or with thousand, million or bn."
+        )
+    examples = listing([_cell(table, column, index) for index in doubtful.values()])
+    warn(f"In column {column.title}, took k as a thousand and m as a million: {examples}.")
 
 
 def _check_units(table: Table, column: Column, units: dict[str, int], all_percent: bool) -> None:

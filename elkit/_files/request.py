@@ -54,6 +54,12 @@ def listing(items: list[str], most: int = 12) -> str:
     return ", ".join(items[:most]) + rest
 
 
+def row_list(rows: range | NDArray[np.intp], indices: NDArray[np.intp]) -> str:
+    """The first few of some rows, to end a sentence."""
+    shown = ", ".join(str(rows[index]) for index in indices[:5])
+    return f"row{'s' if len(indices) > 1 else ''} {shown}{', ...' if len(indices) > 5 else '.'}"
+
+
 def check_width(columns: int) -> None:
     if columns > MAX_COLUMNS:
         raise ValueError(

@@ -4,7 +4,7 @@ import difflib
 import itertools
 import re
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -48,11 +48,22 @@ class Column:
 @dataclass(frozen=True)
 class Table:
     columns: list[Column]
-    rows: Sequence[int]  # each row's number, as the user's editor or spreadsheet shows it
+    rows: range | NDArray[np.intp]  # each row's number, as the user's editor or spreadsheet has it
     delimiter: str | None = None
 
     def __len__(self) -> int:
         return len(self.rows)
+
+    def without(self, indices: list[int]) -> "Table":
+        kept = np.ones(len(self), dtype=bool)
+        kept[indices] = False
+        columns = [
+            replace(
+                c, cells=c.cells.filter(kept), stored=None if c.stored is None else c.stored[kept]
+            )
+            for c in self.columns
+        ]
+        return replace(self, columns=columns, rows=np.asarray(self.rows)[kept])
 
 
 def text_columns(rows: Iterable[Sequence[str]], width: int) -> list[pa.ChunkedArray]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from elkit._files import cells
-from elkit._files.header import HEAD_ROWS, find_header
+from elkit._files.header import HEAD_ROWS, drop_repeated_header, find_header
 from elkit._files.request import MAX_COLUMNS, Request, check_size, check_width, listing, quote, warn
 from elkit._files.source import SUPPORTED
 from elkit._files.table import Column, Table, text_columns
@@ -46,7 +46,10 @@ def read_workbook(data: bytes, request: Request) -> Table:
         )
         for i in range(width)
     ]
-    return Table(columns, range(start + 1, len(grid) + 1))
+    table = Table(columns, range(start + 1, len(grid) + 1))
+    return (
+        table if names is None else drop_repeated_header(table, list(map(_text, head[start - 1])))
+    )
 
 
 @contextlib.contextmanager

@@ -2,48 +2,18 @@
 
 import datetime
 import gzip
-import io
 import random
-import warnings
 import zipfile
 from decimal import Decimal
 
 import numpy as np
-import openpyxl
-import pyarrow as pa
-import pyarrow.parquet
 import pytest
+from file_helpers import load, npy, parquet, read, workbook, written
 
-from elkit import ElkitWarning
 from elkit._files import cells, request
-from elkit._files.reader import read_groups, read_sample
-from elkit._files.request import Request
 
 VALUES = [1234.5, 0.0, -87.25, 1250000.75, 19.0, 640.1]
 TOTAL = "1251807.1"
-
-
-@pytest.fixture
-def save(tmp_path):
-    def save(content):
-        path = tmp_path / "data"  # No suffix: the content must tell the format.
-        path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return str(path)
-
-    return save
-
-
-@pytest.fixture
-def read(save):
-    """The values, and the text of all warnings."""
-
-    def read(content, **flags):
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            sample = read_sample(save(content), Request(**flags))
-        return sample.values.tolist(), " ".join(str(warning.message) for warning in caught)
-
-    return read
 
 
 def table(write=str, *, sep=",", header=("claim", "loss"), values=VALUES):
@@ -62,30 +32,6 @@ def german(value):
 
 def accounting(value):
     return " $ -  " if value == 0 else f'"${value:,.2f} "' if value > 0 else f"(${-value:.2f})"
-
-
-def workbook(**sheets):
-    book = openpyxl.Workbook()
-    book.remove(book.active)
-    for title, rows in sheets.items():
-        sheet = book.create_sheet(title)
-        for row in rows:
-            sheet.append(row)
-    return written(book.save)
-
-
-def written(write):
-    stream = io.BytesIO()
-    write(stream)
-    return stream.getvalue()
-
-
-def parquet(**columns):
-    return written(lambda stream: pyarrow.parquet.write_table(pa.table(columns), stream))
-
-
-def npy(array):
-    return written(lambda stream: np.save(stream, array))
 
 
 def archive(stream):
@@ -146,7 +92,7 @@ QUIET = {
 
 
 @pytest.mark.parametrize("form", QUIET)
-def test_forms_give_the_clean_values(read, form):
+def test_forms_give_the_clean_values(form):
     assert read(QUIET[form]) == (VALUES, "")
 
 
@@ -179,7 +125,7 @@ ALOUD = {
 
 
 @pytest.mark.parametrize("form", ALOUD)
-def test_what_is_left_out_or_assumed_is_said(read, form):
+def test_what_is_left_out_or_assumed_is_said(form):
     content, words = ALOUD[form]
     values, said = read(content)
     assert values == VALUES
@@ -204,7 +150,6 @@ REFUSED = {
     "word before the first value": ("loss amount\nabout 3.5\n" + lines(), "'about 3.5' in row 2"),
     "damaged first value": ("12.5x\n" + lines(), "'12.5x' in row 1"),
     "row after blank rows": ("loss\n1.5\n\n\n2\nabc\n", "'abc' in row 6"),
-    "multipliers": ("1.2 M\n300 K\n5 K\n", "not numbers"),
     "dash": (table().replace("19.0", "-"), "--na=-"),
     "infinity": (lines() + "inf\n", "infinite value, 'inf' in row 7"),
     "overflow": (lines() + "1e999\n", "infinite value"),
@@ -247,7 +192,7 @@ REFUSED = {
 
 
 @pytest.mark.parametrize("form", REFUSED)
-def test_refusals_name_the_cause(read, form):
+def test_refusals_name_the_cause(form):
     content, pattern = REFUSED[form]
     with pytest.raises(ValueError, match=pattern):
         read(content)
@@ -277,37 +222,37 @@ def test_refusals_name_the_cause(read, form):
     ],
     ids=lambda value: ",".join(value) if isinstance(value, dict) else "",
 )
-def test_flags_settle_what_the_file_does_not(read, content, flags, expected):
+def test_flags_settle_what_the_file_does_not(content, flags, expected):
     assert read(content, **flags)[0] == expected
 
 
-def test_a_dot_from_r_stands_for_a_space_but_a_decimal_point_stays(read):
+def test_a_dot_from_r_stands_for_a_space_but_a_decimal_point_stays():
     content = "Claim.Size,rate 1.5,rate 15\n7,1,2\n9,3,4\n"
     assert read(content, column="claim size")[0] == [7, 9]
     assert read(content, column="Rate 1.5")[0] == [1, 3]
 
 
-def test_a_misspelt_column_gets_a_suggestion(read):
+def test_a_misspelt_column_gets_a_suggestion():
     with pytest.raises(ValueError, match=r"'claim', 'loss'\. Did you mean 'loss'"):
         read(table(), column="los")
 
 
-def test_three_decimals_throughout_are_decimals(read):
+def test_three_decimals_throughout_are_decimals():
     assert read("c,loss\na,1.234\nb,12.500\n") == ([1.234, 12.5], "")
     values, said = read("1.234\n12.500\n")
     assert values == [1.234, 12.5]
     assert "--decimal comma" in said
 
 
-def test_one_late_cell_settles_the_mark_for_the_whole_column(read):
+def test_one_late_cell_settles_the_mark_for_the_whole_column():
     assert read("x\n" + "1.234\n" * 500 + "7,5\n") == ([1234] * 500 + [7.5], "")
 
 
-def test_numbers_stored_in_a_workbook_are_never_in_doubt(read):
+def test_numbers_stored_in_a_workbook_are_never_in_doubt():
     assert read(workbook(a=[["loss"], [1.234], [567]])) == ([1.234, 567], "")
 
 
-def test_a_category_named_total_is_data(read):
+def test_a_category_named_total_is_data():
     kinds = ["partial", "Total loss", "partial", "Total loss", "partial", "Total loss"]
     content = "".join(f"{kind},{value}\n" for kind, value in zip(kinds, VALUES, strict=True))
     assert read("kind,loss\n" + content) == (VALUES, "")
@@ -354,7 +299,7 @@ def test_rarer_spellings(cell, value):
     assert cells.parse(cell).point == value
 
 
-def test_clean_samples_come_back_bit_for_bit_and_in_silence(read):
+def test_clean_samples_come_back_bit_for_bit_and_in_silence():
     rng = np.random.default_rng(0)
     for _ in range(12):
         n = rng.integers(20, 400)
@@ -363,7 +308,7 @@ def test_clean_samples_come_back_bit_for_bit_and_in_silence(read):
             assert read("x\n" + lines(repr, x.tolist())) == (x.tolist(), "")
 
 
-def test_damage_to_any_format_never_escapes_as_another_exception(read):
+def test_damage_to_any_format_never_escapes_as_another_exception():
     rng = random.Random(0)
     refused = 0
     for content in QUIET.values():
@@ -379,20 +324,20 @@ def test_damage_to_any_format_never_escapes_as_another_exception(read):
     assert refused > 50
 
 
-def test_the_size_limit_holds_after_decompression(read, monkeypatch):
+def test_the_size_limit_holds_after_decompression(monkeypatch):
     monkeypatch.setattr(request, "MAX_BYTES", 100_000)
     with pytest.raises(ValueError, match="over the limit"):
         read(gzip.compress(b"1.5\n" * 100_000))
 
 
-def test_groups_are_tidied_sorted_and_free_of_totals(save):
+def test_groups_are_tidied_sorted_and_free_of_totals():
     content = "week,loss\nw10,1\n w2 ,2\nw10,NA\n,3\n\nw2,4\nTotal,10\n"
-    with pytest.warns(ElkitWarning):
-        _, groups = read_groups(save(content), Request(by="Week"))
+    groups, said = load(content, by="Week")
+    assert "Left out as totals" in said
     found = [(name, s.values.tolist(), s.missing) for name, s in groups.items()]
     assert found == [("(blank)", [3], 0), ("w2", [2, 4], 0), ("w10", [1], 1)]
 
 
-def test_a_numeric_group_column_is_no_rival_for_the_values(save):
-    _, groups = read_groups(save(parquet(arm=[1, 0, 1], x=[1.5, 2, 3])), Request(by="arm"))
-    assert {name: s.values.tolist() for name, s in groups.items()} == {"0": [2], "1": [1.5, 3]}
+def test_a_numeric_group_column_is_no_rival_for_the_values():
+    content = parquet(arm=[1, 0, 1], x=[1.5, 2, 3])
+    assert read(content, by="arm") == ({"0": [2], "1": [1.5, 3]}, "")
