@@ -3,9 +3,10 @@
 import argparse
 import codecs
 import dataclasses
+from collections.abc import Sequence
 
 from elkit import datasets
-from elkit._files.request import Request, Sample
+from elkit._files.request import Request, Sample, quote
 
 DATASETS = {"danish": ("Danish fire losses", datasets.danish)}
 FILE_HELP = "CSV, TSV, one number a line, xlsx, Parquet or npy, gzipped or not; - for stdin"
@@ -57,32 +58,34 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def load_sample(args: argparse.Namespace) -> Sample:
-    """The data that FILE or --dataset names."""
-    _check_source(args)
+def load_sample(args: argparse.Namespace, beside: Sequence[str] = ()) -> Sample:
+    """The data that FILE or --dataset names, with the further columns that `beside` names."""
+    _check_source(args, beside)
     if args.dataset:
         label, load = DATASETS[args.dataset]
         return Sample(load(), label)
-    return load_file(args.file, args)
+    return load_file(args.file, args, beside)
 
 
-def load_file(path: str, args: argparse.Namespace) -> Sample:
+def load_file(path: str, args: argparse.Namespace, beside: Sequence[str] = ()) -> Sample:
     from elkit._files.reader import read_sample
 
-    return read_sample(path, _request(args))
+    return read_sample(path, _request(args, beside))
 
 
-def load_groups(path: str | None, args: argparse.Namespace) -> tuple[str, dict[str, Sample]]:
+def load_groups(
+    path: str | None, args: argparse.Namespace, beside: Sequence[str] = ()
+) -> tuple[str, dict[str, Sample]]:
     """A label for the data, and one sample for each value in the column --by."""
     from elkit._files.reader import read_groups
 
     if "dataset" in args:
-        _check_source(args)
+        _check_source(args, beside)
     assert path is not None
-    return read_groups(path, _request(args))
+    return read_groups(path, _request(args, beside))
 
 
-def _check_source(args: argparse.Namespace) -> None:
+def _check_source(args: argparse.Namespace, beside: Sequence[str]) -> None:
     if args.file is None and args.dataset is None:
         raise ValueError("Name a FILE (- for stdin), or try --dataset danish.")
     if args.file is not None and args.dataset is not None:
@@ -91,11 +94,16 @@ def _check_source(args: argparse.Namespace) -> None:
         for field in dataclasses.fields(Request):
             if getattr(args, field.name, None) is not None:
                 raise ValueError(f"--{field.name} is for files, and does nothing with --dataset.")
+        if beside:
+            raise ValueError(
+                f"--dataset {args.dataset} has only its values, and no column {quote(beside[0])}. "
+                "Name a FILE that has it."
+            )
 
 
-def _request(args: argparse.Namespace) -> Request:
+def _request(args: argparse.Namespace, beside: Sequence[str]) -> Request:
     given = {field.name: getattr(args, field.name, None) for field in dataclasses.fields(Request)}
-    return Request(**given | {"na": tuple(args.na or ())})  # type: ignore[arg-type]
+    return Request(**given | {"na": tuple(args.na or ()), "beside": tuple(beside)})  # type: ignore[arg-type]
 
 
 def _row(text: str) -> int:

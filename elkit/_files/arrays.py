@@ -1,4 +1,4 @@
-"""Tables in Parquet and npy files, whose columns have types."""
+"""Tables in npy files, and the typed columns that they share with Parquet."""
 
 import io
 import tokenize
@@ -6,26 +6,14 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from elkit._files import cells
-from elkit._files.request import check_size, check_width
-from elkit._files.table import Column, Table, arrow_buffer
+from elkit._files.request import check_width
+from elkit._files.table import Column, Kind, Table
 
-
-def read_parquet(data: bytes) -> Table:
-    import pyarrow.parquet
-
-    try:
-        file = pyarrow.parquet.ParquetFile(arrow_buffer(data))
-        check_width(len(file.schema_arrow))
-        check_size(8 * file.metadata.num_rows * len(file.schema_arrow))
-        table = file.read()
-    except (pa.ArrowException, OSError, UnicodeError) as error:
-        raise ValueError(
-            "The Parquet data are truncated or damaged. Copy or download the file again."
-        ) from error
-    pairs = zip(table.column_names, table.columns, strict=True)
-    return _table([(name, column) for name, column in pairs if name != "__index_level_0__"])
+_NUMPY_KINDS: dict[str, Kind] = {"m": "durations", "M": "dates or times", "b": "booleans"}
+_PRECISIONS: dict[int, type[np.floating]] = {16: np.float16, 32: np.float32}
 
 
 def read_npy(data: bytes) -> Table:
@@ -47,34 +35,44 @@ def read_npy(data: bytes) -> Table:
         named = [("", array)]
     if any(column.ndim != 1 for _, column in named):
         raise ValueError(f"The array has shape {array.shape}. Save a vector or a table.")
-    return _table([(name, pa.chunked_array([_for_arrow(column)])) for name, column in named])
+    columns = [_from_numpy(name, i, column) for i, (name, column) in enumerate(named, 1)]
+    return Table(columns, range(1, len(array) + 1 if named else 1), is_typed=True)
 
 
-def _for_arrow(column: np.ndarray) -> np.ndarray:
-    if column.dtype.kind in "iuf":
-        return column.astype(np.float64 if column.dtype.kind == "f" else column.dtype.name)
-    return column.astype(str)
+def _from_numpy(name: str, position: int, array: np.ndarray) -> Column:
+    code, precision = array.dtype.kind, np.float64
+    if code == "f":
+        precision = _PRECISIONS.get(8 * array.itemsize, np.float64)
+    plain = array.astype(np.float64 if code == "f" else array.dtype.name if code in "iu" else str)
+    kind = _NUMPY_KINDS.get(code)
+    return Column(
+        cells.tidy(name), position, pa.chunked_array([plain]), kind=kind, precision=precision
+    )
 
 
-def _table(named: list[tuple[str, pa.ChunkedArray]]) -> Table:
-    columns = [
-        Column(cells.tidy(name), position, _numbers_or_text(column))
-        for position, (name, column) in enumerate(named, 1)
-    ]
-    return Table(columns, range(1, len(named[0][1]) + 1 if named else 1))
-
-
-def _numbers_or_text(column: Any) -> pa.ChunkedArray:
-    if pa.types.is_dictionary(column.type):
-        column = column.cast(column.type.value_type)
-    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
-        return column
-    if pa.types.is_decimal(column.type):
-        return column.cast(pa.string()).cast(pa.float64())  # By way of text, it rounds exactly.
-    # As text a duration is a bare count, which would pass for a number without its unit.
-    if not pa.types.is_duration(column.type):
-        try:
-            return column.cast(pa.string()).fill_null("")
-        except pa.ArrowException:
-            pass
-    return pa.chunked_array([pa.repeat(f"a {column.type}", len(column))])
+def from_arrow(name: str, position: int, array: Any) -> Column:
+    """A column of numbers if the type is numeric, and otherwise of text."""
+    if pa.types.is_dictionary(array.type):
+        array = array.cast(array.type.value_type)
+    name = cells.tidy(name)
+    if pa.types.is_floating(array.type):
+        precision = _PRECISIONS.get(array.type.bit_width, np.float64)
+        return Column(name, position, array, precision=precision)
+    if pa.types.is_integer(array.type):
+        return Column(name, position, array)
+    if pa.types.is_decimal(array.type):
+        # By way of text, it rounds exactly.
+        return Column(name, position, array.cast(pa.string()).cast(pa.float64()))
+    kind: Kind | None = None
+    try:
+        texts = array.cast(pa.string())
+    except pa.ArrowException:
+        texts = pa.chunked_array([pa.repeat(f"a {array.type}", len(array))])
+        kind = "nested or binary values"
+    if pa.types.is_duration(array.type):
+        texts, kind = pc.binary_join_element_wise(texts, array.type.unit, " "), "durations"
+    elif pa.types.is_temporal(array.type):
+        kind = "dates or times"
+    elif pa.types.is_boolean(array.type):
+        kind = "booleans"
+    return Column(name, position, texts.fill_null(""), kind=kind)

@@ -10,6 +10,8 @@ MISSING = frozenset(
     | {"#n/a", "#na", "<na>", "(blank)", "(null)", r"\n", "."}
     | {"n.a", "n/d", "n.d.", "not available", "not applicable", "no data", "..", "(x)", "[x]"}
 )
+# A workbook's formula that has no result stands as its text, after this.
+UNSAVED = "formula ="
 
 # Any three capitals will not do for a currency: CLM 0042 is the number of a claim.
 _CODES = (

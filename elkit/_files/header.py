@@ -16,7 +16,7 @@ HEAD_ROWS = 200
 
 Row = list[str]
 
-_YEAR = re.compile(r"(19|20)\d\d")
+YEAR = re.compile(r"(19|20)\d\d")
 # More likely a damaged value than a name.
 _NEARLY_NUMBER = re.compile(
     r"[-+(<>~=$€£]*[.,]?\d\S*|\D* \d+[.,]\d+|[-+]?inf(inity)?|#\S+[!?]|[-?–—]+", re.IGNORECASE
@@ -60,7 +60,7 @@ def drop_repeated_header(table: Table, header: Row) -> Table:
     ]
     words = [(column, cell) for column, cell in named if not cells.is_number(cell)]
     # Other names that are all numbers could as well be a row of data.
-    is_distinct = words or not header[0].strip() or all(_YEAR.fullmatch(c.name) for c, _ in named)
+    is_distinct = words or not header[0].strip() or all(YEAR.fullmatch(c.name) for c, _ in named)
     if not named or not is_distinct:
         return table
     probe, cell = (words or named)[0]
@@ -94,7 +94,9 @@ class _Head:
     def header_row(self) -> int | None:
         found = self._by_shape()
         wanted = self.request.column
-        if wanted is None or (wanted.isdecimal() and not _YEAR.fullmatch(wanted)):
+        if wanted is None:
+            wanted = next(iter(self.request.beside), None)
+        if wanted is None or (wanted.isdecimal() and not YEAR.fullmatch(wanted)):
             return found
         key = cells.name_key(wanted)
         named = [i for i, row in enumerate(self.rows) if key in map(cells.name_key, _filled(row))]
@@ -124,6 +126,7 @@ class _Head:
     def _is_word(self, cell: str) -> bool:
         return not (
             cells.parse(cell)
+            or cell.startswith(cells.UNSAVED)
             or cells.is_missing(cell, self.request.na)
             or _NEARLY_NUMBER.fullmatch(cell.strip())
         )
@@ -155,7 +158,7 @@ class _Head:
         for distance, row in enumerate(below):
             if len(_filled(row)) >= self.width and not _numbers(row) and self._could_be_names(row):
                 set_apart = not all(map(_filled, below[:distance]))
-                dated = distance == 0 and all(map(_YEAR.fullmatch, _numbers(filled)))
+                dated = distance == 0 and all(map(YEAR.fullmatch, _numbers(filled)))
                 is_pair = len(filled) == 2 and self._is_word(filled[0])
                 return len(filled) < self.width or (is_pair and set_apart) or dated
         return False
@@ -167,9 +170,9 @@ class _Head:
         numbers = _numbers(row)
         if numbers == [str(n) for n in range(len(numbers))]:
             return not row[0].strip() and all(r[0].strip() for r in below if _filled(r))
-        if not all(map(_YEAR.fullmatch, numbers)):
+        if not all(map(YEAR.fullmatch, numbers)):
             return False
-        years_below = any(all(map(_YEAR.fullmatch, _numbers(r))) for r in below if _numbers(r))
+        years_below = any(all(map(YEAR.fullmatch, _numbers(r))) for r in below if _numbers(r))
         return not years_below and (len(numbers) > 1 or self._could_be_names(row))
 
 
@@ -190,9 +193,9 @@ def _check_first_row(head: list[Row], start: int) -> None:
         return
     cure = f"--header {start + 1} if it is a name, or --header 0 if it is a value"
     only_whole_number = not any(cell.lstrip("-").isdecimal() for cell in below)
-    if _YEAR.fullmatch(numbers[0]) and only_whole_number:
+    if YEAR.fullmatch(numbers[0]) and only_whole_number:
         raise ValueError(f"{numbers[0]} in row {start + 1} looks like a year. Pass {cure}.")
-    if _YEAR.fullmatch(numbers[0]) or (numbers[0] == "0" and only_whole_number):
+    if YEAR.fullmatch(numbers[0]) or (numbers[0] == "0" and only_whole_number):
         warn(f"Took {numbers[0]} in row {start + 1} as a value. Pass {cure}.")
 
 

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -20,22 +21,70 @@ PLAIN = r"^-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?$"
 MAYBE_THOUSANDS = r"^-?[1-9][0-9]{0,2}\.[0-9]{3}$"
 REPORTED_CELLS = 5
 CELLS_AT_ONCE = 2**17
+TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+DURATION = re.compile(r"-?(\d+ days?,? )?\+?\d+:\d\d(:\d\d)?(\.\d+)?|-?\d+ days?")
+DURATION_CURE = (
+    "Convert durations to numbers in one unit, such as seconds, and save the file again."
+)
+FORMULA_CURE = (
+    "A formula has no saved value: open the workbook in a spreadsheet program, recalculate it "
+    "and save it."
+)
 
 
 def read_numbers(table: Table, column: Column, request: Request) -> Floats:
     """One float for each row, and NaN for a missing value."""
+    if column.kind is not None:
+        cure = DURATION_CURE if column.kind == "durations" else "Choose another column."
+        raise ValueError(f"Column {column.title} holds {column.kind}, not numbers. {cure}")
     values = _read_clean(column, request)
     if values is None:
         values = _read_written(table, column, request)
+    if codes := _missing_codes(column, request):
+        values = np.where(np.isin(values, codes), np.nan, values)
     if (infinite := np.flatnonzero(np.isinf(values))).size:
         raise ValueError(
             f"Column {column.title} has an infinite value, {_cell(table, column, infinite[0])}. "
             "Correct it or remove the row."
         )
-    # A code such as -999 is also missing when written -999.0.
-    if codes := [float(code) for code in request.na if re.fullmatch(PLAIN, code)]:
-        values = np.where(np.isin(values, codes), np.nan, values)
     return values
+
+
+def read_numbers_or_truths(table: Table, column: Column, request: Request) -> Floats:
+    """As `read_numbers`, with true and yes as 1, and false and no as 0."""
+    if not column.is_text or column.kind not in (None, "booleans"):
+        return read_numbers(table, column, request)
+    words = [word for word in TRUTHS if not cells.is_missing(word, request.na)]
+    texts = pc.ascii_lower(pc.utf8_trim_whitespace(column.cells))
+    found = pc.index_in(texts, pa.array(words, pa.string()))
+    rest = replace(column, cells=pc.if_else(found.is_valid(), "nan", column.cells), kind=None)
+    truths = pa.array([TRUTHS[word] for word in words], pa.float64()).take(found).to_numpy()
+    return np.where(np.isnan(truths), read_numbers(table, rest, request), truths)
+
+
+def _missing_codes(column: Column, request: Request) -> list[float]:
+    """The numbers that --na names, so that -999 is also missing when written -999.0."""
+    codes = []
+    for text in request.na:
+        try:
+            code = float(text)
+        except ValueError:
+            number = cells.parse(text)
+            readings = (
+                {number.point, number.comma} - {None} if number and not number.unit else set()
+            )
+            if len(readings) != 1:
+                continue
+            code = readings.pop()
+        with np.errstate(over="ignore"):
+            stored, single = float(column.precision(code)), float(np.float32(code))
+        codes.append(code)
+        if np.isfinite(stored) and stored != 0:
+            codes.append(stored)
+        # Data that were once float32 keep its rounding, and no real value has those long digits.
+        if np.isfinite(single) and not single.is_integer():
+            codes.append(single)
+    return codes
 
 
 def _read_clean(column: Column, request: Request) -> Floats | None:
@@ -112,15 +161,16 @@ def _describe_bad_cells(table: Table, column: Column, bad: list[int]) -> str:
     count = "over 1,000" if len(bad) > 1000 else len(bad)
     what = "a cell that is not a number" if count == 1 else f"{count} cells that are not numbers"
     first = column.text(bad[0])
-    if first.startswith("formula ="):
-        cure = (
-            "A formula has no saved value: open the workbook in a spreadsheet program and save it."
-        )
+    if first.startswith(cells.UNSAVED):
+        cure = FORMULA_CURE
+    elif DURATION.fullmatch(first):
+        cure = DURATION_CURE
     elif first in ("-", "–", "—"):
         cure = f"If the dash means missing, pass --na={first}; if it means zero, write 0."
     else:
         cure = "Correct the file, or pass --na TEXT for text that means a missing value."
-        if bad[0] < 10 and not any(cells.is_number(column.text(i)) for i in range(bad[0])):
+        at_top = bad[0] < 10 and not any(cells.is_number(column.text(i)) for i in range(bad[0]))
+        if at_top and not table.is_typed:
             cure += " If that row is part of the header, pass --header ROW."
     more = ", ..." if len(bad) > REPORTED_CELLS else ""
     return f"Column {column.title} has {what}: {shown}{more}. {cure}"

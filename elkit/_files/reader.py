@@ -1,9 +1,11 @@
 """From a path to a sample, or to one sample for each group."""
 
 import contextlib
+import functools
 import re
 from collections import Counter
 from collections.abc import Iterator
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +14,15 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from elkit._files import cells, source
-from elkit._files.arrays import read_npy, read_parquet
+from elkit._files.arrays import read_npy
+from elkit._files.columns import named_columns, value_column
 from elkit._files.delimited import read_delimited
-from elkit._files.numbers import read_numbers
-from elkit._files.request import MAX_GROUPS, Request, Sample, listing, quote, warn
-from elkit._files.table import Column, Table, named_column, value_column
+from elkit._files.frequencies import counts_hint
+from elkit._files.merged import unmerge_labels, unmerge_values
+from elkit._files.numbers import FORMULA_CURE, read_numbers, read_numbers_or_truths
+from elkit._files.parquet import read_parquet
+from elkit._files.request import MAX_GROUPS, Request, Sample, listing, quote, row_list, warn
+from elkit._files.table import Column, Table
 from elkit._files.totals import find_totals
 from elkit._files.workbook import read_workbook
 from elkit._text import for_terminal
@@ -33,36 +39,41 @@ IDLE_FLAGS = {
 
 class _Reading(NamedTuple):
     label: str
-    values: NDArray[np.float64]  # one for each row
+    values: NDArray[np.float64]  # one for each row, as are the arrays below
+    beside: dict[str, NDArray[np.float64]]
     kept: NDArray[np.bool_]
     missing: NDArray[np.bool_]
     by: Column | None
 
+    def sample(self, rows: NDArray[np.intp] | slice, label: str) -> Sample:
+        kept = self.kept[rows]
+        among = slice(None) if kept.all() else kept  # A slice makes no copy.
+        beside = {name: numbers[rows][among] for name, numbers in self.beside.items()}
+        return Sample(self.values[rows][among], label, int(self.missing[rows].sum()), beside)
+
 
 def read_sample(path: str, request: Request) -> Sample:
-    """The numbers in one column of a file; the path "-" is standard input.
+    """The numbers in one column of a file, and those beside them; the path "-" is standard input.
 
     Raises:
         ValueError: If the file is damaged, over a limit, or could be read in two ways.
     """
     with _naming(path):
-        label, values, kept, missing, _ = _read(path, request)
-    return Sample(values if kept.all() else values[kept], label, int(missing.sum()))
+        reading = _read(path, request)
+    return reading.sample(slice(None), reading.label)
 
 
 def read_groups(path: str, request: Request) -> tuple[str, dict[str, Sample]]:
     """A label, and a sample for each value in the column `request.by`, in sorted order."""
     with _naming(path):
-        label, values, kept, missing, by = _read(path, request)
-        assert by is not None
-        rows = np.flatnonzero(kept | missing)
-        names, codes = _group_codes(by, rows)
+        reading = _read(path, request)
+        assert reading.by is not None
+        rows = np.flatnonzero(reading.kept | reading.missing)
+        names, codes = _group_codes(reading.by, rows)
     order = np.argsort(codes, kind="stable")
     members = np.split(rows[order], np.cumsum(np.bincount(codes))[:-1])
-    return label, {
-        name: Sample(values[group[kept[group]]], name, int(missing[group].sum()))
-        for name, group in zip(names, members, strict=True)
-    }
+    groups = zip(names, members, strict=True)
+    return reading.label, {name: reading.sample(group, name) for name, group in groups}
 
 
 def _name(path: str) -> str:
@@ -79,24 +90,39 @@ def _naming(path: str) -> Iterator[None]:
 
 def _read(path: str, request: Request) -> _Reading:
     table = _read_table(path, request)
-    by = None if request.by is None else named_column(table, request.by, "--by")
-    column = value_column(table, request, by)
+    named = named_columns(table, request)
+    column = unmerge_values(table, value_column(table, request, named))
+    further = {name: unmerge_values(table, c, down=True) for name, c in named.beside.items()}
     values = read_numbers(table, column, request)
-    kept = ~np.isnan(values)
-    if not kept.any():
-        raise ValueError(f"Column {column.title} has no numbers: every cell is empty or NA.")
+    beside = {name: read_numbers_or_truths(table, c, request) for name, c in further.items()}
+
+    gaps = {column: np.isnan(values)} | {c: np.isnan(beside[name]) for name, c in further.items()}
+    for each, gap in gaps.items():
+        if each.caution:
+            warn(each.caution)
+        if gap.all():
+            raise ValueError(f"Column {each.title} has no numbers: every cell is empty or NA.")
+    kept = ~functools.reduce(np.logical_or, gaps.values())
     missing = _missing_cells(table, column, kept)
-    if count := int(missing.sum()):
-        rows = [str(table.rows[index]) for index in np.flatnonzero(missing)[:5]]
-        plural = "s" if count > 1 else ""
-        warn(
-            f"Left out {count:,} empty or NA cell{plural} of column {column.title} in "
-            f"{_name(path)}: row{plural} {', '.join(rows)}{', ...' if count > 5 else '.'}"
-        )
-    kept[find_totals(table, column, values, request)] = False
+    totals = find_totals(table, column, values, request)
+    kept[totals] = missing[totals] = False
+    if not kept.any():
+        titles = listing([each.title for each in gaps])
+        raise ValueError(f"No row has a number in each of the columns {titles}. Check the names.")
+    for each, gap in gaps.items():
+        if (rows := np.flatnonzero(gap & missing)).size:
+            plural = "s" if rows.size > 1 else ""
+            warn(
+                f"Left out {rows.size:,} empty or NA cell{plural} of column {each.title} in "
+                f"{_name(path)}{f', with the whole row{plural}' if beside else ''}: "
+                f"{row_list(table.rows, rows)}"
+            )
+    if hint := counts_hint(table, request):
+        warn(f"Took each row as one observation. {hint}")
     is_told_apart = column.name or len(table.columns) > 1
     label = f"{_name(path)}, column {column.title}" if is_told_apart else _name(path)
-    return _Reading(label, values, kept, missing, by)
+    by = named.by and unmerge_labels(table, named.by)
+    return _Reading(label, values, beside, kept, missing, by)
 
 
 def _read_table(path: str, request: Request) -> Table:
@@ -104,17 +130,14 @@ def _read_table(path: str, request: Request) -> Table:
     for flag in IDLE_FLAGS[kind]:
         if getattr(request, flag) is not None:
             warn(f"--{flag} does nothing for {_name(path)}, whose format is {kind}.")
-    if not data or data.isspace():
+    if isinstance(data, Path) or kind == "parquet":
+        table = read_parquet(data, request)
+    elif not data or data.isspace():
         raise ValueError("It is empty.")
-    match kind:
-        case "text":
-            table = read_delimited(data, request)
-        case "xlsx":
-            table = read_workbook(data, request)
-        case "parquet":
-            table = read_parquet(data)
-        case "npy":
-            table = read_npy(data)
+    elif kind == "npy":
+        table = read_npy(data)
+    else:
+        table = (read_workbook if kind == "xlsx" else read_delimited)(data, request)
     if not len(table):
         raise ValueError("There are no rows of data.")
     return table
@@ -133,8 +156,14 @@ def _missing_cells(table: Table, column: Column, kept: NDArray[np.bool_]) -> NDA
 
 
 def _group_codes(by: Column, rows: NDArray[np.intp]) -> tuple[list[str], NDArray[np.intp]]:
+    if by.kind == "nested or binary values":
+        raise ValueError(f"Column {by.title} holds {by.kind}. Give --by a column of categories.")
     texts = by.cells.take(rows).cast(pa.string()).fill_null("")
     distinct = pc.unique(texts)
+    if by.stored is not None and pc.any(pc.starts_with(distinct, cells.UNSAVED)).as_py():
+        raise ValueError(f"Column {by.title} cannot name the groups. {FORMULA_CURE}")
+    if by.caution:
+        warn(by.caution)
     if len(distinct) > MAX_GROUPS:
         raise ValueError(
             f"Column {by.title} has {len(distinct):,} different values, and the limit is "

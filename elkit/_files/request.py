@@ -28,14 +28,19 @@ class Request:
     encoding: str | None = None
     na: tuple[str, ...] = ()
     totals: Literal["drop", "keep"] | None = None
+    beside: tuple[str, ...] = ()  # further numeric columns, by name or position
 
 
 class Sample(NamedTuple):
-    """Finite numbers, a label that says where they are from, and the count of missing cells."""
+    """Finite numbers, a label that says where they are from, and the count of rows left out.
+
+    `beside` has the further columns of the same rows, under the text that asked for each.
+    """
 
     values: NDArray[np.float64]
     label: str
     missing: int = 0
+    beside: dict[str, NDArray[np.float64]] = {}  # noqa: RUF012 (never changed in place)
 
 
 def warn(message: str) -> None:

@@ -8,6 +8,7 @@ import sys
 import unicodedata
 import zlib
 from contextlib import ExitStack
+from pathlib import Path
 from typing import Any, Literal
 
 from elkit._files.request import MAX_LINE_BYTES, Request, check_size, warn
@@ -37,14 +38,19 @@ CONTROL_BYTES = bytes([*range(9), *range(14, 26), *range(28, 31)])
 HEAD_BYTES = 2**16
 
 
-def load(path: str, request: Request) -> tuple[Format, bytes]:
-    """The format and the content. Text comes as UTF-8 with one line feed after each line."""
+def load(path: str, request: Request) -> tuple[Format, bytes | Path]:
+    """The format and the content. Text comes as UTF-8 with one line feed after each line.
+
+    A Parquet file on disk comes as its path, since its columns can be read one by one.
+    """
     with ExitStack() as stack:
         stream: Any = _standard_input() if path == "-" else stack.enter_context(open(path, "rb"))
         size = 0 if path == "-" else os.fstat(stream.fileno()).st_size  # zero for a pipe too
+        head = stream.read(HEAD_BYTES)
+        if size and stream.seekable() and head.startswith(b"PAR1"):
+            return "parquet", Path(path)
         check_size(size)
         try:
-            head = stream.read(HEAD_BYTES)
             if head.startswith(b"\x1f\x8b"):
                 stream = gzip.GzipFile(fileobj=io.BytesIO(_read_all(head, stream, size)))
                 head, size = stream.read(HEAD_BYTES), 0
@@ -135,7 +141,7 @@ def _decode(data: bytes, encoding: str | None, request: Request) -> str:
                 "another --encoding."
             ) from error
     # Digits are the same in every code page, so a wrong one can garble a name but not a number.
-    names = [_fold(name) for name in (request.column, request.by) if name]
+    names = [_fold(name) for name in (request.column, request.by, *request.beside) if name]
     for page in CODE_PAGES:
         head = _fold(data[:HEAD_BYTES].decode(page, errors="replace"))
         if all(name in head for name in names if not name.isascii()):
