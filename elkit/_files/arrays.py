@@ -40,9 +40,8 @@ def read_npy(data: bytes) -> Table:
 
 
 def _from_numpy(name: str, position: int, array: np.ndarray) -> Column:
-    code, precision = array.dtype.kind, np.float64
-    if code == "f":
-        precision = _PRECISIONS.get(8 * array.itemsize, np.float64)
+    code = array.dtype.kind
+    precision = _PRECISIONS.get(8 * array.itemsize if code == "f" else 64, np.float64)
     plain = array.astype(np.float64 if code == "f" else array.dtype.name if code in "iu" else str)
     kind = _NUMPY_KINDS.get(code)
     return Column(

@@ -22,7 +22,7 @@ def unmerge_labels(table: Table, column: Column) -> Column:
 
 def unmerge_values(table: Table, column: Column, *, down: bool = False) -> Column:
     """An amount counts once, in its first row. With `down`, it holds for each of its rows."""
-    fills = {}
+    fills: dict[int, Merged] = {}
     for cell in column.merged:
         indices = _indices(table, cell)
         is_own = cell.position == column.position

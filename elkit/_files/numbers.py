@@ -1,5 +1,6 @@
 """From a column of cells to numbers. The whole column settles the decimal mark."""
 
+import contextlib
 import re
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
@@ -66,16 +67,8 @@ def _missing_codes(column: Column, request: Request) -> list[float]:
     """The numbers that --na names, so that -999 is also missing when written -999.0."""
     codes = []
     for text in request.na:
-        try:
-            code = float(text)
-        except ValueError:
-            number = cells.parse(text)
-            readings = (
-                {number.point, number.comma} - {None} if number and not number.unit else set()
-            )
-            if len(readings) != 1:
-                continue
-            code = readings.pop()
+        if (code := _code(text)) is None:
+            continue
         with np.errstate(over="ignore"):
             stored, single = float(column.precision(code)), float(np.float32(code))
         codes.append(code)
@@ -85,6 +78,14 @@ def _missing_codes(column: Column, request: Request) -> list[float]:
         if np.isfinite(single) and not single.is_integer():
             codes.append(single)
     return codes
+
+
+def _code(text: str) -> float | None:
+    with contextlib.suppress(ValueError):
+        return float(text)
+    number = cells.parse(text)
+    readings = {number.point, number.comma} - {None} if number and not number.unit else set()
+    return readings.pop() if len(readings) == 1 else None
 
 
 def _read_clean(column: Column, request: Request) -> Floats | None:

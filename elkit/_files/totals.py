@@ -5,6 +5,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from elkit._files.request import Request, listing, quote, warn
+from elkit._files.subtotals import find_subtotals
 from elkit._files.table import Column, Table
 
 Floats = NDArray[np.float64]
@@ -30,6 +31,13 @@ def find_totals(table: Table, column: Column, values: Floats, request: Request) 
         return []
     labels = _labels(table, column, values)
     sure, suspect = _judge_labelled(labels, values)
+    if len(table) <= SPREADSHEET_ROWS:
+        subtotals = find_subtotals(table, column, _without(values, sure + suspect))
+        if subtotals:
+            # A labelled grand total adds up only once the subtotals are out of the way.
+            labels = {row: label for row, label in labels.items() if row not in subtotals}
+            sure, suspect = _judge_labelled(labels, _without(values, subtotals))
+            suspect = sorted(suspect + subtotals)
     unlabelled = _unlabelled_total(table, column, values, sure + suspect)
     if unlabelled is not None:
         suspect.append(unlabelled)
@@ -39,7 +47,7 @@ def find_totals(table: Table, column: Column, values: Floats, request: Request) 
         return f"row {table.rows[index]} ({label}{column.text(index)})"
 
     if suspect and request.totals is None:
-        reason = "is labelled like a total" if suspect[0] in labels else "is the sum of the others"
+        reason = "is labelled like a total" if suspect[0] in labels else "is the sum of other rows"
         raise ValueError(
             f"In column {column.title}, {describe(suspect[0])} {reason}, and as data it would "
             "distort the result. Pass --totals drop to leave it out, or --totals keep to keep it."
@@ -53,6 +61,12 @@ def find_totals(table: Table, column: Column, values: Floats, request: Request) 
     elif request.totals == "drop":
         warn("--totals drop found no row of totals, so none was left out.")
     return rows
+
+
+def _without(values: Floats, rows: list[int]) -> Floats:
+    values = values.copy()
+    values[rows] = np.nan
+    return values
 
 
 def _labels(table: Table, column: Column, values: Floats) -> dict[int, str]:
