@@ -222,6 +222,8 @@ def _read_rectangle(
 
 
 def _has_space_before_quote(data: bytes, delimiter: str) -> bool:
+    if b" " not in data or b' "' not in data:  # The first search is the fastest by far.
+        return False
     # Patterns that start with a fixed byte are searched far faster than one with a choice.
     starts = (b"\n", re.escape((delimiter or NO_DELIMITER).encode()))
     return bool(re.match(rb' +"', data)) or any(re.search(s + rb' +"', data) for s in starts)

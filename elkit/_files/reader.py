@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterator
 from pathlib import Path
@@ -171,11 +172,18 @@ def _group_codes(by: Column, rows: NDArray[np.intp]) -> tuple[list[str], NDArray
         )
     tidied = [cells.tidy(text) or NO_GROUP for text in distinct.to_pylist()]
     code = {name: number for number, name in enumerate(sorted(set(tidied), key=_natural))}
-    spellings = Counter(name.casefold() for name in code)
-    if alike := [quote(name) for name in code if spellings[name.casefold()] > 1]:
-        warn(f"These groups differ only in case, and were kept apart: {listing(alike)}.")
+    spellings = Counter(map(_loosely, code))
+    if alike := [quote(name) for name in code if spellings[_loosely(name)] > 1]:
+        warn(
+            "These groups differ only in case, width, quotes or a final stop, and were kept "
+            f"apart: {listing(alike)}."
+        )
     codes = np.array([code[name] for name in tidied], dtype=np.intp)
     return list(code), codes[pc.index_in(texts, distinct).to_numpy()]
+
+
+def _loosely(name: str) -> str:
+    return unicodedata.normalize("NFKC", name).casefold().strip("\"'“”‘’ ").rstrip(".,;:")
 
 
 def _natural(name: str) -> tuple[list[str], str]:

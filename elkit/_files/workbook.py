@@ -143,9 +143,11 @@ def _mark_unsaved(grid: Grid, markup: Markup) -> dict[int, str]:
     results: Counter[int] = Counter()
     zeros: dict[int, list[tuple[int, str]]] = defaultdict(list)
     for area, text, gives_text in markup.formulas:
+        is_unsaved = not gives_text  # An array formula has results if its first cell has one.
         for i, j in _cells(area, len(grid), MAX_COLUMNS):
             value = grid[i][j] if j < len(grid[i]) else None
-            if value is None and not gives_text:
+            is_unsaved &= value is None
+            if is_unsaved:
                 grid[i] += [None] * (j + 1 - len(grid[i]))
                 grid[i][j] = cells.UNSAVED + text
             elif value in _ZEROS and value is not False and not markup.is_calculated:

@@ -120,6 +120,12 @@ def test_placeholders_are_found_throughout_an_array_formula():
         read(content, column="b")
 
 
+def test_a_gap_in_the_results_of_an_array_formula_is_missing():
+    content = with_results([["a"], ["=X1:X3"], [None], [7]], 5)
+    content = edited(content, lambda xml: xml.replace("<f>", '<f t="array" ref="A2:A4">'))
+    assert read(content)[0] == [5, 7]
+
+
 def test_a_calculated_zero_is_a_zero():
     content = with_results(FORMULAS, 0, 0, 0)
     content = edited(content, lambda xml: xml.replace('fullCalcOnLoad="1"', ""), "xl/workbook.xml")

@@ -101,3 +101,10 @@ def test_the_fast_parser_agrees_with_the_careful_one_or_declines():
                 assert [c.strip() for c in fast[1].to_pylist()] == [r[1].strip() for r in careful]
                 compared += 1
     assert compared > 300
+
+
+@pytest.mark.parametrize("twin", ["NORTH", "North.", "Ｎｏｒｔｈ", "'North'", '\t"North"'])
+def test_groups_that_look_alike_are_pointed_out(twin):
+    groups, said = read(f"x,g\n1,North\n5,North\n2,{twin}\n", by="g", delimiter=",")
+    assert groups["North"] == [1, 5]
+    assert "kept apart" in said
