@@ -18,7 +18,7 @@ TRIAL_ROWS = 100  # A search that has found next to nothing by then is given up.
 def find_subtotals(table: Table, column: Column, values: Floats) -> list[int]:
     """Rows that sum the block above them, or else the block below. NaN is no part of any sum."""
     present = ~np.isnan(values)
-    others = [c for c in table.columns if c is not column]
+    others = [c for c in table.columns if c.position != column.position]
     blanks = [c.is_blank() for c in others]
     is_gap = ~present & np.logical_and.reduce([column.is_blank(), *blanks])
     best: list[int] = []

@@ -75,7 +75,7 @@ def _labels(table: Table, column: Column, values: Floats) -> dict[int, str]:
     spans = [(0, size)] if size <= SPREADSHEET_ROWS else [(0, 100), (size - 100, size)]
     labels: dict[int, str] = {}
     for other in table.columns:
-        if other is column or not other.is_text:
+        if other.position == column.position or not other.is_text:
             continue
         for start, stop in spans:
             part = other.cells[start:stop]
@@ -155,7 +155,9 @@ def _unlabelled_total(table: Table, column: Column, values: Floats, known: list[
 def _stands_apart(table: Table, column: Column, row: int) -> bool:
     """Does the row follow a blank, or lack cells that the rows in the middle have?"""
     middle = range(len(table) // 2 - 1, len(table) // 2 + 2)
-    others = [c for c in table.columns if c is not column and all(c.text(i) for i in middle)]
+    others = [
+        c for c in table.columns if c.position != column.position and all(c.text(i) for i in middle)
+    ]
     after_blank = row > 0 and not any(c.text(row - 1) for c in table.columns)
     return after_blank or any(not other.text(row) for other in others)
 
