@@ -1,8 +1,10 @@
 """From a column of cells to numbers. The whole column settles the decimal mark."""
 
+import contextlib
 import re
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 
 import numpy as np
 import pyarrow as pa
@@ -20,22 +22,70 @@ PLAIN = r"^-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?$"
 MAYBE_THOUSANDS = r"^-?[1-9][0-9]{0,2}\.[0-9]{3}$"
 REPORTED_CELLS = 5
 CELLS_AT_ONCE = 2**17
+TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+DURATION = re.compile(r"-?(\d+ days?,? )?\+?\d+:\d\d(:\d\d)?(\.\d+)?|-?\d+ days?")
+DURATION_CURE = (
+    "Convert durations to numbers in one unit, such as seconds, and save the file again."
+)
+FORMULA_CURE = (
+    "A formula has no saved value: open the workbook in a spreadsheet program, recalculate it "
+    "and save it."
+)
 
 
 def read_numbers(table: Table, column: Column, request: Request) -> Floats:
     """One float for each row, and NaN for a missing value."""
+    if column.kind is not None:
+        cure = DURATION_CURE if column.kind == "durations" else "Choose another column."
+        raise ValueError(f"Column {column.title} holds {column.kind}, not numbers. {cure}")
     values = _read_clean(column, request)
     if values is None:
         values = _read_written(table, column, request)
+    if codes := _missing_codes(column, request):
+        values = np.where(np.isin(values, codes), np.nan, values)
     if (infinite := np.flatnonzero(np.isinf(values))).size:
         raise ValueError(
             f"Column {column.title} has an infinite value, {_cell(table, column, infinite[0])}. "
             "Correct it or remove the row."
         )
-    # A code such as -999 is also missing when written -999.0.
-    if codes := [float(code) for code in request.na if re.fullmatch(PLAIN, code)]:
-        values = np.where(np.isin(values, codes), np.nan, values)
     return values
+
+
+def read_numbers_or_truths(table: Table, column: Column, request: Request) -> Floats:
+    """As `read_numbers`, with true and yes as 1, and false and no as 0."""
+    if not column.is_text or column.kind not in (None, "booleans"):
+        return read_numbers(table, column, request)
+    words = [word for word in TRUTHS if not cells.is_missing(word, request.na)]
+    texts = pc.ascii_lower(pc.utf8_trim_whitespace(column.cells))
+    found = pc.index_in(texts, pa.array(words, pa.string()))
+    rest = replace(column, cells=pc.if_else(found.is_valid(), "nan", column.cells), kind=None)
+    truths = pa.array([TRUTHS[word] for word in words], pa.float64()).take(found).to_numpy()
+    return np.where(np.isnan(truths), read_numbers(table, rest, request), truths)
+
+
+def _missing_codes(column: Column, request: Request) -> list[float]:
+    """The numbers that --na names, so that -999 is also missing when written -999.0."""
+    codes = []
+    for text in request.na:
+        if (code := _code(text)) is None:
+            continue
+        with np.errstate(over="ignore"):
+            stored, single = float(column.precision(code)), float(np.float32(code))
+        codes.append(code)
+        if np.isfinite(stored) and stored != 0:
+            codes.append(stored)
+        # Data that were once float32 keep its rounding, and no real value has those long digits.
+        if np.isfinite(single) and not single.is_integer():
+            codes.append(single)
+    return codes
+
+
+def _code(text: str) -> float | None:
+    with contextlib.suppress(ValueError):
+        return float(text)
+    number = cells.parse(text)
+    readings = {number.point, number.comma} - {None} if number and not number.unit else set()
+    return readings.pop() if len(readings) == 1 else None
 
 
 def _read_clean(column: Column, request: Request) -> Floats | None:
@@ -79,6 +129,8 @@ def _read_written(table: Table, column: Column, request: Request) -> Floats:
     rest = np.flatnonzero(np.isnan(point) & pc.not_equal(texts, "").to_numpy())
     units: dict[str, int] = {}
     unit_counts: Counter[str] = Counter()
+    multipliers: dict[str, int] = {}
+    doubtful: dict[str, int] = {}
     bad = []
     for index, text in zip(rest.tolist(), texts.take(rest).to_pylist(), strict=True):
         if cells.is_missing(text, request.na):
@@ -93,8 +145,13 @@ def _read_written(table: Table, column: Column, request: Request) -> Floats:
         if number.unit:
             units.setdefault(number.unit, index)
             unit_counts[number.unit] += 1
+        if number.multiplier:
+            multipliers.setdefault(number.multiplier, index)
+        if number.may_be_measure:
+            doubtful.setdefault(number.multiplier, index)
     if bad:
         raise ValueError(_describe_bad_cells(table, column, bad))
+    _check_multipliers(table, column, multipliers, doubtful, is_money=bool(units.keys() - {"%"}))
     values = _settle_decimal_mark(table, column, request, point, comma, set(units))
     _check_units(table, column, units, unit_counts["%"] == np.count_nonzero(~np.isnan(values)))
     return values
@@ -105,15 +162,16 @@ def _describe_bad_cells(table: Table, column: Column, bad: list[int]) -> str:
     count = "over 1,000" if len(bad) > 1000 else len(bad)
     what = "a cell that is not a number" if count == 1 else f"{count} cells that are not numbers"
     first = column.text(bad[0])
-    if first.startswith("formula ="):
-        cure = (
-            "A formula has no saved value: open the workbook in a spreadsheet program and save it."
-        )
+    if first.startswith(cells.UNSAVED):
+        cure = FORMULA_CURE
+    elif DURATION.fullmatch(first):
+        cure = DURATION_CURE
     elif first in ("-", "–", "—"):
         cure = f"If the dash means missing, pass --na={first}; if it means zero, write 0."
     else:
         cure = "Correct the file, or pass --na TEXT for text that means a missing value."
-        if bad[0] < 10 and not any(cells.is_number(column.text(i)) for i in range(bad[0])):
+        at_top = bad[0] < 10 and not any(cells.is_number(column.text(i)) for i in range(bad[0]))
+        if at_top and not table.is_typed:
             cure += " If that row is part of the header, pass --header ROW."
     more = ", ..." if len(bad) > REPORTED_CELLS else ""
     return f"Column {column.title} has {what}: {shown}{more}. {cure}"
@@ -163,6 +221,31 @@ def _settle_decimal_mark(
         warn(f"{readings}. Took it as {point[first]:g}; pass the flag to confirm or change that.")
         return point
     raise ValueError(f"{readings}, and no other cell settles it. Pass one of those flags.")
+
+
+def _check_multipliers(
+    table: Table, column: Column, found: dict[str, int], doubtful: dict[str, int], *, is_money: bool
+) -> None:
+    """A bare letter multiplies only if the column shows that it is no unit, such as metres."""
+    spellings = {multiplier.lower(): index for multiplier, index in found.items()}
+    if {"m", "mm"} <= spellings.keys():
+        raise ValueError(
+            f"Column {column.title} has {_cell(table, column, spellings['m'])} beside "
+            f"{_cell(table, column, spellings['mm'])}, so M may not mean a million. Write the "
+            "numbers in full."
+        )
+    if is_money or not doubtful:
+        return
+    # With K and M, a B may be bytes.
+    has_scale = len(found) > len(doubtful) or "k" in found or spellings.keys() >= {"k", "m"}
+    unsettled = [i for m, i in doubtful.items() if not has_scale or m.lower() not in ("k", "m")]
+    if unsettled:
+        raise ValueError(
+            f"In column {column.title}, the letter of {_cell(table, column, unsettled[0])} may be "
+            "a multiplier or a unit. Write the numbers in full, or with thousand, million or bn."
+        )
+    examples = listing([_cell(table, column, index) for index in doubtful.values()])
+    warn(f"In column {column.title}, took k as a thousand and m as a million: {examples}.")
 
 
 def _check_units(table: Table, column: Column, units: dict[str, int], all_percent: bool) -> None:

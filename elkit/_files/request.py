@@ -28,14 +28,19 @@ class Request:
     encoding: str | None = None
     na: tuple[str, ...] = ()
     totals: Literal["drop", "keep"] | None = None
+    beside: tuple[str, ...] = ()  # further numeric columns, by name or position
 
 
 class Sample(NamedTuple):
-    """Finite numbers, a label that says where they are from, and the count of missing cells."""
+    """Finite numbers, a label that says where they are from, and the count of rows left out.
+
+    `beside` has the further columns of the same rows, under the text that asked for each.
+    """
 
     values: NDArray[np.float64]
     label: str
     missing: int = 0
+    beside: dict[str, NDArray[np.float64]] = {}  # noqa: RUF012 (never changed in place)
 
 
 def warn(message: str) -> None:
@@ -52,6 +57,12 @@ def quote(text: object) -> str:
 def listing(items: list[str], most: int = 12) -> str:
     rest = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(items[:most]) + rest
+
+
+def row_list(rows: range | NDArray[np.intp], indices: NDArray[np.intp]) -> str:
+    """The first few of some rows, to end a sentence."""
+    shown = ", ".join(str(rows[index]) for index in indices[:5])
+    return f"row{'s' if len(indices) > 1 else ''} {shown}{', ...' if len(indices) > 5 else '.'}"
 
 
 def check_width(columns: int) -> None:

@@ -5,6 +5,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from elkit._files.request import Request, listing, quote, warn
+from elkit._files.subtotals import find_subtotals
 from elkit._files.table import Column, Table
 
 Floats = NDArray[np.float64]
@@ -30,6 +31,13 @@ def find_totals(table: Table, column: Column, values: Floats, request: Request) 
         return []
     labels = _labels(table, column, values)
     sure, suspect = _judge_labelled(labels, values)
+    if len(table) <= SPREADSHEET_ROWS:
+        subtotals = find_subtotals(table, column, _without(values, sure + suspect))
+        if subtotals:
+            # A labelled grand total adds up only once the subtotals are out of the way.
+            labels = {row: label for row, label in labels.items() if row not in subtotals}
+            sure, suspect = _judge_labelled(labels, _without(values, subtotals))
+            suspect = sorted(suspect + subtotals)
     unlabelled = _unlabelled_total(table, column, values, sure + suspect)
     if unlabelled is not None:
         suspect.append(unlabelled)
@@ -39,7 +47,7 @@ def find_totals(table: Table, column: Column, values: Floats, request: Request) 
         return f"row {table.rows[index]} ({label}{column.text(index)})"
 
     if suspect and request.totals is None:
-        reason = "is labelled like a total" if suspect[0] in labels else "is the sum of the others"
+        reason = "is labelled like a total" if suspect[0] in labels else "is the sum of other rows"
         raise ValueError(
             f"In column {column.title}, {describe(suspect[0])} {reason}, and as data it would "
             "distort the result. Pass --totals drop to leave it out, or --totals keep to keep it."
@@ -55,13 +63,19 @@ def find_totals(table: Table, column: Column, values: Floats, request: Request) 
     return rows
 
 
+def _without(values: Floats, rows: list[int]) -> Floats:
+    values = values.copy()
+    values[rows] = np.nan
+    return values
+
+
 def _labels(table: Table, column: Column, values: Floats) -> dict[int, str]:
     """The rows that have a value and a word like Total beside it."""
     size = len(table)
     spans = [(0, size)] if size <= SPREADSHEET_ROWS else [(0, 100), (size - 100, size)]
     labels: dict[int, str] = {}
     for other in table.columns:
-        if other is column or not other.is_text:
+        if other.position == column.position or not other.is_text:
             continue
         for start, stop in spans:
             part = other.cells[start:stop]
@@ -141,7 +155,9 @@ def _unlabelled_total(table: Table, column: Column, values: Floats, known: list[
 def _stands_apart(table: Table, column: Column, row: int) -> bool:
     """Does the row follow a blank, or lack cells that the rows in the middle have?"""
     middle = range(len(table) // 2 - 1, len(table) // 2 + 2)
-    others = [c for c in table.columns if c is not column and all(c.text(i) for i in middle)]
+    others = [
+        c for c in table.columns if c.position != column.position and all(c.text(i) for i in middle)
+    ]
     after_blank = row > 0 and not any(c.text(row - 1) for c in table.columns)
     return after_blank or any(not other.text(row) for other in others)
 
