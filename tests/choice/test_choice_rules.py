@@ -9,7 +9,7 @@ from scipy import stats
 from elkit import datasets
 from elkit._choice import NAMES, Reason, Side, choose, depth, explain, hill_optimal
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parents[1] / "data"
 
 
 def pick(samples, rule="auto", order=1.0):
