@@ -1,163 +1,197 @@
 """The fixed rule, and the default rule that starts from it.
 
-Both read only a side's largest values and treat a whole batch at once. The constants were set by
-simulated coverage; docs/choosing-k.md has the reasoning and the outcome.
+Both read only a side's largest values. They take a lone sample or a batch, with or without
+repeats, in NumPy or under a JAX trace, and their answer means something only for a sample with at
+least `MIN_COUNT` values beyond zero. The constants were set by simulated coverage;
+docs/choosing-k.md has the reasoning and the outcome.
 """
 
+import math
+from collections.abc import Callable
+from functools import partial
+
 import numpy as np
-from numpy.typing import ArrayLike
-from scipy.special import betainc
 
-from elkit._choice.side import Choice, Floats, Ints, Reason, Side
+from elkit._choice.control import column, entry, is_traced, may_hold, only_where, repeat, where
+from elkit._choice.outer_third import outer_is_heavier
+from elkit._choice.reasons import Choice, Reason
+from elkit._choice.side import Side
+from elkit._choice.sizes import STEP, standard_bound, standard_size
+from elkit._model.arrays import Array, namespace
 
-STEP = 3  # the ratio between the ranks at which the tail index is compared
 DRIFT_ALLOWED = 1.3  # the most that order × drift × √k may be
 DRIFT_FLOOR = 16  # below this, the chi-squared limit costs more coverage than the bias does
-OUTER_LEVEL = 0.01  # of the test that the outer third of a tail is heavier than the rest
-OUTER_FLOOR = 8
+OUTER_FLOOR = 8  # the least that following a heavier part may leave
 CAP_TIES = 3
 MIN_DISTINCT = 5
 LIGHT_INDEX = 8.0  # times the order: moments to spare for the nonparametric likelihood
 LIGHT_INDEX_ACROSS_ZERO = 4.0
 
 
-def undersmooth(optimal: ArrayLike) -> Ints:
-    """k*/log k*, as in Section 3.1: Theorem 1 needs less than the Hill estimator's optimal k*."""
-    optimal = np.maximum(optimal, np.e)
-    return (optimal / np.log(optimal)).astype(np.int64)
-
-
-def standard_size(count: ArrayLike) -> Ints:
-    """The size for `count` values whose tail is like Fréchet's, where k* = 2 count^(2/3)."""
-    return undersmooth(2 * np.cbrt(np.asarray(count, dtype=np.float64)) ** 2)
-
-
-def depth(n: int) -> int:
-    """How many of a side's most extreme values the rules read, in a sample of size `n`."""
-    return min(int(n), STEP**2 * int(standard_size(n)))
-
-
 def fixed(side: Side) -> Choice:
-    """The standard size. Every sample of `side` has at least `MIN_COUNT` values beyond zero."""
+    """The standard size, unless the tail is all ties."""
     size = standard_size(side.count)
-    tied = side.largest[:, 0] == at_rank(side.largest, size)
-    return Choice(np.where(tied, 0, size), np.where(tied, Reason.TIED, Reason.FIXED))
+    tied = side.at_rank(1) == side.at_rank(size)
+    return Choice(where(tied, 0, size), where(tied, Reason.TIED.value, Reason.FIXED.value))
 
 
-def automatic(side: Side, order: float) -> Choice:
-    """The standard size, cut back where the tail is not Pareto and dropped where there is none.
-
-    Every sample of `side` has at least `MIN_COUNT` values beyond zero.
-    """
+def automatic(side: Side, order: Array) -> Choice:
+    """The standard size, cut back where the tail is not Pareto and dropped where there is none."""
+    bound = standard_bound(side.largest.shape[-1])
     standard = standard_size(side.count)
     steady = _limit_drift(side, standard, order)
-    top = side.largest[:, : steady.max()]
-    sums = spacing_sums(top)
-    outer = _follow_heavier_part(sums, steady)
-    size = _centre_in_ties(side.largest, outer)
+    tail = side.top(steady, at_most=bound)
+    hill_sum = _hill_sums(tail)
+    outer = _follow_heavier_part(tail, hill_sum, steady)
+    size = _centre_in_ties(side, outer, bound)
 
-    reason = np.full(size.shape, Reason.STANDARD.value)
-    reason[steady < standard] = Reason.DRIFT.value
-    reason[outer < steady] = Reason.HEAVIER_OUTSIDE.value
-    reason[(size < outer) & (outer == standard)] = Reason.AMONG_TIES.value
-    distinct = 1 + at_rank(np.cumsum(top[:, :-1] > top[:, 1:], axis=1), size - 1)
+    # An infinite order, for a function that outgrows every power, finds no tail light.
+    light = LIGHT_INDEX * order * hill_sum(size) < size
+    light = light | _only_an_edge_crosses_zero(side, tail, size)
+    tied = _too_few_distinct(tail, size)
+    capped = is_capped(tail)
+
+    # Where several reasons apply, the last is given.
+    reason = 0 * size + Reason.STANDARD.value  # one for each sample
     for cause, applies in (
-        (Reason.LIGHT, _is_light(side, sums, size, order)),
-        (Reason.TIED, distinct < np.maximum(np.minimum(size - 1, MIN_DISTINCT), 3)),
-        (Reason.CAPPED, top[:, 0] == top[:, CAP_TIES - 1]),
+        (Reason.DRIFT, steady < standard),
+        (Reason.HEAVIER_OUTSIDE, outer < steady),
+        (Reason.AMONG_TIES, (size < outer) & (outer == standard)),
+        (Reason.LIGHT, light),
+        (Reason.TIED, tied),
+        (Reason.CAPPED, capped),
     ):
-        reason[applies] = cause.value
-        size[applies] = 0
-    return Choice(size, reason)
+        if may_hold(applies):
+            reason = where(applies, cause.value, reason)
+    return Choice(where(light | tied | capped, 0, size), reason)
 
 
-def spacing_sums(descending: Floats) -> Floats:
-    """Running sums of the scaled spacings i log(X_i / X_{i+1}), along the last axis.
+def is_capped(side: Side) -> Array:
+    """Whether the `CAP_TIES` largest values are equal."""
+    return side.at_rank(1) == side.at_rank(CAP_TIES)
+
+
+def spacing_sums(descending: Array) -> Array:
+    """Running sums of the scaled spacings i log(X_i / X_{i+1}), along the last axis, in NumPy.
 
     In a Pareto tail the spacings are independent and exponential with mean 1/α. The sum of the
     first k - 1 is k times the paper's Hill estimate of 1/α. Entries are meaningless once they
     reach a value that is not positive.
     """
     with np.errstate(all="ignore"):
-        spacings = np.log(descending[..., :-1] / descending[..., 1:])
-        return np.cumsum(spacings * np.arange(1, descending.shape[-1]), axis=-1)
+        return _spacings(descending, np.arange(1, descending.shape[-1])).cumsum(axis=-1)
 
 
-def at_rank(values: np.ndarray, rank: Ints) -> np.ndarray:
-    """Each row's entry at its own rank, counted from 1."""
-    return values[np.arange(len(values)), rank - 1]
+def _spacings(descending: Array, ranks: Array) -> Array:
+    return namespace(descending).log(descending[..., :-1] / descending[..., 1:]) * ranks
 
 
-def _limit_drift(side: Side, standard: Ints, order: float) -> Ints:
+def _hill_sums(tail: Side) -> Callable[[Array], Array]:
+    """The function from k ≥ 2 to the sum of the first k - 1 scaled spacings."""
+    # The spacings between repeats of one value are zero, which leaves one after each row.
+    ranks = tail.last_ranks()[..., :-1]
+    spacings = _spacings(tail.largest, ranks)
+    if tail.repeats is None and not is_traced(spacings):
+        # NumPy is quicker with one running sum, and XLA with a masked sum for each k.
+        sums = spacings.cumsum(axis=-1)
+        return lambda k: entry(sums, k - 2)
+    xp = namespace(spacings)
+    return lambda k: xp.where(ranks < column(k), spacings, 0.0).sum(axis=-1)
+
+
+def _limit_drift(side: Side, standard: Array, order: Array) -> Array:
     """Keep the bias, which grows like drift × √k standard errors, within bounds.
 
     The drift is the change in 1/α from ranks (k, 3k) to ranks (3k, 9k). Those spacings lie below
     the tail, so reading them does not select on the ones that go on to estimate α.
     """
-    if standard.max() <= DRIFT_FLOOR:
+    if not may_hold(standard > DRIFT_FLOOR):
         return standard
-    # Above the floor, rank 9k is beyond zero. Other rows read rank 1 and find no drift.
-    ranks = (np.where(standard > DRIFT_FLOOR, standard * STEP**j, 1) for j in range(3))
-    outer, middle, inner = (at_rank(side.largest, rank) for rank in ranks)
-    with np.errstate(all="ignore"):
-        drift = np.log((middle / inner) / (outer / middle)) / np.log(STEP)
-        allowed = (DRIFT_ALLOWED / (order * drift)) ** 2
-    return np.fmin(np.maximum(allowed, DRIFT_FLOOR), standard).astype(np.int64)
+    xp = namespace(standard)
+    # Above the floor, rank 9k is beyond zero. Other samples keep their size whatever they read.
+    ranks = (xp.minimum(standard * STEP**j, side.count) for j in range(3))
+    outer, middle, inner = (side.at_rank(rank) for rank in ranks)
+    # Both ratios are positive already. Without `abs`, XLA turns the ratio of ratios into a ratio
+    # of products, which overflow for data in very large or small units.
+    drift = xp.log(abs(middle / inner) / abs(outer / middle)) / math.log(STEP)
+    root = DRIFT_ALLOWED / (order * drift)
+    return xp.fmin(xp.maximum(root * root, DRIFT_FLOOR), standard).astype(np.int64)
 
 
-def _follow_heavier_part(sums: Floats, size: Ints) -> Ints:
+def _follow_heavier_part(tail: Side, hill_sum: Callable[[Array], Array], size: Array) -> Array:
     """Keep only the outer third of a tail for as long as that is clearly heavier than the rest.
 
-    This finds a heavy tail that starts above the threshold, which no deeper rank can show. The
-    test is exact for a Pareto tail, where a share of the spacings' sum has a beta distribution.
+    This finds a heavy tail that starts above the threshold, which no deeper rank can show.
     """
-    size = size.copy()
-    rows = np.flatnonzero(size >= STEP * OUTER_FLOOR)
-    while rows.size:
-        outer, spacings = size[rows] // STEP, size[rows] - 1
-        with np.errstate(invalid="ignore"):
-            share = sums[rows, outer - 1] / sums[rows, spacings - 1]
-        rows = rows[betainc(spacings - outer, outer, 1 - share) < OUTER_LEVEL]
-        size[rows] //= STEP
-        rows = rows[size[rows] >= STEP * OUTER_FLOOR]
-    return size
+    smallest_tested = STEP * OUTER_FLOOR
+    at_most = tail.largest.shape[-1] if tail.repeats is None else None
+    if at_most is not None and at_most < smallest_tested:
+        return size
+    test = partial(outer_is_heavier, at_most=at_most)
+
+    def cut_once(size: Array, tested: Array) -> tuple[Array, Array]:
+        third = size // STEP
+        inner_share = 1 - hill_sum(third + 1) / hill_sum(size)
+        heavier = only_where(tested, test, size, inner_share, otherwise=tested)
+        return where(heavier, third, size), heavier & (third >= smallest_tested)
+
+    return repeat(cut_once, size, size >= smallest_tested)
 
 
-def _centre_in_ties(largest: Floats, size: Ints) -> Ints:
+def _centre_in_ties(side: Side, size: Array, bound: int) -> Array:
     """Move a tied threshold up to the nearest rank that is in the middle of its run of ties.
 
     Rounding has moved the values at the two ends of a run the most, in opposite directions. A
     threshold taken from either end biases every log-excess in the tail.
     """
-    threshold = at_rank(largest, size)
-    tied = (at_rank(largest, size - 1) == threshold) | (at_rank(largest, size + 1) == threshold)
-    if not tied.any():
+    threshold = side.at_rank(size)
+    tied = (side.at_rank(size - 1) == threshold) | (side.at_rank(size + 1) == threshold)
+    if not may_hold(tied):
         return size
-    values, limit = largest[tied, : 2 * size.max() + 1], size[tied]
-
-    def run_of(rank: Ints) -> tuple[Ints, Ints]:
-        value = at_rank(values, rank)[:, None]
-        above = np.sum(values > value, axis=1)
-        return above, (above + 1 + np.sum(values >= value, axis=1)) // 2
-
-    above, centre = run_of(limit)
-    _, centre_above = run_of(np.maximum(above, 1))
-    size = size.copy()
-    size[tied] = np.clip(np.where(centre <= limit, centre, centre_above), 2, limit)
-    return size
+    # A run that goes on past rank 2k + 1 has its middle past rank k, wherever it ends.
+    near = side.top(2 * size + 1, at_most=2 * bound + 1)
+    return only_where(tied, _middle_at_or_above, near, size, otherwise=size)
 
 
-def _is_light(side: Side, sums: Floats, size: Ints, order: float) -> np.ndarray:
-    """Whether the tail index is so large that a model would add nothing.
+def _middle_at_or_above(side: Side, size: Array) -> Array:
+    xp = namespace(size)
+    above, middle = _run_of_ties(side, size)
+    _, middle_of_previous = _run_of_ties(side, xp.maximum(above, 1))
+    moved = where(middle <= size, middle, middle_of_previous)
+    return xp.minimum(xp.maximum(moved, 2), size)
 
-    Where only the edge of a sample crosses zero, the threshold is near zero and any tail looks
-    heavy on a log scale. There the index is measured from the body of the sample instead.
+
+def _run_of_ties(side: Side, rank: Array) -> tuple[Array, Array]:
+    """How many values lie above the run of ties that holds `rank`, and the run's middle rank."""
+    value = column(side.at_rank(rank))
+    above, last = side.total(side.largest > value), side.total(side.largest >= value)
+    return above, (above + 1 + last) // 2
+
+
+def _too_few_distinct(tail: Side, size: Array) -> Array:
+    """Whether a tail has under `MIN_DISTINCT` different values. A short one may have one tie."""
+    first = tail.largest[..., :MIN_DISTINCT]
+    if tail.repeats is None and not may_hold(first[..., :-1] == first[..., 1:]):
+        return size < 3  # the first few values all differ, so there is no need to count
+    distinct = tail.distinct(size)
+    return (distinct < 3) | ((distinct < MIN_DISTINCT) & (distinct < size - 1))
+
+
+def _only_an_edge_crosses_zero(side: Side, tail: Side, size: Array) -> Array:
+    """Whether the body of the sample lies across zero, and the tail is light when seen from it.
+
+    The threshold is then near zero, where any tail looks heavy on a log scale.
     """
-    with np.errstate(invalid="ignore"):  # a functional may grow faster than any power
-        light = LIGHT_INDEX * order * at_rank(sums, size - 1) < size
-    body = at_rank(side.largest, np.minimum(STEP**2 * standard_size(side.n), side.n // 4))
-    rows = np.flatnonzero(body < 0)
-    if rows.size:
-        from_body = spacing_sums(side.largest[rows, : size[rows].max()] - body[rows, None])
-        light[rows] |= LIGHT_INDEX_ACROSS_ZERO * at_rank(from_body, size[rows] - 1) < size[rows]
-    return light
+    quarter = side.n // 4
+    possible = side.count < quarter
+    if not may_hold(possible):
+        return possible
+    xp = namespace(size)
+    body = side.at_rank(xp.minimum(STEP**2 * standard_size(side.n), quarter))
+    across = body < 0
+    return only_where(across, _is_light_from, tail, body, size, otherwise=across)
+
+
+def _is_light_from(tail: Side, body: Array, size: Array) -> Array:
+    hill_sum = _hill_sums(tail.measured_from(body))
+    return LIGHT_INDEX_ACROSS_ZERO * hill_sum(size) < size

@@ -8,8 +8,9 @@ from math import comb
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from elkit._choice.side import Floats
+Floats = NDArray[np.float64]
 
 RESAMPLES = 500
 _VALUES_AT_ONCE = 1 << 17

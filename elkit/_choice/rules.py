@@ -3,12 +3,21 @@
 from collections.abc import Callable, Iterable
 from numbers import Integral
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from elkit._choice import hill_optimal
-from elkit._choice.automatic import automatic, fixed, undersmooth
+from elkit._choice.automatic import automatic, fixed
+from elkit._choice.control import where
+from elkit._choice.hill_optimal import Floats
+from elkit._choice.names import NAMES, TRACEABLE
+from elkit._choice.reasons import Choice, Reason
 from elkit._choice.shift_free import shift_free
-from elkit._choice.side import MIN_COUNT, Choice, Floats, Reason, Side
+from elkit._choice.side import Side
+from elkit._choice.sizes import MIN_COUNT, depth, undersmooth
+from elkit._model.arrays import Array, namespace
+from elkit._precision import require_float64
 
 Rule = str | Callable[[Floats], int]
 
@@ -16,7 +25,6 @@ _ESTIMATORS = {
     "gomes": (hill_optimal.plug_in, Reason.GOMES),
     "double-bootstrap": (hill_optimal.double_bootstrap, Reason.DOUBLE_BOOTSTRAP),
 }
-NAMES = ("auto", "fixed", *_ESTIMATORS)
 
 
 def choose(
@@ -34,37 +42,30 @@ def choose(
 
     Args:
         rule: One of `NAMES`, or a function from a reflected sample to a size.
-        side: The side's extreme values, at least `depth(n)` of them.
+        side: The side's extreme values, at least `depth(n)` of them counting repeats.
         order: How fast the functional grows: 1 for the mean, 2 for the variance.
-        samples: Yields each reflected sample in full. "auto" and "fixed" never call it.
+        samples: Yields each reflected sample in full, with any repeats written out. "auto" and
+            "fixed" never call it.
         shift_invariant: Whether the tail model ignores where zero lies. Then so do "auto" and a
             function, and their thresholds may have either sign.
 
     Raises:
-        ValueError: The rule is unknown, or a function's answer is not a valid size.
+        ValueError: The rule is unknown, a function's answer is not a valid size, or the repeats
+            are not integers or leave out values that the rule reads.
     """
     if not callable(rule) and not (isinstance(rule, str) and rule in NAMES):
         raise ValueError(
             f"{rule!r} is not a rule for k or m. Give a whole number, a function of the sample, "
             f"or one of {', '.join(map(repr, NAMES))}."
         )
-    size = np.zeros(len(side.count), dtype=np.int64)
-    reason = np.where(side.count == 0, Reason.EMPTY.value, Reason.TOO_FEW.value)
     anywhere = shift_invariant and (callable(rule) or rule == "auto")
+    if isinstance(rule, str) and rule in TRACEABLE:
+        return _choose_in_numpy(rule, side, order, anywhere)
+
     usable = (side.n if anywhere else side.count) >= (1 if callable(rule) else MIN_COUNT)
-    if anywhere:
-        reason[:] = Reason.TIED
+    size, reason = _no_tails(side, anywhere)
     if not usable.any():
         return Choice(size, reason)
-
-    if rule in ("auto", "fixed"):
-        part = side if usable.all() else Side._make(field[usable] for field in side)
-        if rule == "fixed":
-            size[usable], reason[usable] = fixed(part)
-        else:
-            size[usable], reason[usable] = shift_free(part) if anywhere else automatic(part, order)
-        return Choice(size, reason)
-
     for row, sample in enumerate(samples()):
         # The caller reports a sample with NaN or infinite values; no rule should meet one.
         if usable[row] and np.isfinite(sample).all():
@@ -74,6 +75,108 @@ def choose(
             else:
                 size[row], reason[row] = _run(rule, values)
     return Choice(size, reason)
+
+
+def choose_traced(rule: str, side: Side, order: Array, *, shift_invariant: bool = False) -> Choice:
+    """`choose` for "auto" and "fixed" in JAX, under `jit` and `vmap`, with no callback.
+
+    Args:
+        rule: One of `TRACEABLE`.
+        side: A batch, or a lone sample with no batch axis. Every field may be traced. Without
+            repeats, `largest` must be at least `depth(n)` wide for the greatest n that can occur.
+            That is checked only where `side.n` is not traced.
+        order: As in `choose`. It may be traced.
+        shift_invariant: As in `choose`.
+
+    Returns:
+        Sizes and reasons as 64-bit integers, shaped like `side.largest` without its last axis.
+
+    Raises:
+        ValueError: The rule cannot be traced, JAX is in 32-bit mode, `largest` is too narrow, or
+            the repeats are not integers.
+    """
+    if not (isinstance(rule, str) and rule in TRACEABLE):
+        raise ValueError(
+            f"{rule!r} cannot choose k or m inside a JAX program. Give a whole number, or one of "
+            f"{', '.join(map(repr, TRACEABLE))}."
+        )
+    require_float64("Choosing k or m inside a JAX program")
+    if side.repeats is not None:
+        _check_integers(side.repeats)
+    elif not isinstance(side.n, jax.core.Tracer):
+        _check_depth(side.largest.shape[-1], int(np.asarray(side.n).max(initial=0)))
+    side = _in_jax(side)
+    anywhere = shift_invariant and rule == "auto"
+    size, reason = _no_tails(side, anywhere)
+    if side.repeats is not None or side.largest.shape[-1] >= MIN_COUNT:
+        usable = _is_usable(side, anywhere)
+        choice = _apply(rule, side, jax.lax.stop_gradient(order), anywhere)
+        size, reason = where(usable, choice.size, size), where(usable, choice.reason, reason)
+    return Choice(size.astype(np.int64), reason.astype(np.int64))
+
+
+def _in_jax(side: Side) -> Side:
+    """The side as 64-bit JAX arrays of matching shapes. A size has no derivative to carry."""
+    largest = jax.lax.stop_gradient(jnp.asarray(side.largest, np.float64))
+    count = jnp.broadcast_to(jnp.asarray(side.count, np.int64), largest.shape[:-1])
+    n = jnp.broadcast_to(jnp.asarray(side.n, np.int64), largest.shape[:-1])
+    repeats = None if side.repeats is None else jnp.asarray(side.repeats, np.int64)
+    return Side(largest, count, n, repeats)
+
+
+def _choose_in_numpy(rule: str, side: Side, order: float, anywhere: bool) -> Choice:
+    """Run "auto" or "fixed" on the samples that have enough values."""
+    usable = _is_usable(side, anywhere)
+    how_many = np.count_nonzero(usable)
+    if how_many == 0:
+        return _no_tails(side, anywhere)
+    if side.repeats is not None:
+        _check_integers(side.repeats)
+        side = side._replace(repeats=side.repeats.astype(np.int64, copy=False))
+        held = side.last_ranks()[:, -1]
+        for row in np.flatnonzero(usable & (held < side.n)):
+            _check_depth(held[row], side.n[row])
+    # Ties and padding give 0/0 and the like in steps whose result is then passed over.
+    with np.errstate(all="ignore"):
+        if len(usable) == 1:  # scalars are several times quicker than arrays of one number
+            size, reason = _apply(rule, side.select(0), order, anywhere)
+            return Choice(np.array([size]), np.array([reason]))
+        if how_many == len(usable):
+            return _apply(rule, side, order, anywhere)
+        size, reason = _no_tails(side, anywhere)
+        size[usable], reason[usable] = _apply(rule, side.select(usable), order, anywhere)
+        return Choice(size, reason)
+
+
+def _apply(rule: str, side: Side, order: Array, anywhere: bool) -> Choice:
+    if rule == "fixed":
+        return fixed(side)
+    return shift_free(side) if anywhere else automatic(side, order)
+
+
+def _is_usable(side: Side, anywhere: bool) -> Array:
+    return (side.n if anywhere else side.count) >= MIN_COUNT
+
+
+def _no_tails(side: Side, anywhere: bool) -> Choice:
+    """The answer for samples with too few values for a rule."""
+    xp = namespace(side.count)
+    size = xp.zeros(side.count.shape, np.int64)
+    if anywhere:
+        return Choice(size, size + Reason.TIED.value)
+    return Choice(size, where(side.count == 0, Reason.EMPTY.value, Reason.TOO_FEW.value))
+
+
+def _check_integers(repeats: Array) -> None:
+    if repeats.dtype.kind not in "iu":
+        raise ValueError(f"A side's repeats must be integers, not {repeats.dtype}.")
+
+
+def _check_depth(held: int, n: int) -> None:
+    if held < depth(n):
+        raise ValueError(
+            f"The rule reads the {depth(n)} most extreme of {n} values, but was given {held}."
+        )
 
 
 def _beyond_zero(sample: Floats) -> Floats:
