@@ -12,3 +12,18 @@ Array: TypeAlias = Any
 def namespace(array: Array) -> Any:
     """`jax.numpy` for JAX arrays and tracers, otherwise `numpy`."""
     return jnp if isinstance(array, jax.Array) else np
+
+
+def unflatten(array: Array, shape: tuple[int, ...]) -> Array:
+    """Give the first axis the shape of a batch. One value becomes a Python scalar."""
+    shaped = array.reshape(shape + array.shape[1:])
+    return shaped if shaped.ndim else shaped.item()
+
+
+def rescale(values: Array, bits: Array) -> Array:
+    """values × 2^bits, in two steps so that only a true overflow is one."""
+    if not bits.any():
+        return values
+    whole = np.floor(bits)
+    with np.errstate(over="ignore", under="ignore"):
+        return np.ldexp(values * 2 ** (bits - whole), whole.astype(int))

@@ -80,7 +80,7 @@ class Layout(NamedTuple):
 
 def pack(batch: Any) -> tuple[Array, Layout]:
     leaves, tree = jax.tree.flatten(batch)
-    columns = [leaf.reshape(len(leaf), -1) for leaf in leaves]
+    columns = [leaf.reshape(len(leaf), leaf.size // len(leaf)) for leaf in leaves]
     layout = Layout(tree, tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves))
     return namespace(leaves[0]).concatenate(columns, axis=1, dtype=float), layout
 
@@ -134,18 +134,24 @@ def _call(which: tuple[Any, ...], shared: Any, chunk: Array) -> Any:
 
 
 def map_rows(
-    function: Callable[..., Any], shared: Any, *batch: Any, cost: int = 0, effort: Array = None
+    function: Callable[..., Any],
+    shared: Any,
+    *batch: Any,
+    cost: int = 0,
+    effort: Array = None,
+    of: int = 0,
 ) -> Any:
     """`function(shared, *row)` for each row of the pytrees `batch`, as NumPy arrays.
 
     `cost` is the number of points that one row evaluates, if that is more than its arrays hold.
     A chunk takes as long as its slowest row, so rows of like `effort` are solved together.
+    Rows that are some `of` a larger batch use its kernel, however few they are.
     """
     packed, layout = pack(batch)
     points = max(cost, layout.widest())
     on_cpu = jax.default_backend() == "cpu"
     full = _CPU_CHUNK if on_cpu else _ACCELERATOR_CHUNK
-    few = len(packed) <= _FEW or (on_cpu and layout.widest() >= _LONG)
+    few = max(len(packed), of) <= _FEW or (on_cpu and layout.widest() >= _LONG)
     size = 1 if few else max(1, min(full, full * _POINTS_PER_ROW // points))
     spread = not few and jax.local_device_count() > 1
     order = np.argsort(effort) if effort is not None and len(packed) > size > 1 else None

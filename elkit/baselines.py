@@ -15,9 +15,9 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
+from elkit._answers import ConfidenceInterval
 from elkit._data import validation
 from elkit._errors import ElkitWarning
-from elkit._results.result import ConfidenceInterval
 from elkit._studies.distribution import SecondOrder
 
 __all__ = [

@@ -11,10 +11,10 @@ os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(CACHE))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parent / "fixtures"
 
 
 @pytest.fixture(scope="session")
 def reference():
-    """Load one of the reference samples in tests/data by name, such as "frechet"."""
+    """Load one of the reference samples in tests/fixtures by name, such as "frechet"."""
     return lambda name: np.loadtxt(DATA / f"{name}.csv", skiprows=1)

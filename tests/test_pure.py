@@ -69,7 +69,7 @@ def test_errors_while_tracing(reference):
     with jax.enable_x64(False), pytest.raises(ValueError, match="64-bit"):
         elkit.pure.mean(x, 25)
     with pytest.raises(ValueError, match="one integer"):
-        elkit.pure.mean(x, "auto")
+        elkit.pure.mean(x, "gomes")
     with pytest.raises(ValueError, match="vmap"):
         elkit.pure.mean(x.reshape(2, -1), 25)
     with pytest.raises(ValueError, match=r"elkit\.pure"):

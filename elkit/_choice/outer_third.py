@@ -10,9 +10,9 @@ import jax.scipy.special
 import numpy as np
 from scipy import special
 
+from elkit._arrays import Array
 from elkit._choice.control import is_traced
 from elkit._choice.sizes import STEP
-from elkit._arrays import Array
 
 OUTER_LEVEL = 0.01
 

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from elkit._arrays import Array, namespace
 from elkit._choice import hill_optimal
 from elkit._choice.automatic import automatic, fixed
 from elkit._choice.control import where
@@ -16,7 +17,6 @@ from elkit._choice.reasons import Choice, Reason
 from elkit._choice.shift_free import shift_free
 from elkit._choice.side import Side
 from elkit._choice.sizes import MIN_COUNT, depth, undersmooth
-from elkit._arrays import Array, namespace
 from elkit._precision import require_float64
 
 Rule = str | Callable[[Floats], int]

@@ -6,12 +6,12 @@ or under a JAX trace.
 
 import numpy as np
 
+from elkit._arrays import Array, namespace
 from elkit._choice.automatic import is_capped
 from elkit._choice.control import column, where
 from elkit._choice.reasons import Choice, Reason
 from elkit._choice.side import Side
 from elkit._choice.sizes import PARAMETERS, STEP, standard_bound, standard_size
-from elkit._arrays import Array, namespace
 
 SMALLEST = 10
 

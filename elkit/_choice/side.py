@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elkit._choice.control import column, entry, is_traced
 from elkit._arrays import Array, namespace
+from elkit._choice.control import column, entry, is_traced
 
 
 class Side(NamedTuple):

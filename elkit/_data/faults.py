@@ -49,6 +49,15 @@ class Faults:
             place = ", ".join(str(i) for i in np.unravel_index(row, self.shape))
             self._first.setdefault(status, (f"Sample {place}: " if place else "") + explain(row))
 
+    def flag_among(
+        self, members: Array, status: str, holds: Array, explain: Callable[[int], str]
+    ) -> None:
+        """`flag`, with `holds` and the row of `explain` counted among the sorted `members`."""
+        if np.count_nonzero(holds):
+            where = np.zeros(len(self.usable), bool)
+            where[members] = holds
+            self.flag(status, where, lambda row: explain(int(np.searchsorted(members, row))))
+
     def warn(self) -> None:
         """Give one warning for all that was flagged."""
         if not self._first:

@@ -13,10 +13,10 @@ from itertools import pairwise
 import numpy as np
 
 from elkit._arrays import Array
-from elkit._data.passes import Cuts
-from elkit._data.sources import Source
 from elkit._model import compression
 from elkit._model.functionals import Functional
+from elkit._pure.source import Source
+from elkit._pure.split import Cuts, at_ends
 
 NODES = 24
 _WIDTH = 2**17  # enough values in a block to repay a loop over its panels
@@ -89,7 +89,7 @@ def graded_middles(
 ) -> list[tuple[Array, Array]]:
     """Points and weights that stand for each middle. The points span exactly the range of g."""
     each = (cuts.least, cuts.greatest, cuts.unit)
-    ends = np.asarray(functional(np.stack(each[:2], axis=1) / cuts.unit[:, None]))
+    ends = np.asarray(at_ends(cuts, functional))
     low, high = ends.min(axis=1), ends.max(axis=1)
     if not functional.increasing:
         inner = source.reduce(_range, np.minimum, rows, *each, functional=functional)

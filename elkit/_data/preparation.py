@@ -3,35 +3,26 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from elkit import _choice
 from elkit._arrays import Array
-from elkit._data import faults, passes, validation
-from elkit._data.sources import Source, open_source
-from elkit._model.sample import LEFT, RIGHT, Tail, make_tail
-from elkit._tails.protocol import TailModel, needs_positive_threshold
+from elkit._data import censoring, faults, validation
+from elkit._data.opening import open_source
+from elkit._data.table import Columns, Table, read_table
+from elkit._devices import take
+from elkit._model.sample import LEFT, RIGHT, Middle, Tail, exact_middle, make_tail
+from elkit._precision import float64
+from elkit._pure import passes, split
+from elkit._pure.source import Source
+from elkit._pure.split import SIDE_NAME, SIZE_NAME, SMALLEST_MIDDLE, Cuts, Extremes
+from elkit._tails.pareto import Pareto
+from elkit._tails.protocol import TailModel
 
-SIZE_NAME = {RIGHT: "k", LEFT: "m"}
-SIDE_NAME = {RIGHT: "right", LEFT: "left"}
-_SMALLEST_MIDDLE = 2
-_SAFE_BITS = 200  # powers within 2^±200 are left unscaled
-
-
-class Extremes(NamedTuple):
-    """One side of each sample, reflected so that it is a right tail."""
-
-    model: TailModel
-    size: Array  # k or m
-    reason: Array | None  # the rule's code for each size; None if the user gave it
-    largest: Array  # descending, and at least one deeper than the largest size
-
-    def at(self, rank: Array) -> Array:
-        """The value with `rank` values above it."""
-        within = np.minimum(np.maximum(rank, 0), self.largest.shape[1] - 1)
-        return self.largest[np.arange(len(rank)), within]
+_NO_COLUMNS = Columns()
+_LONGEST_EXPANDED = 10**8
 
 
 @dataclass(frozen=True)
@@ -44,7 +35,8 @@ class Prepared:
     census: passes.Census
     n: Array
     sides: dict[int, Extremes]
-    cuts: passes.Cuts
+    cuts: Cuts
+    table: Table | None  # with a row for each row of the source, if x came with other columns
 
     def groups(self) -> Iterator[tuple[Array, tuple[Tail, ...]]]:
         """The usable samples, grouped by which tails they have, with those tails."""
@@ -54,24 +46,33 @@ class Prepared:
             present = [side for side, bit in ((RIGHT, 1), (LEFT, 2)) if code & bit]
             yield members, tuple(self._tail(side, members) for side in present)
 
-    def _tail(self, side: int, members: Array) -> Tail:
-        model, size, _, largest = self.sides[side]
-        largest, size = largest[members, : size[members].max()], size[members]
-        if not hasattr(model, "_condense"):
-            # A few padded lengths serve every k, so that a new k seldom compiles.
-            padding = max(64, 1 << (largest.shape[1] - 1).bit_length()) - largest.shape[1]
-            largest = np.pad(largest, ((0, 0), (0, padding)))
-        return make_tail(model, side, largest, size, self.cuts.unit[members])
+    def _some(self, side: int, members: Array) -> Extremes:
+        model, *columns = self.sides[side]
+        return Extremes(model, *take(columns, members))
 
-    def sorted_middle(self, members: Array) -> tuple[Array, Array] | None:
-        """Whole samples, sorted and clipped, and the mask of their middles; None if streamed."""
+    def _tail(self, side: int, members: Array) -> Tail:
+        model, size, _, largest, _ = self.sides[side]
+        unit, size = self.cuts.unit[members], size[members]
+        with float64():  # for a user's `sufficient_points`
+            if self.table is not None:
+                return take(self.table, self.rows[members]).tail(
+                    side, self._some(side, members), unit
+                )
+            return make_tail(model, side, largest[members, : size.max()], size, unit)
+
+    def sorted_middle(self, members: Array) -> Middle | None:
+        """Whole samples, sorted, with weight only in their middles; None if they are streamed."""
+        if self.table is not None:
+            sides = {side: self._some(side, members) for side in self.sides}
+            return take(self.table, self.rows[members]).middle(sides)
         data = self.source.gather(self.rows[members])
         if data is None:
             return None
-        least, greatest, below, above, _ = (column[members, None] for column in self.cuts)
         rank = np.arange(self.source.length)[None]
-        keep = (rank >= below) & (rank < self.source.length - above)
-        return np.clip(np.fmin(np.sort(data, axis=1), greatest), least, greatest), keep
+        below, above = self.cuts.below[members, None], self.cuts.above[members, None]
+        return exact_middle(
+            np.sort(data, axis=1), (rank >= below) & (rank < self.source.length - above)
+        )
 
 
 def prepare(
@@ -84,6 +85,7 @@ def prepare(
     nan_policy: str,
     growth: dict[int, float],
     homogeneity: float | None = None,
+    columns: Columns = _NO_COLUMNS,
 ) -> Prepared:
     """Validate, choose k and m for a function of this `growth`, and find the tails."""
     validation.nan_policy(nan_policy)
@@ -105,85 +107,110 @@ def prepare(
     rows = validation.flat(samples.reshape(source.batch_shape), shape)
     sizes = {side: validation.flat(size, shape) for side, size in given.items()}
 
-    counted = passes.census(source, samples, signs=len(given) < 2)
-    census = passes.Census(*(column[rows] for column in counted))
-    n = source.length - census.missing
+    table = read_table(source, columns, axis, np.shape(x)) if columns.given else None
+    if table is None:
+        counted = passes.census(source, samples, signs=len(given) < 2)
+        present = source.length - counted.missing
+    else:
+        counted, present = table.census(), table.counts.sum(axis=1)
+    census, n = passes.Census(*(column[rows] for column in counted)), present[rows]
     found = faults.Faults(shape)
-    _check_values(found, census, n, nan_policy)
+    _check_values(found, census, n, nan_policy, "A row" if columns.given else "x")
     taken = sum(sizes.values(), np.zeros_like(n))
     _check_sizes(found, n, sizes, taken)
 
-    sides = {}
-    for side in (RIGHT, LEFT):
-        extreme = (counted.greatest if side == RIGHT else -counted.least)[:, None]
+    def seen(side: int, depth: int) -> _choice.Side:
+        """At least so many of each source row's most extreme values."""
         count = counted.positive if side == RIGHT else counted.negative
-        anywhere = getattr(models[side], "_shift_invariant", False)
-        for_rule = _choice.depth(source.length) * (anywhere or count.any())
-        wanted = sizes[side].max() if side in sizes else for_rule
-        largest = extreme
-        if wanted:
-            depth = int(min(wanted + 1, source.length))
-            largest = passes.largest(
-                source, samples, side, depth, missing=bool(counted.missing.any())
-            )
+        if table is not None:
+            largest, repeats = table.largest(side)
+            return _choice.Side(largest, count, present, repeats)
+        largest = (counted.greatest if side == RIGHT else -counted.least)[:, None]
+        if depth > 1:
+            depth, missing = min(depth, source.length), bool(counted.missing.any())
+            largest = passes.largest(source, samples, side, depth, missing=missing)
+        return _choice.Side(largest, count, present)
+
+    sides = {}
+    for side, model in ((RIGHT, models[RIGHT]), (LEFT, models[LEFT])):
         if side in sizes:
-            sides[side] = Extremes(models[side], sizes[side], None, largest[rows])
-            continue
-        size, reason = _choose(asked[side], source, side, largest, counted, growth[side], anywhere)
-        size = np.where(taken + size[rows] <= n - _SMALLEST_MIDDLE, size[rows], 0)
-        if size.max() >= largest.shape[1]:
-            largest = passes.largest(source, samples, side, int(size.max()) + 1, missing=True)
-        sides[side] = Extremes(models[side], size, reason[rows], largest[rows])
-        taken = taken + size
+            size, reason, values = sizes[side], None, seen(side, int(sizes[side].max()) + 1)
+        else:
+            some = (
+                model.shift_invariant
+                or (counted.positive if side == RIGHT else counted.negative).any()
+            )
+            values = seen(side, _choice.depth(source.length) * some + 1)
+            size, reason = _choose(asked[side], source, side, values, counted, growth[side], model)
+            size, reason = (
+                np.where(taken + size[rows] <= n - SMALLEST_MIDDLE, size[rows], 0),
+                reason[rows],
+            )
+            if table is None and size.max() >= values.largest.shape[1]:
+                values = seen(side, int(size.max()) + 1)
+            if side == RIGHT and table is not None and table.censored is not None:
+                size, reason = censoring.take_in(take(table, rows), size, reason, n - taken)
+            taken = taken + size
+        repeats = None if table is None else values.repeats[rows]
+        sides[side] = Extremes(model, size, reason, values.largest[rows], repeats)
 
     for side, extremes in sides.items():
-        _check_tail(found, side, extremes)
-    return Prepared(source, rows, found, census, n, sides, _cuts(sides, census, homogeneity))
+        _check_tail(found, side, extremes, growth[side])
+    if table is not None and table.censored is not None:
+        censoring.check(found, take(table, rows), sides[RIGHT])
+    cuts = split.cuts(sides, census.missing, homogeneity)
+    return Prepared(source, rows, found, census, n, sides, cuts, table)
 
 
 def _choose(
     rule: Any,
     source: Source,
     side: int,
-    largest: Array,
+    values: _choice.Side,
     census: passes.Census,
     growth: float,
-    anywhere: bool,
+    model: TailModel,
 ) -> tuple[Array, Array]:
     """A rule's size and reason for each row of the source. It sees only the finite samples."""
     sound = np.flatnonzero(np.isfinite(census.least) & np.isfinite(census.greatest))
 
     def whole_samples() -> Iterator[Array]:
         for row in sound:
-            data = source.gather(np.array([row]))
+            if values.repeats is None:
+                data = source.gather(np.array([row]))
+            elif values.n[row] <= _LONGEST_EXPANDED:
+                data = side * np.repeat(values.largest[row], values.repeats[row])
+            else:
+                data = None
             if data is None:
                 raise ValueError(
                     f"The rule {rule!r} needs the whole sample in memory. For data read in chunks, "
-                    f"use {SIZE_NAME[side]}='auto', 'fixed' or a number."
+                    f"or vast counts, use {SIZE_NAME[side]}='auto', 'fixed' or a number."
                 )
             yield side * data[~np.isnan(data)]
 
-    count = census.positive if side == RIGHT else census.negative
-    seen = _choice.Side(largest[sound], count[sound], source.length - census.missing[sound])
-    size, reason = np.zeros((2, len(largest)), int)
+    size, reason = np.zeros((2, len(values.n)), int)
     if len(sound):
+        finite = values if len(sound) == len(size) else values.select(sound)
         size[sound], reason[sound] = _choice.choose(
-            rule, seen, growth, whole_samples, shift_invariant=anywhere
+            rule, finite, growth, whole_samples, shift_invariant=model.shift_invariant
         )
     return size, reason
 
 
-def _check_values(found: faults.Faults, census: passes.Census, n: Array, nan_policy: str) -> None:
+def _check_values(
+    found: faults.Faults, census: passes.Census, n: Array, nan_policy: str, subject: str
+) -> None:
     if nan_policy == "raise" and census.missing.any():
         raise ValueError(
-            f"x holds NaN or missing values ({census.missing.max()} in one sample). Remove them, "
+            f"{subject} holds NaN or missing values ({census.missing.max()} in one sample). Remove them, "
             "or pass nan_policy='omit' to leave them out."
         )
     if nan_policy == "propagate":
         found.flag(faults.MISSING, census.missing > 0, str)
     found.flag(
         "too_few",
-        n < _SMALLEST_MIDDLE,
+        n < SMALLEST_MIDDLE,
         lambda row: f"x has too few observations ({n[row]}). Pass at least two.",
     )
     found.flag(
@@ -205,52 +232,42 @@ def _check_sizes(found: faults.Faults, n: Array, sizes: dict[int, Array], taken:
     def explain(row: int) -> str:
         named = " and ".join(f"{SIZE_NAME[side]} = {size[row]}" for side, size in sizes.items())
         return (
-            f"The tails are too large: with {named}, fewer than {_SMALLEST_MIDDLE} of the "
+            f"The tails are too large: with {named}, fewer than {SMALLEST_MIDDLE} of the "
             f"n = {n[row]} observations are left for the middle. Keep k + m well below n."
         )
 
-    found.flag("too_few", taken > n - _SMALLEST_MIDDLE, explain)
+    found.flag("too_few", taken > n - SMALLEST_MIDDLE, explain)
 
 
-def _check_tail(found: faults.Faults, side: int, extremes: Extremes) -> None:
-    model, size, _, largest = extremes
+def _check_tail(found: faults.Faults, side: int, extremes: Extremes, growth: float) -> None:
+    model, size, _, largest, repeats = extremes
     if not size.any():
         return
-    threshold, name = extremes.at(size - 1), SIZE_NAME[side]
+    if isinstance(model, Pareto) and model.alpha is not None and model.alpha <= growth:
+        raise ValueError(
+            f"With the index fixed at alpha = {model.alpha:g}, nothing that grows as x^{growth:g} "
+            f"has an expectation. Assume an index above {growth:g}, or estimate a lower moment."
+        )
+    name = SIZE_NAME[side]
     beyond = "positive" if side == RIGHT else "negative"
 
     def wrong_side(row: int) -> str:
-        count = int(np.sum(largest[row] > 0))
+        count = int(np.sum((largest[row] > 0) * (1 if repeats is None else repeats[row])))
         cure = f"{name} of at most {count}, " if count > 1 else ""
         return (
             f"With {name} = {size[row]} the {SIDE_NAME[side]} threshold is "
-            f"{side * threshold[row] + 0:g}, but a Pareto tail needs a {beyond} threshold, and "
+            f"{side * extremes.threshold[row] + 0:g}, but a Pareto tail needs a {beyond} threshold, and "
             f"{count} values are {beyond}. Use {cure}{name} = 0 for no {SIDE_NAME[side]} tail, or "
             "tail=elkit.GeneralizedPareto(), which needs no sign."
         )
 
-    if needs_positive_threshold(model):
-        found.flag("bad_threshold", (size > 0) & (threshold <= 0), wrong_side)
+    found.flag("bad_threshold", extremes.has_bad_threshold(), wrong_side)
     found.flag(
         "tied_tail",
-        (size > 0) & (threshold == largest[:, 0]),
+        extremes.is_tied(),
         lambda row: (
             f"The {name} = {size[row]} values of the {SIDE_NAME[side]} tail are all tied at "
-            f"{side * threshold[row]:g}, so no tail index can be estimated. If the data are "
+            f"{side * extremes.threshold[row]:g}, so no tail index can be estimated. If the data are "
             f"capped, use {name} = 0; otherwise use a larger {name}."
         ),
     )
-
-
-def _cuts(
-    sides: dict[int, Extremes], census: passes.Census, homogeneity: float | None
-) -> passes.Cuts:
-    right, left = sides[RIGHT], sides[LEFT]
-    unit = np.ones(len(right.size))
-    if homogeneity is not None:
-        size = np.maximum(np.abs(right.at(right.size - 1)), np.abs(left.at(left.size - 1)))
-        size = np.where(size > 0, size, np.maximum(census.greatest, -census.least))
-        bits = np.minimum(np.frexp(size)[1], 1023)  # a power of two divides without rounding
-        unit = np.where(np.abs(bits) * homogeneity > _SAFE_BITS, np.ldexp(1.0, bits), 1.0)
-    least, greatest = -left.at(left.size), right.at(right.size)
-    return passes.Cuts(least, greatest, left.size, right.size + census.missing, unit)

@@ -1,9 +1,8 @@
 """Where the data live: in host memory, on devices, or behind a stream of blocks."""
 
-import mmap
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import cache, reduce
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,42 +12,11 @@ from elkit import _devices as devices
 from elkit._arrays import Array
 from elkit._data import validation
 from elkit._precision import float64
+from elkit._pure.source import Measure, Merge
 
 # A block and the few temporaries made from it should stay in the processor's cache.
 BLOCK = 2**15
 _DEVICE_BLOCK = 2**24
-
-Measure = Callable[..., Any]
-Merge = Callable[[Any, Any], Any]
-
-
-class Source(Protocol):
-    """Samples of equal length, one to a row, that can be reduced block by block."""
-
-    @property
-    def batch_shape(self) -> tuple[int, ...]: ...
-
-    @property
-    def length(self) -> int: ...
-
-    def reduce(
-        self,
-        measure: Measure,
-        merge: Merge,
-        rows: Array,
-        *each: Array,
-        width: int = 0,
-        **fixed: Any,
-    ) -> Any:
-        """One pass: `measure(block, *each, **fixed)` on every block, merged along the rows.
-
-        A block is a float64 array of some of the `rows`, which may repeat, and some columns: at
-        least `width` if that is convenient. `each` and the NumPy arrays that come back have one
-        entry for each of `rows`. `fixed` must be hashable, and `measure` must not write to a block.
-        """
-
-    def gather(self, rows: Array) -> Array | None:
-        """Whole samples as a float64 NumPy array, or None if they must not be held in memory."""
 
 
 def _stack(parts: list[Any]) -> Any:
@@ -138,34 +106,3 @@ def as_rows(data: Array, axis: int | None) -> tuple[Array, tuple[int, ...]]:
     others = [i for i in range(data.ndim) if i != axis]
     moved = data.transpose((*others, axis))
     return moved.reshape(-1, moved.shape[-1]), moved.shape[:-1]
-
-
-def _owner(array: Any) -> Any:
-    """What holds an array's memory. A copy of a memory map keeps the class but not the file."""
-    return _owner(array.base) if isinstance(array, np.ndarray) else array
-
-
-def open_source(x: Any, axis: int | None) -> Source:
-    """The source for a user's data. Later changes to `x` either go unseen or raise an error."""
-    from elkit._data import streaming  # which builds on this module
-
-    if type(x).__module__.partition(".")[0] in ("dask", "dask_expr"):
-        return streaming.open_dask(x, axis)
-    if isinstance(x, np.memmap) and isinstance(_owner(x), mmap.mmap):
-        return streaming.open_memory_map(x, axis)
-    if isinstance(x, jax.core.Tracer):
-        raise ValueError("x is being traced by jit, vmap or grad. Use elkit.pure there.")
-    accelerated = jax.default_backend() != "cpu"
-    if (
-        isinstance(x, jax.Array)
-        and not jnp.iscomplexobj(x)
-        and (accelerated or len(x.devices()) > 1)
-    ):
-        with float64():
-            return DeviceSource(*as_rows(x, axis))
-    data, batch_shape = as_rows(validation.numbers(x), axis)
-    if accelerated and batch_shape:
-        with float64():
-            return DeviceSource(jnp.array(data, float), batch_shape)
-    immutable = isinstance(x, jax.Array)
-    return HostSource(np.array(data, order="C", copy=None if immutable else True), batch_shape)

@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 
 from elkit._arrays import Array
 from elkit._model.sample import LEFT, RIGHT
-from elkit._tails import user as user_tails
+from elkit._pure.fit import check_level
+from elkit._tails import user
 from elkit._tails.protocol import TailModel
 
 TailSize: TypeAlias = ArrayLike | str | Callable[..., int]
@@ -87,11 +88,7 @@ def whole_number(name: str, value: object, *, least: int) -> int:
 
 def confidence_level(value: ArrayLike) -> Array:
     level = numbers(value, "confidence_level").astype(float)
-    outside = ~((level > 0) & (level < 1))
-    if outside.any():
-        bad = level[outside][0]
-        hint = f"For {bad:g}%, pass {bad / 100:g}." if 1 < bad < 100 else "For 95%, pass 0.95."
-        raise ValueError(f"confidence_level must lie between 0 and 1, not {bad:g}. {hint}")
+    check_level(level)
     return level
 
 
@@ -142,8 +139,8 @@ def tail_models(tail: Tails) -> dict[int, TailModel]:
                 f"{model!r} is not a tail model. Pass elkit.Pareto(), elkit.GeneralizedPareto(), "
                 "or an object with the methods log_density, quantile and initial."
             )
-    right = user_tails.freeze(pair[1])
-    return {RIGHT: right, LEFT: right if pair[0] is pair[1] else user_tails.freeze(pair[0])}
+    right = user.freeze(pair[1])
+    return {RIGHT: right, LEFT: right if pair[0] is pair[1] else user.freeze(pair[0])}
 
 
 def broadcast(batch: tuple[int, ...], **shapes: tuple[int, ...]) -> tuple[int, ...]:

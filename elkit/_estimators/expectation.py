@@ -7,19 +7,20 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from elkit._arrays import Array
-from elkit._data import faults
-from elkit._data.preparation import SIDE_NAME, Prepared, prepare
+from elkit._choice import Side
+from elkit._data.preparation import Prepared, prepare
+from elkit._data.table import Columns
 from elkit._data.validation import NanPolicy, Tails, TailSize
-from elkit._devices import map_rows
-from elkit._errors import ConvergenceError
+from elkit._estimators.robust import joinable
 from elkit._functions import integrand
-from elkit._inference.scalar import Group, ScalarResult
 from elkit._model.expectand import evaluate
+from elkit._results.expectation import ExpectationResult
 from elkit._results.result import Result
-from elkit._tails.protocol import PARETO, Pareto
+from elkit._tails.pareto import PARETO
 from elkit._tracing.traced import Traced
 
 
+@joinable
 def expectation(
     x: Any,
     g: Callable[[Array], Array],
@@ -28,6 +29,8 @@ def expectation(
     *,
     growth: float | tuple[float, float] | None = None,
     kinks: ArrayLike = (),
+    counts: Any = None,
+    censored: Any = None,
     tail: Tails = PARETO,
     axis: int | None = 0,
     nan_policy: NanPolicy = "raise",
@@ -49,6 +52,8 @@ def expectation(
             logarithmic. By default it is found from g's values far beyond the data.
         kinks: Values of x at which g jumps, has a corner or turns sharply. Up to 32 that come
             from a comparison, `maximum`, `abs`, `clip` or the like are found without being named.
+        counts: How many times each value occurs. The answer is that for `np.repeat(x, counts)`.
+        censored: True where the real value is known only to be at least `x`, as at a policy limit.
         tail: The tail model, or a pair `(left, right)` of them.
         axis: The axis along which one sample lies.
         nan_policy: "raise", "omit" or "propagate".
@@ -73,19 +78,28 @@ def expectation(
     traced, stated = integrand.trace(g), integrand.stated_growth(growth)
     named = integrand.named_kinks(kinks)
     rough = stated or integrand.rough_growth(traced)
-    prepared = prepare(x, k=k, m=m, tail=tail, axis=axis, nan_policy=nan_policy, growth=rough)
+    prepared = prepare(
+        x,
+        columns=Columns(counts, censored),
+        k=k,
+        m=m,
+        tail=tail,
+        axis=axis,
+        nan_policy=nan_policy,
+        growth=rough,
+    )
     sides, scale = integrand.extent(prepared)
     for side in sides:
         _check_tail_values(prepared, traced, side)
     functional = integrand.describe(traced, stated, named, sides, scale)
-    return _ExpectationResult(prepared, functional, "expectation")
+    return ExpectationResult(prepared, functional, "expectation")
 
 
 def _check_tail_values(prepared: Prepared, g: Traced, side: int) -> None:
     """The likelihood never evaluates g at the observations in a tail, so do that here."""
-    _, size, _, largest = prepared.sides[side]
+    _, size, _, largest, repeats = prepared.sides[side]
     values = evaluate(g, side * largest)
-    bad = ~np.isfinite(values) & (np.arange(largest.shape[1])[None] < size[:, None])
+    bad = ~np.isfinite(values) & (Side(largest, None, None, repeats).among_first(size) > 0)
 
     def explain(row: int) -> str:
         at = np.argmax(bad[row])
@@ -95,58 +109,3 @@ def _check_tail_values(prepared: Prepared, g: Traced, side: int) -> None:
         )
 
     prepared.faults.flag("not_finite", bad.any(axis=1), explain)
-
-
-class _ExpectationResult(ScalarResult):
-    """A result that checks the quadrature on each fitted tail."""
-
-    def _fit(self, members: Array, tails: tuple[Any, ...]) -> Group:
-        group = super()._fit(members, tails)
-        if not tails:
-            return group
-        errors = np.zeros((len(tails), len(self._usable)))
-        errors[:, members] = map_rows(
-            integrand.quadrature_errors,
-            self._functional,
-            tails,
-            group.fit,
-            cost=self._cost(group.sample),
-        )
-        for tail, error in zip(tails, errors, strict=True):
-            self._check_quadrature(SIDE_NAME[tail.side], error)
-        return group
-
-    def _check_solved(self, rows: Array, *answers: Array) -> None:
-        try:
-            super()._check_solved(rows, *answers)
-        except ConvergenceError as error:
-            middle, tails = self._groups[0].sample.middle, self._groups[0].sample.tails
-            if middle.low < middle.high or all(isinstance(t.model, Pareto) for t in tails):
-                raise
-            raise ConvergenceError(
-                f"{error} g is constant outside the tails, and this tail model may end before g "
-                "changes. tail=elkit.Pareto() never ends."
-            ) from None
-
-    def _check_quadrature(self, side: str, error: Array) -> None:
-        flag = self._prepared.faults.flag
-        flag(
-            "not_finite",
-            np.isnan(error),
-            lambda _: (
-                f"g returns NaN or infinity in the {side} tail, or has no finite expectation under "
-                "the tail that was fitted. Make it finite at every x beyond the threshold."
-            ),
-        )
-        cure = "Name the points where it jumps, has a corner or turns sharply in kinks=."
-        flag(
-            "rough_function",
-            error > integrand.RUINOUS_ERROR,
-            lambda row: (
-                f"g is too rough to integrate over the {side} tail: two rules differ by "
-                f"{error[row]:.1e} of the result. {cure}"
-            ),
-        )
-        worst = np.max(error, where=self._usable, initial=0.0)
-        if worst > integrand.NOTICEABLE_ERROR:
-            faults.warn(f"The mean of g over the {side} tail is good to only {worst:.0e}. {cure}")

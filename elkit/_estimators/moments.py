@@ -4,12 +4,14 @@ from typing import Any
 
 from elkit._data import validation
 from elkit._data.preparation import prepare
+from elkit._data.table import Columns
 from elkit._data.validation import NanPolicy, Tails, TailSize
-from elkit._inference.scalar import ScalarResult
+from elkit._estimators.robust import joinable
 from elkit._model.functionals import Power
 from elkit._model.sample import LEFT, RIGHT
+from elkit._results.expectation import ExpectationResult
 from elkit._results.result import Result
-from elkit._tails.protocol import PARETO
+from elkit._tails.pareto import PARETO
 
 
 def mean(
@@ -17,6 +19,8 @@ def mean(
     k: TailSize = "auto",
     m: TailSize = "auto",
     *,
+    counts: Any = None,
+    censored: Any = None,
     tail: Tails = PARETO,
     axis: int | None = 0,
     nan_policy: NanPolicy = "raise",
@@ -35,6 +39,8 @@ def mean(
             against the batch, a rule ("auto", "fixed", "gomes", "double-bootstrap"), or a
             function from a sample to a number.
         m: The same for the left tail.
+        counts: How many times each value occurs. The answer is that for `np.repeat(x, counts)`.
+        censored: True where the real value is known only to be at least `x`, as at a policy limit.
         tail: The tail model, or a pair `(left, right)` of them.
         axis: The axis along which one sample lies; the others form a batch. None flattens `x`.
         nan_policy: Whether NaN raises an error ("raise"), is left out ("omit"), or makes its
@@ -54,9 +60,12 @@ def mean(
         >>> print(f"{result.estimate:.6f}, from {low:.6f} to {high:.6f}")
         3.376043, from 3.099198 to 3.922157
     """
-    return moment(x, 1, k, m, tail=tail, axis=axis, nan_policy=nan_policy)
+    return moment(
+        x, 1, k, m, counts=counts, censored=censored, tail=tail, axis=axis, nan_policy=nan_policy
+    )
 
 
+@joinable
 def moment(
     x: Any,
     order: float,
@@ -64,6 +73,8 @@ def moment(
     m: TailSize = "auto",
     *,
     absolute: bool = False,
+    counts: Any = None,
+    censored: Any = None,
     tail: Tails = PARETO,
     axis: int | None = 0,
     nan_policy: NanPolicy = "raise",
@@ -79,6 +90,8 @@ def moment(
         k: The size of the right tail, as for `mean`.
         m: The size of the left tail, as for `mean`.
         absolute: Whether to take the moment of |X|.
+        counts: How many times each value occurs. The answer is that for `np.repeat(x, counts)`.
+        censored: True where the real value is known only to be at least `x`, as at a policy limit.
         tail: The tail model, or a pair `(left, right)` of them.
         axis: The axis along which one sample lies.
         nan_policy: "raise", "omit" or "propagate".
@@ -95,7 +108,15 @@ def moment(
     r = validation.order(order)
     growth = {RIGHT: r, LEFT: r}
     prepared = prepare(
-        x, k=k, m=m, tail=tail, axis=axis, nan_policy=nan_policy, growth=growth, homogeneity=r
+        x,
+        columns=Columns(counts, censored),
+        k=k,
+        m=m,
+        tail=tail,
+        axis=axis,
+        nan_policy=nan_policy,
+        growth=growth,
+        homogeneity=r,
     )
     if r % 1 and not absolute:
         prepared.faults.flag(
@@ -107,5 +128,4 @@ def moment(
             ),
         )
     title = "mean" if r == 1 and not absolute else f"{'absolute ' * absolute}moment of order {r:g}"
-    models = (extremes.model for extremes in prepared.sides.values())
-    return ScalarResult(prepared, Power.of(r, absolute=absolute, models=models), title)
+    return ExpectationResult(prepared, Power.of(r, absolute=absolute), title)

@@ -8,14 +8,15 @@ import numpy as np
 
 from elkit._arrays import Array
 from elkit._choice.automatic import standard_size
-from elkit._data import passes, validation
-from elkit._data.preparation import SIDE_NAME, SIZE_NAME
-from elkit._data.sources import open_source
+from elkit._data import validation
+from elkit._data.opening import open_source
 from elkit._estimators.moments import mean
 from elkit._model.sample import LEFT, RIGHT
+from elkit._pure import passes
+from elkit._pure.split import SIDE_NAME, SIZE_NAME
 from elkit._reports.text import layout, number, percent
 from elkit._results.result import Result
-from elkit._tails.protocol import PARETO
+from elkit._tails.pareto import PARETO
 from elkit._text import for_terminal
 
 _POINTS = 30
@@ -163,6 +164,6 @@ def room_for_tails(x: Any, tail: validation.Tails) -> tuple[dict[int, int], pass
     census = passes.census(source, np.zeros(1, int), signs=True)
     room = {RIGHT: int(census.positive[0]), LEFT: int(census.negative[0])}
     for side, model in validation.tail_models(tail).items():
-        if getattr(model, "_shift_invariant", False):
+        if model.shift_invariant:
             room[side] = source.length - int(census.missing[0])
     return room, census

@@ -1,21 +1,21 @@
 """`variance`: two estimating equations, with the mean profiled out."""
 
-from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from elkit._arrays import Array
-from elkit._data.preparation import prepare
+from elkit._data.middles import Middles
+from elkit._data.preparation import Prepared, prepare
+from elkit._data.table import Columns
 from elkit._data.validation import NanPolicy, Tails, TailSize
-from elkit._functions import estimating as tracing
-from elkit._inference.estimating.fitting import Fitted
-from elkit._inference.estimating.results import ProfileResult
-from elkit._inference.estimating.targets import Components
-from elkit._model.equations import Equations
-from elkit._model.sample import LEFT, RIGHT, Middle
+from elkit._estimators.robust import joinable
+from elkit._model.functionals import IDENTITY
+from elkit._model.sample import LEFT, RIGHT
+from elkit._model.variance import POWERS, Variance
+from elkit._results.fitted import Defect, Fitted
 from elkit._results.result import Result
-from elkit._tails.protocol import PARETO
+from elkit._results.sample_result import ComponentsResult
+from elkit._tails.pareto import PARETO
 
 _TWO_VALUES = (
     "The data take only two distinct values, counting a modelled tail as one, so their variance is "
@@ -23,33 +23,23 @@ _TWO_VALUES = (
 )
 
 
-def _g(x: Array, theta: Array) -> list[Array]:
-    deviation = x - theta[0]
-    return [deviation, deviation**2 - theta[1]]
-
-
-@cache
-def _equations() -> Equations:
-    theta, powers = np.zeros(2), np.array([1.0, 2.0])
-    no_kinks = tracing.trace_kinks((), np.zeros(0), theta.shape)
-    return Equations(tracing.trace_equations(_g, theta), no_kinks, powers, powers)
-
-
-def _initial(middle: Middle) -> Array:
-    mean = np.average(middle.values, weights=middle.weights, axis=1)
-    variance = np.average((middle.values - mean[:, None]) ** 2, weights=middle.weights, axis=1)
-    return np.stack([mean, variance], axis=1)
-
-
-class VarianceResult(ProfileResult):
+class VarianceResult(ComponentsResult):
     """See `Result`."""
 
+    def __init__(self, prepared: Prepared) -> None:
+        middles = Middles(prepared, IDENTITY, degree=2)
+        wording = {Defect.DEPENDENT: ("dependent", _TWO_VALUES)}
+        super().__init__(Fitted(middles, Variance(), POWERS, wording), (1,), "variance")
+        self._warn()
 
+
+@joinable
 def variance(
     x: Any,
     k: TailSize = "auto",
     m: TailSize = "auto",
     *,
+    counts: Any = None,
     tail: Tails = PARETO,
     axis: int | None = 0,
     nan_policy: NanPolicy = "raise",
@@ -64,6 +54,7 @@ def variance(
         x: Independent observations, in memory; otherwise as for `mean`.
         k: The size of the right tail, as for `mean`.
         m: The size of the left tail, as for `mean`.
+        counts: How many times each value occurs. The answer is that for `np.repeat(x, counts)`.
         tail: The tail model, or a pair `(left, right)` of them.
         axis: The axis along which one sample lies.
         nan_policy: "raise", "omit" or "propagate".
@@ -83,16 +74,19 @@ def variance(
     """
     growth = {RIGHT: 2.0, LEFT: 2.0}
     prepared = prepare(
-        x, k=k, m=m, tail=tail, axis=axis, nan_policy=nan_policy, growth=growth, homogeneity=2.0
+        x,
+        columns=Columns(counts),
+        k=k,
+        m=m,
+        tail=tail,
+        axis=axis,
+        nan_policy=nan_policy,
+        growth=growth,
+        homogeneity=2.0,
     )
     prepared.faults.flag(
         "overflow",
         np.abs(np.log2(prepared.cuts.unit)) > 480,
         lambda _: "The variance is too large or too small for a float. Rescale x.",
     )
-    fitted = Fitted(prepared, _equations(), _initial, _TWO_VALUES)
-    unit = np.where(prepared.faults.usable, prepared.cuts.unit, 1.0) ** 2
-    second = partial(Components, indices=(1,), floor=0.0)
-    result = VarianceResult(fitted, second, "variance", unit=unit)
-    result._warn()
-    return result
+    return VarianceResult(prepared)

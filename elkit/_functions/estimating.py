@@ -1,6 +1,7 @@
 """From a user's g(x, θ) to `Equations`: its program, growth and kinks, or why there are none."""
 
 from collections.abc import Collection
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -9,11 +10,11 @@ import numpy as np
 
 from elkit._arrays import Array
 from elkit._data import validation
-from elkit._data.preparation import SIDE_NAME, SIZE_NAME
 from elkit._functions import integrand
-from elkit._model.equations import Equations
 from elkit._model.sample import LEFT, RIGHT
+from elkit._model.user_equations import UserEquations
 from elkit._precision import float64
+from elkit._pure.split import SIDE_NAME, SIZE_NAME
 from elkit._tracing import kinks
 from elkit._tracing.growth import Growth, find_growth
 from elkit._tracing.traced import Traced, trace_checked
@@ -30,7 +31,7 @@ def initial_theta(initial: Any) -> Array:
 
 
 def trace_in_theta(
-    name: str, function: Any, shape: tuple[int, ...], *before: Array
+    name: str, function: Any, shape: tuple[int, ...], *before: Array, eager: bool = True
 ) -> tuple[Traced, Any]:
     """Trace a function whose last argument is θ, so that it takes and returns vectors."""
     if not callable(function):
@@ -40,15 +41,15 @@ def trace_in_theta(
         return jnp.asarray(function(*arguments[:-1], arguments[-1].reshape(shape))).ravel()
 
     traced, value = trace_checked(name, on_vector, *before, np.zeros(shape).ravel())
-    if not traced.concrete:
+    if eager and not traced.concrete:
         raise ValueError(
-            f"{name} closes over a traced value. Call elkit outside jit, vmap and grad."
+            f"{name} closes over a traced value. Inside jit, vmap and grad, use elkit.pure."
         )
     return traced, value
 
 
-def trace_equations(g: Any, theta: Array) -> Traced:
-    traced, value = trace_in_theta("g", g, theta.shape, np.zeros(()))
+def trace_equations(g: Any, theta: Array, *, eager: bool = True) -> Traced:
+    traced, value = trace_in_theta("g", g, theta.shape, np.zeros(()), eager=eager)
     if value.size < theta.size:
         raise ValueError(
             f"The equations do not identify θ: g returns {value.size}, but θ has {theta.size} "
@@ -87,7 +88,7 @@ def rough_growth(g: Traced, theta: Array) -> dict[int, float]:
 
 def describe(
     g: Traced, named: Any, theta: Array, sides: Collection[int], scale: float
-) -> Equations:
+) -> UserEquations:
     """The equations for data of this magnitude, with tails on these sides."""
     probes, powers = _probes(theta.ravel()), {}
     for side in (RIGHT, LEFT):
@@ -97,7 +98,31 @@ def describe(
         powers[side] = np.nan_to_num(found.power, posinf=1.0)
 
     fixed = _fixed_kinks(g, probes, scale) if sides else np.zeros(0)
-    return Equations(g, trace_kinks(named, fixed, theta.shape), powers[RIGHT], powers[LEFT])
+    moving = trace_kinks(named, fixed, theta.shape)
+    return UserEquations(g, moving, powers[RIGHT], powers[LEFT], theta.ravel())
+
+
+def describe_traced(
+    g: Any, initial: Any, growth: Any, named: Any, sides: Collection[int]
+) -> UserEquations:
+    """`describe` inside a JAX program, where `initial` and what g closes over may be traced."""
+    start = jnp.asarray(initial, float)
+    known = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(initial))
+    theta = initial_theta(initial if known else np.ones(start.shape))
+    traced = trace_equations(g, theta, eager=False)
+    if traced.concrete and growth is None:
+        with jax.ensure_compile_time_eval():
+            return replace(describe(traced, named, theta, sides, 1.0), initial=start.ravel())
+    count = traced.program.jaxpr.outvars[0].aval.size
+    if sides and (growth is None or np.size(growth) not in (1, count) or not np.min(growth) >= 0):
+        raise ValueError(
+            f"Pass growth=, with the power of |x| at which each of the {count} equations grows. "
+            "elkit cannot probe a g that closes over a traced value."
+        )
+    powers = np.broadcast_to(np.asarray(0 if growth is None else growth, float), count)
+    return UserEquations(
+        traced, trace_kinks(named, np.zeros(0), theta.shape), powers, powers, start.ravel()
+    )
 
 
 def trace_kinks(named: Any, fixed: Array, shape: tuple[int, ...]) -> Traced:
@@ -108,7 +133,7 @@ def trace_kinks(named: Any, fixed: Array, shape: tuple[int, ...]) -> Traced:
     def every_kink(theta: Array) -> Array:
         return jnp.append(fixed, jnp.asarray(named(theta) if callable(named) else [], float))
 
-    return trace_in_theta("kinks", every_kink, shape)[0]
+    return trace_in_theta("kinks", every_kink, shape, eager=False)[0]
 
 
 def _fixed_kinks(g: Traced, probes: list[Array], scale: float) -> Array:
@@ -133,11 +158,11 @@ def _check_growth(found: Growth, side: int) -> None:
 
 
 def check_steady_growth(
-    equations: Equations, theta: Array, sides: Collection[int], scale: float
+    equations: UserEquations, theta: Array, sides: Collection[int], scale: float
 ) -> None:
     """Each tail's edge was fixed from g near `initial`, so g must grow alike at another θ."""
     for side in sides:
-        before, after = equations.growth(side), growth_at(equations.g, theta, side, scale).power
+        before, after = equations.growths(side), growth_at(equations.g, theta, side, scale).power
         if np.any(np.abs(after - before) > 1e-6):
             raise ValueError(
                 f"The power at which g grows on the {SIDE_NAME[side]} changes with θ, so there is "

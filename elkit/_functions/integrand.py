@@ -10,15 +10,13 @@ import numpy as np
 
 from elkit._arrays import Array
 from elkit._data import faults, validation
-from elkit._data.preparation import SIDE_NAME, SIZE_NAME, Prepared
+from elkit._data.preparation import Prepared
 from elkit._model.expectand import Expectand, evaluate
-from elkit._model.sample import LEFT, RIGHT, Tail
-from elkit._solver.problem import Fit
+from elkit._model.sample import LEFT, RIGHT
+from elkit._pure.split import SIDE_NAME, SIZE_NAME
 from elkit._tracing import kinks
 from elkit._tracing.growth import Growth, find_growth
 from elkit._tracing.traced import Traced, trace_checked
-
-NOTICEABLE_ERROR, RUINOUS_ERROR = 1e-7, 1e-3  # of the quadrature, relative to the mean of |g|
 
 
 def trace(g: Callable[[Array], Array]) -> Traced:
@@ -146,11 +144,3 @@ def _reconcile(stated: dict[int, float], side: int, found: Growth) -> float:
         f"growth is given as {stated[side]:g} on the {SIDE_NAME[side]}, but g grows there as "
         f"|x|^{found.power:g}. Correct it, or leave it out."
     )
-
-
-def quadrature_errors(functional: Expectand, tails: tuple[Tail, ...], fit: Fit) -> list[Array]:
-    """The error of each tail's mean, at the fit or, if that has no mean, just short of the edge."""
-    return [
-        functional.quadrature_error(tail, fitted.shape(path.origin))
-        for tail, fitted, path in zip(tails, fit.tails, fit.paths, strict=True)
-    ]

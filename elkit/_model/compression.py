@@ -5,14 +5,17 @@ of g. Weights that reproduce the middle's first moments therefore reproduce the 
 across blocks of data, and the summary has the same shape for every n.
 """
 
-from functools import cache
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
 
 from elkit._arrays import Array, namespace
-from elkit._model.sample import Middle
+from elkit._model.sample import Blocks, Middle
 
 TOLERANCE = 1e-9  # in the statistic
 
@@ -26,10 +29,16 @@ def standardise(values: Array, low: Array, high: Array) -> Array:
     return scaled
 
 
+def powers(z: Array, count: int) -> Array:
+    """z^j for j below `count`, along a new last axis."""
+    xp = namespace(z)
+    if xp is np:
+        return z[..., None] ** np.arange(count)
+    return xp.stack([z**j for j in range(count)], axis=-1)
+
+
 def _powers(z: Array, first: int, count: int) -> Array:
     """`count` successive powers of z, from the 0th or the 1st, along a new first axis."""
-    if namespace(z) is not np:
-        return jnp.stack([z**j for j in range(first, first + count)])
     powers = np.empty((count, *z.shape))
     powers[0] = z if first else 1.0
     for j in range(1, count):
@@ -39,13 +48,30 @@ def _powers(z: Array, first: int, count: int) -> Array:
 
 def power_sums(z: Array, degree: int) -> Array:
     """Σ z^j along each row, for j below `degree`, which is a multiple of four."""
-    xp = namespace(z)
+    if namespace(z) is not np:
+        return _traced_power_sums(z, degree)
     # Each sum is an inner product of a low and a high power, so one small product gives them all.
     low = _powers(z, 1, 4)
     high = _powers(low[3], 0, degree // 4)
     sums = (high.swapaxes(0, -2) @ low.swapaxes(0, -2).mT).reshape(*z.shape[:-1], degree)
-    count = xp.full((*z.shape[:-1], 1), float(z.shape[-1]))
-    return xp.concatenate([count, sums[..., :-1]], axis=-1)
+    count = np.full((*z.shape[:-1], 1), float(z.shape[-1]))
+    return np.concatenate([count, sums[..., :-1]], axis=-1)
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(1,))
+def _traced_power_sums(z: Array, degree: int) -> Array:
+    """One reduction with many outputs, which XLA makes in a single pass over z."""
+    terms = tuple(z**j for j in range(degree))
+    sums = jax.lax.reduce(
+        terms, (0.0,) * degree, lambda a, b: tuple(map(jnp.add, a, b)), (z.ndim - 1,)
+    )
+    return jnp.stack(sums, axis=-1)
+
+
+@_traced_power_sums.defjvp
+def _(degree: int, z: tuple[Array], tangent: tuple[Array]) -> tuple[Array, Array]:
+    # JAX cannot differentiate that reduction in reverse, so it differentiates the plain sums.
+    return jax.jvp(lambda at: powers(at, degree).sum(axis=-2), z, tangent)
 
 
 @cache
@@ -66,20 +92,32 @@ def compressed_middle(sums: Array, low: Array, high: Array, nodes: int) -> Middl
     points, to_chebyshev, to_weights = _bases(degree, nodes)
     # Two steps confine the first map's rounding to high degrees, where it does not matter.
     weights = (sums @ to_chebyshev) @ to_weights
+    points = points.reshape((1,) * low.ndim + (-1,))
     values = (low / 2 + high / 2)[..., None] + (high / 2 - low / 2)[..., None] * points
-    return Middle(values, weights, low, high, np.full_like(low, degree))
+    size = sums[..., :1]
+    block = Blocks(low[..., None], high[..., None], size, 0 * size + degree)
+    return Middle(values, weights, low, high, blocks=block)
 
 
-def error_bound(middle: Middle, multiplier: Array, value: Array) -> Array:
-    """The most by which compression can move the statistic at this λ and μ.
+def error_bound(middle: Middle, tilt: Callable[[Array, Any], Array]) -> Array:
+    """The most by which compression can move the statistic.
 
-    With the pole of the logarithm at distance d from the centre of [-1, 1], its Chebyshev
-    coefficients are 2/(j ρ^j), where ρ = d + √(d² - 1). Truncation and aliasing each lose at
-    most the sum of those left out, for each point, and the statistic doubles the total.
+    `tilt(value, covariates)` is λ·g, and must be at most quadratic in the value. Each root of
+    1 + λ·g is a pole of the logarithm. If it lies on the ellipse with foci ±1 and half-axis d, it
+    adds 2/(j ρ^j) to the Chebyshev coefficients, where ρ = d + √(d² - 1). Truncation and aliasing
+    each lose at most the sum of those left out, for each point, and the statistic doubles that.
     """
-    centre, radius = middle.low / 2 + middle.high / 2, middle.high / 2 - middle.low / 2
-    nearness = jnp.abs(multiplier * radius) / (1 + multiplier * (centre - value))  # 1/d
-    decay = nearness / (1 + jnp.sqrt(1 - nearness**2))  # 1/ρ
-    bound = 8 * jnp.sum(middle.weights) * decay**middle.degree / (middle.degree * (1 - decay))
-    bound = jnp.where((nearness >= 0) & (nearness < 1), bound, jnp.inf)
-    return jnp.where(jnp.isinf(middle.degree), 0.0, bound)
+
+    def bound(block: Blocks) -> Array:
+        points = jnp.array([block.low, block.low / 2 + block.high / 2, block.high])
+        left, centre, right = jax.vmap(tilt, (0, None))(points, block.covariates)
+        slope, bend = jnp.array([right - left, right + left - 2 * centre]) / (2 + 2 * centre)
+        spread = slope**2 - 4 * bend
+        real = jnp.abs(slope + jnp.array([-1.0, 1.0]) * jnp.sqrt(jnp.abs(spread))) / 2
+        paired = 2 * jnp.sqrt(bend) / (jnp.sqrt(1 + slope + bend) + jnp.sqrt(1 - slope + bend))
+        nearness = jnp.where(spread >= 0, real, paired)  # 1/d for each root
+        decay = nearness / (1 + jnp.sqrt(1 - nearness**2))  # 1/ρ
+        each = 8 * block.size * decay**block.degree / (block.degree * (1 - decay))
+        return jnp.where((centre > -1) & jnp.all(nearness < 1), jnp.sum(each), jnp.inf)
+
+    return jnp.zeros(()) if middle.blocks is None else jnp.sum(jax.vmap(bound)(middle.blocks))

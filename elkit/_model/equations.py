@@ -1,45 +1,119 @@
-"""Estimating equations E g(X, θ) = 0, which take the place of the constraint (2.4)."""
+"""The constraint (2.4) in general: equations E g(X, θ, Z) = 0 that define a parameter θ.
 
+Everything that elkit estimates is a subclass of `Equations`. The solver knows no other.
+"""
+
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from elkit._arrays import Array
-from elkit._model import quadrature
+from elkit._model import likelihood
+from elkit._model.functionals import Functional
 from elkit._model.likelihood import Support
-from elkit._model.sample import RIGHT, Sample, Tail
-from elkit._tracing.traced import Traced
+from elkit._model.sample import Sample, Tail
+from elkit._tails.coordinates import Box
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
-class Equations:
-    """A vector g(x, θ). As g changes with θ, the sample's middle holds x itself, over its unit."""
+class Equations(ABC):
+    """A JAX pytree that gives g on the middle and on the tails. θ and g are always vectors."""
 
-    g: Traced
-    kinks: Traced  # from θ to the values of x at which g is not smooth
-    right_growth: Array  # one power for each equation
-    left_growth: Array
+    @abstractmethod
+    def at(self, value: Array, theta: Array, covariates: Any) -> Array:
+        """g at one row of the middle."""
 
+    @abstractmethod
+    def over_tail(self, tail: Tail, params: Array, theta: Array) -> Callable[[Any], Array]:
+        """The function from a row's covariates to the mean of g under the tail's law."""
+
+    @abstractmethod
     def growth(self, side: int) -> Array:
-        return self.right_growth if side == RIGHT else self.left_growth
+        """The greatest power of |x| at which g grows on that side."""
 
-    def at_middle(self, sample: Sample, theta: Array) -> Array:
-        return jax.vmap(self.g, (0, None))(sample.middle.values, theta)
+    @abstractmethod
+    def start(self, sample: Sample, params: tuple[Array, ...]) -> Array:
+        """A θ from which to seek the root of the equations under the empirical masses."""
+
+    def count(self, parameters: int) -> int:
+        """How many equations there are for a θ of this length."""
+        return parameters
+
+    @property
+    def starts_at_root(self) -> bool:
+        """Whether `start` is that root itself, so that there is nothing to seek."""
+        return False
+
+    @property
+    def is_linear_in_tails(self) -> bool:
+        """Whether the tails enter g through plain moments, which lets a cheap test find one optimum."""
+        return False
+
+    def span(self, sample: Sample, theta: Array) -> Box:
+        """Bounds that no component of θ reaches or passes. They need not be tight."""
+        return Box(jnp.full_like(theta, -jnp.inf), jnp.full_like(theta, jnp.inf))
+
+    @property
+    def fills_span(self) -> bool:
+        """Whether the model reaches every θ within `span`."""
+        return False
+
+    def divergence(self, tail: Tail) -> Array | None:
+        """The sign with which each component of θ diverges as this tail nears its edge, or zero.
+
+        None has the solver find it by following the root there.
+        """
+        return None
+
+    def quadrature_error(self, tail: Tail, params: Array, theta: Array) -> Array:
+        """The relative error of `over_tail`, judged by a finer rule."""
+        return jnp.zeros(())
+
+    def cost(self, tail: Tail) -> int:
+        """How many points `over_tail` evaluates, by which the chunks of a batch are sized."""
+        return 1
 
     def deviations(self, sample: Sample, params: tuple[Array, ...], theta: Array) -> Support:
-        """g at each middle point, and averaged over each tail."""
-        means = (self._tail_mean(*pair, theta) for pair in zip(sample.tails, params, strict=True))
-        return Support(self.at_middle(sample, theta), tuple(means))
+        """g at each row of the middle, and its mean at each row of each tail."""
+        middle = sample.middle
+        at_middle = jax.vmap(self.at, (0, None, 0), 1)(middle.values, theta, middle.covariates)
+        at_tails = []
+        for tail, shape in zip(sample.tails, params, strict=True):
+            mean = self.over_tail(tail, shape, theta)
+            rows = tail.rows
+            at_rows = mean(None)[:, None] if rows is None else jax.vmap(mean, 0, 1)(rows.covariates)
+            at_tails.append(jnp.where(tail.row_weights[None] > 0, at_rows, 0.0))
+        return Support(at_middle, tuple(at_tails))
 
-    def _tail_mean(self, tail: Tail, params: Array, theta: Array) -> Array:
-        return quadrature.tail_expectation(tail, params, *self._integrand(tail, theta))
 
-    def finer_tail_mean(self, tail: Tail, params: Array, theta: Array) -> tuple[Array, Array]:
-        return quadrature.finer_expectation(tail, params, *self._integrand(tail, theta))
+class AffineEquations(Equations):
+    """Equations that are affine in one functional of x, whose values the middle holds.
 
-    def _integrand(self, tail: Tail, theta: Array) -> tuple[Callable[[Array], Array], Array, Array]:
-        """g as a function of x in the data's units, with its growth and kinks."""
-        kinks = self.kinks(theta) * tail.unit
-        return lambda x: self.g(x / tail.unit, theta), self.growth(tail.side), kinks
+    A row of a tail is then a row like any other, with the tail's mean for its value.
+    """
+
+    functional: Functional
+
+    def over_tail(self, tail: Tail, params: Array, theta: Array) -> Callable[[Any], Array]:
+        mean = self.functional.tail_mean(tail, params)
+        return lambda covariates: self.at(mean, theta, covariates)
+
+    def growth(self, side: int) -> Array:
+        return self.functional.growth(side)
+
+    @property
+    def is_linear_in_tails(self) -> bool:
+        return self.functional.homogeneity is not None
+
+    def quadrature_error(self, tail: Tail, params: Array, theta: Array) -> Array:
+        return self.functional.quadrature_error(tail, params)
+
+    def cost(self, tail: Tail) -> int:
+        return self.functional.cost(tail)
+
+
+def empirical_mean(sample: Sample, of: Support) -> Array:
+    """The mean of a quantity under the masses 1/n and k/n of (2.5)."""
+    return likelihood.total(likelihood.counts(sample), of) / sample.n

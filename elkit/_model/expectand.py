@@ -83,8 +83,4 @@ class Expectand:
         return quadrature.node_count(len(self.kinks))
 
     def quadrature_error(self, tail: Tail, params: Array) -> Array:
-        """The relative error of `tail_mean`, judged by a finer rule; NaN if either is."""
-        growth = self.growth(tail.side)
-        fine, size = quadrature.finer_expectation(tail, params, self.g, growth, self.kinks)
-        error = jnp.abs(self.tail_mean(tail, params) - fine)
-        return jnp.where(error == 0, 0.0, error / size)
+        return quadrature.relative_error(tail, params, self.g, self.growth(tail.side), self.kinks)

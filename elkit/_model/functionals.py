@@ -1,6 +1,5 @@
 """The functional protocol, which supplies g in E g(X), and the moments."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -10,7 +9,6 @@ import jax.numpy as jnp
 from elkit._arrays import Array, namespace
 from elkit._model import quadrature
 from elkit._model.sample import RIGHT, Tail
-from elkit._tails.protocol import TailModel
 
 
 class Functional(Protocol):
@@ -39,6 +37,9 @@ class Functional(Protocol):
     def tail_range(self, tail: Tail) -> tuple[Array, Array]:
         """The infimum and supremum of g(x / tail.unit) over the tail; either may be infinite."""
 
+    def quadrature_error(self, tail: Tail, params: Array) -> Array:
+        """The relative error of `tail_mean`, judged by a finer rule; NaN if either is."""
+
     def cost(self, tail: Tail) -> int:
         """How many points `tail_mean` evaluates, by which the chunks of a batch are sized."""
 
@@ -51,12 +52,11 @@ class Power:
     order: Array
     left_sign: Array  # the sign of g below zero
 
-    @classmethod
-    def of(cls, order: float, *, absolute: bool, models: Iterable[TailModel] = ()) -> "Power":
-        """The power, for tails of these models."""
-        if order == 1 and not absolute and not all(hasattr(m, "_power_mean") for m in models):
-            return _Identity(1.0, -1.0)
-        return cls(float(order), -1.0 if order % 2 == 1 and not absolute else 1.0)
+    @staticmethod
+    def of(order: float, *, absolute: bool) -> "Power":
+        if order == 1 and not absolute:
+            return IDENTITY
+        return Power(float(order), -1.0 if order % 2 == 1 and not absolute else 1.0)
 
     @property
     def homogeneity(self) -> Array:
@@ -67,8 +67,6 @@ class Power:
         return bool(self.left_sign < 0)
 
     def __call__(self, x: Array) -> Array:
-        if isinstance(self.order, float) and (self.order, self.left_sign) == (1, -1):
-            return x
         xp = namespace(x)
         magnitude = xp.abs(x) ** self.order
         return xp.where(x < 0, self.left_sign * magnitude, magnitude)
@@ -77,10 +75,10 @@ class Power:
         return self.order
 
     def tail_mean(self, tail: Tail, params: Array) -> Array:
-        if hasattr(tail.model, "_power_mean"):
-            ratio = tail.model._power_mean(params, self.order)
-            return self(tail.side * tail.threshold / tail.unit) * ratio
-        return self._integrate(tail, params)
+        excess = tail.model.power_excess(params, tail.threshold, self.order)
+        if excess is None:
+            return self._integrate(tail, params)
+        return self(tail.side * tail.threshold / tail.unit) * (1 + excess)
 
     @jax.jit  # the solver meets this many times, and so traces it only once
     def _integrate(self, tail: Tail, params: Array) -> Array:
@@ -95,20 +93,30 @@ class Power:
         farthest = jnp.inf * (1.0 if tail.side == RIGHT else self.left_sign)
         return jnp.minimum(nearest, farthest), jnp.maximum(nearest, farthest)
 
+    def quadrature_error(self, tail: Tail, params: Array) -> Array:
+        return jnp.zeros(())
+
     def cost(self, tail: Tail) -> int:
-        return 1 if hasattr(tail.model, "_power_mean") else quadrature.node_count(kinks=1)
+        # One point can stand for the tail only in a family whose moments are simple too.
+        return 1 if tail.values.shape[-1] == 1 else quadrature.node_count(kinks=1)
 
 
-@jax.tree_util.register_dataclass
-@dataclass(frozen=True)
+@jax.tree_util.register_static
 class _Identity(Power):
-    """g(x) = x in a kernel of its own, which needs no kink at zero and often no quadrature."""
+    """g(x) = x in a kernel of its own, which needs no power, no kink and often no quadrature."""
+
+    def __call__(self, x: Array) -> Array:
+        return x
+
+    def tail_mean(self, tail: Tail, params: Array) -> Array:
+        excess = tail.model.mean_excess(params, tail.threshold)
+        if excess is None:
+            return self._integrate(tail, params)
+        return tail.side * (tail.threshold + excess) / tail.unit
 
     @jax.jit
     def _integrate(self, tail: Tail, params: Array) -> Array:
-        if hasattr(tail.model, "_mean"):
-            return tail.side * tail.model._mean(params, tail.threshold) / tail.unit
         return quadrature.tail_expectation(tail, params, lambda x: x / tail.unit, 1.0)
 
-    def cost(self, tail: Tail) -> int:
-        return 1 if hasattr(tail.model, "_mean") else super().cost(tail)
+
+IDENTITY = _Identity(1.0, -1.0)

@@ -6,7 +6,8 @@ A tail is written as its mass q = c|u|^-α and its shape, where u is the thresho
 
 which is the paper's l1 for a Pareto density f, and makes sense for any other f. To the
 constraints a tail is one more support point, at the mean of g over that tail. That mean carries
-the sign of g, which corrects the left tail's term in (2.4).
+the sign of g, which corrects the left tail's term in (2.4). If rows have covariates, each row of a
+tail is such a point, with a mass of its own.
 
 The strict inequalities (2.2) hold by construction: masses enter through their logarithms, and
 the solver moves in coordinates that keep α above the order of the moment.
@@ -14,15 +15,15 @@ the solver moves in coordinates that keep α above the order of the moment.
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 
 from elkit._arrays import Array
-from elkit._model.functionals import Functional
 from elkit._model.sample import Sample, Tail
 
 
 class Support(NamedTuple):
-    """One quantity at each point of the middle, and at each tail."""
+    """A quantity at each row of the middle and of each tail. The rows lie along the last axis."""
 
     middle: Array
     tails: tuple[Array, ...]
@@ -36,46 +37,49 @@ class Distribution(NamedTuple):
 
 
 def tail_log_likelihood(tail: Tail, params: Array) -> Array:
-    """Σ log f(X_i | X_i ≥ u) over one tail."""
-    return jnp.sum(tail.weights * tail.model.log_density(params, tail.values, tail.threshold))
+    """Σ log f(X_i | X_i ≥ u) over one tail. A censored value adds its log-survival instead."""
+    total = jnp.sum(tail.weights * tail.model.log_density(params, tail.values, tail.threshold))
+    if tail.censored is not None:
+        values, weights = tail.censored
+        total += jnp.sum(weights * tail.model.log_survival(params, values, tail.threshold))
+    return total
 
 
 def l0(sample: Sample, distribution: Distribution) -> Array:
     """l0 = l1 + l2, less a constant that would only cost digits."""
     log_mass, params = distribution
     l1 = sum(
-        tail.count * log_q + tail_log_likelihood(tail, shape)
+        jnp.sum(tail.row_weights * log_q) + tail_log_likelihood(tail, shape)
         for tail, log_q, shape in zip(sample.tails, log_mass.tails, params, strict=True)
     )
     l2 = jnp.sum(sample.middle.weights * log_mass.middle)
     return l1 + l2
 
 
+def counts(sample: Sample) -> Support:
+    """How many observations each row stands for."""
+    return Support(sample.middle.weights, tuple(tail.row_weights for tail in sample.tails))
+
+
+def total(weights: Support, of: Support) -> Array:
+    """The weighted sum of a quantity over all rows. It may have axes before that of the rows."""
+    sums = jax.tree.map(lambda w, y: jnp.sum(jnp.broadcast_to(w, y.shape) * y, -1), weights, of)
+    return sum(sums.tails, sums.middle)
+
+
 def expect(sample: Sample, distribution: Distribution, of: Support) -> Array:
-    """Σ p_i y_i + Σ q t: the expectation of a quantity, which may have a last axis."""
-    log_mass = distribution.log_mass
-    total = jnp.dot(sample.middle.weights * jnp.exp(log_mass.middle), of.middle)
-    for tail, log_q, at_tail in zip(sample.tails, log_mass.tails, of.tails, strict=True):
-        total += tail.count * jnp.exp(log_q) * at_tail
-    return total / sample.n
-
-
-def deviations(
-    sample: Sample, functional: Functional, params: tuple[Array, ...], value: Array
-) -> Support:
-    """g - μ: at each middle point, and averaged over each tail."""
-    means = (functional.tail_mean(*pair) for pair in zip(sample.tails, params, strict=True))
-    return Support(sample.middle.values - value, tuple(mean - value for mean in means))
+    """Σ p_i y_i + Σ q t: the expectation of a quantity."""
+    masses = jax.tree.map(lambda w, log: w * jnp.exp(log), counts(sample), distribution.log_mass)
+    return total(masses, of) / sample.n
 
 
 def mass_constraint(sample: Sample, distribution: Distribution) -> Array:
     """(2.3): the masses sum to one where this is zero."""
-    ones = Support(jnp.ones_like(sample.middle.weights), (1.0,) * len(sample.tails))
-    return expect(sample, distribution, ones) - 1
+    return expect(sample, distribution, jax.tree.map(jnp.ones_like, counts(sample))) - 1
 
 
 def moment_constraint(sample: Sample, distribution: Distribution, deviation: Support) -> Array:
-    """(2.4): given (2.3), the expectation of g is μ where this is zero."""
+    """(2.4), with one entry for each equation. For a mean, the deviation is X - μ."""
     return expect(sample, distribution, deviation)
 
 
@@ -90,21 +94,19 @@ def lagrangian(
     return (
         l0(sample, distribution)
         - mass_multiplier * mass_constraint(sample, distribution)
-        - jnp.dot(moment_multiplier, moment_constraint(sample, distribution, deviation))
+        - jnp.sum(moment_multiplier * moment_constraint(sample, distribution, deviation))
     )
 
 
+def along(multiplier: Array, deviation: Array) -> Array:
+    """λ·g at each row. XLA forms this far faster term by term than as a product of matrices."""
+    terms = [multiplier[j] * deviation[j] for j in range(len(deviation))]
+    return sum(terms[1:], terms[0])
+
+
 def tilt(deviation: Support, params: tuple[Array, ...], multiplier: Array) -> Distribution:
-    """(4.5): the masses p = 1/(n (1 + λ(g - μ))) at which the Lagrangian is stationary.
-
-    Here λ = λ2/n. It is a vector when the deviations have a last axis of several equations.
-    """
-
-    def log_mass(at: Array) -> Array:
-        return -jnp.log1p(jnp.dot(at, multiplier) if jnp.ndim(multiplier) else at * multiplier)
-
-    masses = Support(log_mass(deviation.middle), tuple(map(log_mass, deviation.tails)))
-    return Distribution(masses, params)
+    """(4.5): the masses p = 1/(n (1 + λ·g)) at which the Lagrangian is stationary, for λ = λ2/n."""
+    return Distribution(jax.tree.map(lambda g: -jnp.log1p(along(multiplier, g)), deviation), params)
 
 
 def dual(sample: Sample, deviation: Support, params: tuple[Array, ...], multiplier: Array) -> Array:

@@ -11,7 +11,6 @@ varying factor, such as (log x)², the error is about e^-100δ: small only while
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import jax
 import jax.numpy as jnp
@@ -19,23 +18,21 @@ import numpy as np
 from numpy.polynomial.legendre import leggauss
 
 from elkit._arrays import Array
-from elkit._tails import protocol as tails
+from elkit._model.sample import Tail
+from elkit._tails import numerical
 
-if TYPE_CHECKING:
-    from elkit._model.sample import Tail
-
+NOTICEABLE_ERROR, RUINOUS_ERROR = 1e-7, 1e-3  # relative to the mean of |g|
 _ORDER, _FINER_ORDER = 10, 17  # Gauss nodes in each panel
 _LAST_NODES = np.array([0.8, 0.9, 1.0])  # as shares of the last depth
-_BISECTIONS = 60
 
 
 def node_count(kinks: int = 0) -> int:
     """How many points `tail_expectation` evaluates."""
-    return _ORDER * (len(tails.DEPTHS) - 1 + kinks) + len(_LAST_NODES)
+    return _ORDER * (len(numerical.DEPTHS) - 1 + kinks) + len(_LAST_NODES)
 
 
 def tail_expectation(
-    tail: "Tail",
+    tail: Tail,
     params: Array,
     g: Callable[[Array], Array],
     growth: Array,
@@ -57,17 +54,21 @@ def tail_expectation(
         An array of the shape of g's value; infinite where the tail is too heavy.
     """
     model, threshold = tail.model, tail.threshold
-    last = tails.last_depth(model, params, threshold)
-    ends = jnp.minimum(tails.DEPTHS, last)
+    last = numerical.last_depth(model.quantile, params, threshold)
+    ends = jnp.minimum(numerical.DEPTHS, last)
     kinks = jnp.asarray(kinks, float).ravel()
     if len(kinks):
-        ends = _insert(ends, _depths(tail, params, tail.side * kinks, last))
+        beyond = tail.side * kinks
+        depths = -model.log_survival(
+            params, jnp.where(beyond > threshold, beyond, threshold), threshold
+        )
+        ends = _insert(ends, jnp.where(depths < last, depths, last))
 
     nodes, weights = leggauss(order)
     width = jnp.diff(ends)[:, None]
     inner = ends[:-1, None] + width * ((nodes + 1) / 2)[None]
     # An empty panel would evaluate g on a kink, where its derivatives may be infinite.
-    inner = jnp.where(width > 1e-13, inner, tails.DEPTHS[1] / np.pi).ravel()
+    inner = jnp.where(width > 1e-13, inner, numerical.DEPTHS[1] / np.pi).ravel()
     survival = jnp.exp(-jnp.concatenate([inner, last * _LAST_NODES]))
     x = tail.side * model.quantile(params, survival, threshold)
     values = jax.vmap(lambda at: jnp.asarray(g(at), float))(x)
@@ -76,22 +77,25 @@ def tail_expectation(
     integrand = jax.vmap(lambda value, mass: mass * (value - base))(values, survival)
 
     near = jnp.tensordot((width * (weights / 2)[None]).ravel(), integrand[: len(inner)], 1)
-    slack = tails.slack(model, params, threshold, jnp.asarray(growth, float), last)
+    slack = jnp.vectorize(lambda power: model.remainder_rate(params, threshold, power, last))(
+        jnp.asarray(growth, float)
+    )
     return base + (near + _remainder(integrand[len(inner) :], slack, last))
 
 
-def finer_expectation(
-    tail: "Tail", params: Array, g: Callable[[Array], Array], growth: Array, kinks: Array
-) -> tuple[Array, Array]:
-    """The means of g and of |g| over a tail by a finer rule, to judge the usual one."""
+def relative_error(
+    tail: Tail, params: Array, g: Callable[[Array], Array], growth: Array, kinks: Array
+) -> Array:
+    """How far `tail_expectation` is from a finer rule, over the mean of |g|; NaN if either is."""
 
     def with_size(x: Array) -> Array:
         value = g(x)
         return jnp.stack([value, jnp.abs(value)])
 
-    growth = jnp.asarray(growth)[None]
-    mean, size = tail_expectation(tail, params, with_size, growth, kinks, order=_FINER_ORDER)
-    return mean, size
+    both = jnp.asarray(growth)[None]
+    finer, size = tail_expectation(tail, params, with_size, both, kinks, order=_FINER_ORDER)
+    error = jnp.abs(tail_expectation(tail, params, g, growth, kinks) - finer)
+    return jnp.where(error == 0, 0.0, error / size)
 
 
 def _remainder(integrand: Array, slack: Array, last: Array) -> Array:
@@ -117,31 +121,3 @@ def _insert(ends: Array, depths: Array) -> Array:
         below, above = jnp.append(-jnp.inf, ends), jnp.append(ends, jnp.inf)
         ends = jnp.where(depth < below, below, jnp.where(depth < above, depth, above))
     return ends
-
-
-def _depths(tail: "Tail", params: Array, x: Array, last: Array) -> Array:
-    """-log P(X > x) in the tail, kept within [0, last]."""
-    model, threshold = tail.model, tail.threshold
-    if hasattr(model, "_depth"):
-        depth = model._depth(params, jnp.where(x > threshold, x, threshold), threshold)
-        return jnp.where(depth < last, depth, last)
-
-    def miss(depth: Array, params: Array, x: Array, threshold: Array) -> Array:
-        return model.quantile(params, jnp.exp(-depth), threshold) - x
-
-    frozen = jax.lax.stop_gradient((params, x, threshold))
-
-    def halve(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        low, high = bracket
-        middle = (low + high) / 2
-        short = miss(middle, *frozen) < 0
-        return jnp.where(short, middle, low), jnp.where(short, high, middle)
-
-    bracket = (jnp.zeros_like(x), jnp.full_like(x, last))
-    low, high = jax.lax.fori_loop(0, _BISECTIONS, halve, bracket)
-    slope = jax.jvp(lambda at: miss(at, *frozen), (high,), (jnp.ones_like(high),))[1]
-    inside = (low > 0) & (high < last) & (slope > 0)
-    depth, gain = high, jnp.where(inside, 1 / slope, 0.0)
-    for _ in range(2):  # from the root, each chord step makes one more derivative exact
-        depth -= gain * miss(depth, params, x, threshold)
-    return depth

@@ -1,24 +1,50 @@
-"""A sample as the likelihood sees it: a weighted middle, and up to two tails."""
+"""A sample as the likelihood sees it: the weighted rows of a middle, and up to two tails."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from elkit._arrays import Array, namespace
+from elkit._tails import user
+from elkit._tails.coordinates import Box
 from elkit._tails.protocol import TailModel
 
 RIGHT, LEFT = 1, -1
 
 
-class Middle(NamedTuple):
-    """Weighted points that stand for g(X_i) over the middle of the sample."""
+class Blocks(NamedTuple):
+    """The parts of a middle that were compressed, each with covariates of its own."""
 
-    values: Array
-    weights: Array  # they sum to n - k - m; padding has weight zero
-    low: Array  # the least and greatest g(X_i)
+    low: Array  # the range of each block's values
     high: Array
-    degree: Array  # the points give exact sums of polynomials below this degree; may be infinite
+    size: Array  # how many observations it stands for
+    degree: Array  # its points give exact sums of polynomials below this degree
+    covariates: Any = None
+
+
+class Middle(NamedTuple):
+    """Weighted rows that stand for the middle of the sample."""
+
+    values: Array  # g(X_i) for equations in one expectation, otherwise X_i
+    weights: Array  # how many observations each row counts as; padding has weight zero
+    low: Array  # the least and greatest value
+    high: Array
+    covariates: Any = None  # a pytree with the rows along its first axis
+    blocks: Blocks | None = None  # None if the rows are exact
+
+
+class Points(NamedTuple):
+    values: Array
+    weights: Array
+
+
+class Rows(NamedTuple):
+    """The rows of a tail. Each has its own mass and covariates, but they share one law for x."""
+
+    weights: Array
+    covariates: Any
 
 
 @jax.tree_util.register_dataclass
@@ -31,8 +57,15 @@ class Tail:
     threshold: Array
     count: Array
     values: Array
-    weights: Array  # they sum to count; padding has weight zero
+    weights: Array  # with those of `censored` they sum to count; padding has weight zero
     unit: Array  # functionals are applied to x / unit, so that powers cannot overflow
+    bounds: Box | None = None  # on the model's params
+    censored: Points | None = None  # values that are known only to be at least so much
+    rows: Rows | None = None  # with no covariates, the whole tail is one row
+
+    @property
+    def row_weights(self) -> Array:
+        return self.count[..., None] if self.rows is None else self.rows.weights
 
 
 class Sample(NamedTuple):
@@ -45,26 +78,73 @@ class Sample(NamedTuple):
 
 def make_tail(model: TailModel, side: int, largest: Array, count: Array, unit: Array) -> Tail:
     """The tail of the first `count` of `largest`, which descend along their last axis."""
+    rank = namespace(largest).arange(largest.shape[-1]).reshape((1,) * count.ndim + (-1,))
+    return weighted_tail(model, side, largest, (rank < count[..., None]).astype(float), unit)
+
+
+def weighted_tail(
+    model: TailModel,
+    side: int,
+    largest: Array,
+    weights: Array,
+    unit: Array,
+    *,
+    censored: Array = None,
+    covariates: Any = None,
+) -> Tail:
+    """The tail in which each of `largest` occurs `weights` times. Zeros must come last.
+
+    `censored` marks the values that are only lower bounds.
+    """
     xp = namespace(largest)
-    condense = getattr(model, "_condense", None)
-    rank, size = xp.arange(largest.shape[-1]), count[..., None]
-    rank = rank.reshape((1,) * count.ndim + (-1,))
-    inside = rank < size
+    inside, count = weights > 0, weights.sum(axis=-1)
     threshold = xp.where(inside, largest, xp.inf).min(axis=-1)
-    weights = inside.astype(float)
-    if condense is None:
+
+    def points(weights: Array) -> Points:
+        values = xp.where(inside, largest, threshold[..., None])
+        if (few := model.sufficient_points(values, weights, threshold)) is not None:
+            return Points(*map(xp.asarray, few))
         # Padding repeats the tail, so that a model's starting point may ignore the weights.
-        values = xp.take_along_axis(largest, rank % size, axis=-1)
-    else:
-        values = condense(xp.where(inside, largest, threshold[..., None]), weights, threshold)
-        values, weights = values[..., None], size.astype(float)
-    return Tail(model, side, threshold, count.astype(float), values, weights, unit)
+        rank = xp.arange(largest.shape[-1]).reshape((1,) * count.ndim + (-1,))
+        size = xp.maximum(inside.sum(axis=-1, keepdims=True), 1)
+        values = xp.take_along_axis(values, rank % size, axis=-1)
+        if xp is np:  # a few padded lengths serve every k, so that a new k seldom compiles
+            values = values[..., np.arange(padded_length(rank.size)) % rank.size]
+            weights = _pad(weights, values.shape[-1])
+        return Points(values, weights)
+
+    bounds = model.parameter_bounds()
+    if bounds is not None:
+        zeros = 0 * count[..., None]
+        bounds = Box(
+            *(zeros + xp.asarray(end, float).reshape((1,) * count.ndim + (-1,)) for end in bounds)
+        )
+    return Tail(
+        user.law(model),
+        side,
+        threshold,
+        count,
+        *points(weights if censored is None else weights * ~censored),
+        unit,
+        bounds,
+        None if censored is None else points(weights * censored),
+        None if covariates is None else Rows(weights, covariates),
+    )
 
 
-def exact_middle(values: Array, keep: Array) -> Middle:
-    """Every point of the middle: the `values` where `keep` holds. The rest must be finite."""
-    xp = namespace(values)
+def padded_length(length: int) -> int:
+    return max(64, 1 << (length - 1).bit_length())
+
+
+def _pad(weights: Array, length: int) -> Array:
+    padding = np.zeros((*weights.shape[:-1], length - weights.shape[-1]))
+    return np.concatenate([weights, padding], axis=-1)
+
+
+def exact_middle(values: Array, weights: Array, covariates: Any = None) -> Middle:
+    """Every row of the middle. Values of weight zero may be anything; covariates must be finite."""
+    xp, keep = namespace(values), weights > 0
     low = xp.min(xp.where(keep, values, xp.inf), axis=-1)
     high = xp.max(xp.where(keep, values, -xp.inf), axis=-1)
     values = xp.where(keep, values, low[..., None])
-    return Middle(values, keep.astype(float), low, high, xp.full_like(low, xp.inf))
+    return Middle(values, weights.astype(float), low, high, covariates)

@@ -5,17 +5,18 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from elkit._data.preparation import SIDE_NAME, SIZE_NAME, prepare
+from elkit._data.preparation import prepare
 from elkit._errors import ElkitWarning
 from elkit._estimators.sweep import Sweep, default_sizes, room_for_tails, tabulate
 from elkit._estimators.variance import VarianceResult, variance
-from elkit._inference.scalar import ScalarResult
 from elkit._model.expectand import Expectand
 from elkit._model.sample import LEFT, RIGHT
 from elkit._optional import require
 from elkit._plots import intervals, style, tails
 from elkit._plots.style import ACCENT, GUIDE
+from elkit._pure.split import SIDE_NAME, SIZE_NAME
 from elkit._reports.text import number, percent
+from elkit._results.expectation import ExpectationResult
 from elkit._results.result import Result
 from elkit._results.sample_result import SampleResult
 from elkit._text import for_plot
@@ -106,7 +107,7 @@ def _repeat(result: Result, x: Any, **options: Any) -> Result:
     """What `result` estimates, with other options."""
     if isinstance(result, VarianceResult):
         return variance(x, **options)
-    if isinstance(result, ScalarResult):
+    if isinstance(result, ExpectationResult):
         functional = result._functional
         growth = {side: result._growth(side) for side in (RIGHT, LEFT)}
         sample = prepare(x, axis=0, growth=growth, homogeneity=functional.homogeneity, **options)

@@ -7,17 +7,17 @@ from scipy import special
 
 from elkit._arrays import Array
 from elkit._choice.automatic import spacing_sums, standard_size
-from elkit._data import passes
-from elkit._data.preparation import SIDE_NAME, SIZE_NAME
-from elkit._data.sources import open_source
+from elkit._data.opening import open_source
 from elkit._model.sample import LEFT, RIGHT
 from elkit._plots import style
 from elkit._plots.style import ACCENT, BAND, FIT_BAND, GUIDE, MAIN
+from elkit._pure import passes
+from elkit._pure.split import SIDE_NAME, SIZE_NAME
 from elkit._reports import diagnostics
 from elkit._reports.text import percent
 from elkit._results.result import Result
 from elkit._results.sample_result import SampleResult
-from elkit._tails import user as user_tails
+from elkit._tails import user
 from elkit._text import for_plot
 
 if TYPE_CHECKING:
@@ -161,7 +161,7 @@ def tail_fit(
         def at(survival: Array) -> Array:
             return diagnostics.fitted_quantiles(model, params, survival, threshold)
 
-        name = f"{for_plot(user_tails.name(model))} fit"
+        name = f"{for_plot(user.name(model))} fit"
         ax.plot(at(inside / size), inside / n, color=ACCENT, label=name)
         ax.set_xlim(ax.get_xlim())  # the band of the largest value can span many decades
         # Given the threshold, the others are k - 1 draws, whose survival probabilities are beta.

@@ -12,13 +12,15 @@ from elkit import _choice
 from elkit._arrays import Array
 from elkit._choice.automatic import CAP_TIES, spacing_sums
 from elkit._choice.shift_free import heaviness
-from elkit._data import passes
-from elkit._data.preparation import SIDE_NAME, SIZE_NAME, Prepared
+from elkit._data.preparation import Prepared
 from elkit._model.sample import RIGHT
 from elkit._precision import float64
+from elkit._pure import passes
+from elkit._pure.split import SIDE_NAME, SIZE_NAME
 from elkit._reports.text import number, percent
 from elkit._tails.generalized_pareto import GeneralizedPareto
-from elkit._tails.protocol import Pareto, TailModel
+from elkit._tails.pareto import Pareto
+from elkit._tails.protocol import TailModel
 
 # How often each test may speak when nothing is wrong.
 _TREND_LEVEL = 0.01
@@ -54,7 +56,7 @@ def diagnose(
     findings: list[Finding] = []
     if not prepared.faults.usable[0]:
         return findings
-    for side, (model, size, _, largest) in prepared.sides.items():
+    for side, (model, size, _, largest, _) in prepared.sides.items():
         if not size[0]:
             findings += _check_weight(prepared, side, growth[side], np.inf, title)
             continue
@@ -68,7 +70,9 @@ def diagnose(
             checks.append(_check_weight(prepared, side, growth[side], alpha, title))
         else:
             if isinstance(model, GeneralizedPareto):
-                findings += _describe_shape(model._alpha(params[side]), len(values), side, level)
+                findings += _describe_shape(
+                    model.tail_index(params[side]), len(values), side, level
+                )
             checks.append(_check_fit(values, _as_pareto(values, model, params[side]), side, False))
         findings += islice(chain(*checks), 1)
     return findings

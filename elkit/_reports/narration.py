@@ -3,12 +3,13 @@
 import numpy as np
 
 from elkit import _choice
-from elkit._arrays import Array
-from elkit._data.preparation import SIDE_NAME, SIZE_NAME, Prepared
+from elkit._answers import ConfidenceInterval
+from elkit._arrays import Array, unflatten
+from elkit._data.preparation import Prepared
 from elkit._model.sample import LEFT, RIGHT
+from elkit._pure.split import SIDE_NAME, SIZE_NAME
 from elkit._reports.text import number, percent
-from elkit._results.result import ConfidenceInterval, unflatten
-from elkit._tails import user as user_tails
+from elkit._tails import user
 
 
 def reason(prepared: Prepared, name: str) -> Array:
@@ -29,9 +30,9 @@ def details(prepared: Prepared, indices: dict[int, float]) -> list[tuple[str, st
         name, size = SIZE_NAME[side], extremes.size[0]
         text = f"none modelled ({name} = 0)"
         if size:
-            threshold = number(side * extremes.largest[0, size - 1], 4)
+            threshold = number(side * extremes.threshold[0], 4)
             text = (
-                f"{user_tails.name(extremes.model)}, fitted to the {name} = {size} values "
+                f"{user.name(extremes.model)}, fitted to the {name} = {size} values "
                 f"from {threshold} {'up' if side == RIGHT else 'down'}"
             )
         if np.isfinite(indices.get(side, np.nan)):
@@ -55,10 +56,18 @@ def unbounded(
     title: str, interval: ConfidenceInterval, level: float, why: dict[float, str]
 ) -> list[str]:
     """A paragraph for each infinite limit. `why` names the tail that drives each direction."""
-    return [
+    ends = (("lower", -1.0, interval.low), ("upper", 1.0, interval.high))
+    notes = [
         f"The {end} limit is infinite: the interval is unbounded because, at the {percent(level)} "
         f"level, the data cannot rule out a {why[direction]} tail so heavy that the {title} does "
         "not exist. If it does exist, more data may bound it."
-        for end, direction, limit in (("lower", -1.0, interval.low), ("upper", 1.0, interval.high))
-        if np.isinf(limit)
+        for end, direction, limit in ends
+        if np.isinf(limit) and direction in why
     ]
+    if np.isinf(interval).sum() > len(notes):
+        notes.append(
+            f"The interval is unbounded: at the {percent(level)} level the data rule out no "
+            f"{title} however far out, so they identify it only weakly. Some values between the "
+            "limits may still be rejected: test them with `statistic`."
+        )
+    return notes

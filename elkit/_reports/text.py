@@ -1,16 +1,12 @@
 """The layout of printed summaries."""
 
 import textwrap
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
 from elkit._arrays import Array
 from elkit._text import for_terminal
-
-if TYPE_CHECKING:
-    from elkit._results.result import ConfidenceInterval, Result
 
 WIDTH = 88
 _BATCH_ROWS = 12
@@ -39,16 +35,12 @@ def layout(rows: Sequence[Sequence[str]], *, words: int = 0) -> str:
     return "\n".join("  ".join(line).rstrip() for line in lines)
 
 
-def _heading(result: "Result") -> str:
-    return f"Empirical likelihood for the {for_terminal(result._title)}"
+def _heading(title: str) -> str:
+    return f"Empirical likelihood for the {for_terminal(title)}"
 
 
-def summary(result: "Result", interval: "ConfidenceInterval", level: float) -> str:
-    lines = [
-        ("Estimate", number(result.estimate)),
-        (f"{percent(level)} interval", f"{number(interval.low)} to {number(interval.high)}"),
-        *result._details(),
-    ]
+def summary(title: str, lines: Sequence[tuple[str, str]], notes: Sequence[str]) -> str:
+    """One sample's labelled lines, and then its paragraphs."""
     indent = max(len(label) for label, _ in lines) + 4
     table = [
         textwrap.fill(
@@ -59,20 +51,23 @@ def summary(result: "Result", interval: "ConfidenceInterval", level: float) -> s
         )
         for label, text in lines
     ]
-    notes = [textwrap.fill(for_terminal(note), WIDTH) for note in result._notes(interval, level)]
-    return "\n\n".join([_heading(result), "\n".join(table), *notes])
+    paragraphs = [textwrap.fill(for_terminal(note), WIDTH) for note in notes]
+    return "\n\n".join([_heading(title), "\n".join(table), *paragraphs])
 
 
-def batch_summary(result: "Result", interval: "ConfidenceInterval", level: float) -> str:
-    places = list(zip(range(_BATCH_ROWS), np.ndindex(result._shape), strict=False))
-    rows = [["sample", "estimate", "low", "high", "n", "k", "m", "status"]]
-    for _, at in places:
-        numbers = (column[at] for column in (result.estimate, *interval))
-        counts = (column[at] for column in (result.n, result.k, result.m, result.status))
-        rows.append([",".join(map(str, at)), *map(number, numbers), *map(str, counts)])
-    table = [layout(rows)]
-    total = len(result._usable)
-    if total > len(places):
-        table.append(f"... and {total - len(places)} more")
-    heading = f"{_heading(result)}: {total} samples, with {percent(level)} intervals"
+def batch_summary(
+    title: str, shape: tuple[int, ...], columns: Mapping[str, Array], level: float
+) -> str:
+    """The first samples of a batch, one to a row."""
+
+    def cell(value: Array) -> str:
+        return number(value) if value.dtype.kind == "f" else str(value)
+
+    rows = [["sample", *columns]]
+    for _, at in zip(range(_BATCH_ROWS), np.ndindex(shape), strict=False):
+        rows.append([",".join(map(str, at)), *(cell(column[at]) for column in columns.values())])
+    table, total = [layout(rows)], int(np.prod(shape))
+    if total > _BATCH_ROWS:
+        table.append(f"... and {total - _BATCH_ROWS} more")
+    heading = f"{_heading(title)}: {total} samples, with {percent(level)} intervals"
     return "\n".join([heading, "", *table])

@@ -1,71 +1,119 @@
 """A solver's answer, restated as the distribution of Section 2."""
 
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from elkit._arrays import Array
-from elkit._data.preparation import SIDE_NAME, Prepared
+from elkit._answers import Optimum
+from elkit._arrays import Array, rescale, unflatten
 from elkit._devices import map_rows
 from elkit._model import likelihood
-from elkit._model.functionals import Functional
-from elkit._model.sample import LEFT, RIGHT, Sample, Tail
+from elkit._model.equations import Equations
+from elkit._model.sample import LEFT, RIGHT, Middle, Sample, Tail
 from elkit._precision import float64
-from elkit._results.result import Optimum, unflatten
-from elkit._tails.protocol import Pareto, TailModel
+from elkit._pure.split import SIDE_NAME
+from elkit._results import asking
+from elkit._results.asking import Batch, Subject
+from elkit._results.fitted import Fitted
+from elkit._solver import answers
+from elkit._solver.answers import Maximiser
+from elkit._tails.pareto import Pareto
 
 
-class Maximiser(NamedTuple):
-    """Distributions that have the same tails, one to a row, in the data's units."""
+class Optima(NamedTuple):
+    """Some questions' distributions for one sample each, with the same tails."""
 
-    places: Array  # in the flattened answer
+    places: Array  # among all the questions
     tails: tuple[Tail, ...]
-    params: tuple[Array, ...]
-    masses: tuple[Array, ...]  # of the tails
-    lambda2: Array
-    points: Array | None  # these two are flush left and padded; None if the data are streamed
-    weights: Array | None
+    maximiser: Maximiser
 
 
-class Solved(NamedTuple):
-    """The solver's answers for an expectation, in its own units."""
-
-    places: Array
-    sample: Sample
-    params: tuple[Array, ...]
-    multiplier: Array
-    value: Array
+def _at_point(shared: Any, data: Any, target: Any, point: Array, edges: Array) -> list[Maximiser]:
+    return answers.maximisers(asking.problem(shared[0], data, target), point, edges)
 
 
-def tail_index(model: TailModel, params: Array) -> Array:
-    """α for each row of `params`, or NaN if the model does not name one."""
-    alpha = getattr(model, "_alpha", None)
-    return np.full(params.shape[:-1], np.nan) if alpha is None else alpha(params)
+def at_points(batch: Batch, points: Array, edges: Array) -> Iterator[list[Optima]]:
+    """Each part's distributions at the solver's points."""
+    for rows, exact in batch.exact():
+        found = exact.run(_at_point, None, points[rows], edges[rows])
+        yield [
+            Optima(exact.places, s.tails, each)
+            for (s, _), each in zip(exact.data, found, strict=True)
+        ]
+
+
+def at_fit(subject: Subject) -> Iterator[Optima]:
+    """The distributions under (2.2)-(2.3), and any side information, for a target of components."""
+    ((fitted, _),) = subject.samples
+    for batch in asking.batches(subject):
+        ((sample, fit),) = batch.data
+        if fitted.equation_count > fit.estimate.shape[1]:
+            points = np.hstack([*fit.home[0], fit.home[1]])
+            yield from (parts[0] for parts in at_points(batch, points, np.zeros_like(fit.on_edge)))
+            continue
+        params = tuple(tail.params for tail in fit.tails)
+        masses = tuple(tail.count / sample.n for tail in sample.tails)
+        yield Optima(
+            batch.places,
+            sample.tails,
+            Maximiser(params, masses, np.zeros_like(fit.estimate), fit.home[1]),
+        )
+
+
+def _middle_masses(equations: Equations, middle: Middle, maximiser: Maximiser) -> Array:
+    """n p_i, for one observation at each row of a middle."""
+    deviation = equations.deviations(Sample(1.0, middle, ()), (), maximiser.theta)
+    return jax.numpy.exp(likelihood.tilt(deviation, (), maximiser.multiplier).log_mass.middle)
+
+
+def _middle(
+    fitted: Fitted, members: Array, maximiser: Maximiser
+) -> tuple[Array, Array] | tuple[None, None]:
+    """The middle's points and their masses, flush left and padded; None if the data are streamed."""
+    found = fitted.middles.rows(members)
+    if found is None:
+        return None, None
+    points, middle = found
+    masses = middle.weights / fitted.prepared.n[members, None]
+    if maximiser.multiplier.any():
+        masses = masses * map_rows(_middle_masses, fitted.equations, middle, maximiser)
+    order = np.argsort(middle.weights == 0, axis=1, kind="stable")
+    points = np.where(middle.weights > 0, points, np.nan)
+    return np.take_along_axis(points, order, axis=1), np.take_along_axis(masses, order, axis=1)
 
 
 def assemble(
-    prepared: Prepared,
+    fitted: Fitted,
     shape: tuple[int, ...],
     rows: Array,
-    maximisers: Iterable[Maximiser],
+    optima: list[Optima],
     multiplier_shape: tuple[int, ...],
 ) -> Optimum:
-    """The optima for `rows`, NaN where there is no maximiser."""
+    """The optima for the samples `rows`, NaN where there is no maximiser."""
+    prepared = fitted.prepared
     inner = (prepared.n - prepared.sides[RIGHT].size - prepared.sides[LEFT].size)[rows]
+    middles = [_middle(fitted, rows[places], maximiser) for places, _, maximiser in optima]
     width = inner.max(initial=0)
+    if prepared.table is not None:  # a row stands once, with the mass of all its repeats
+        width = max((np.sum(~np.isnan(points), axis=1).max() for points, _ in middles), default=0)
     last = {"points": (width,), "weights": (width,), "lambda2": multiplier_shape}
     last |= {"params_right": (0,), "params_left": (0,)}
     fields: dict[str, Array] = {
         name: np.full((len(rows), *last.get(name, ())), np.nan)
         for name in Optimum.__dataclass_fields__
     }
-    for places, tails, params, masses, lambda2, points, weights in maximisers:
+    for (places, tails, (params, masses, multiplier, _)), middle in zip(
+        optima, middles, strict=True
+    ):
+        members = rows[places]
         fields["lambda1"][places] = inner[places] / (1 - sum(masses))
-        fields["lambda2"][places] = lambda2
-        for name, values in (("points", points), ("weights", weights)):
+        lambda2 = prepared.n[members, None] * multiplier
+        if fitted.bits.any():
+            lambda2 = rescale(lambda2, -fitted.bits[members])
+        fields["lambda2"][places] = lambda2.reshape(len(places), *multiplier_shape)
+        for name, values in zip(("points", "weights"), middle, strict=True):
             if values is None:
                 fields[name] = None
             else:
@@ -73,7 +121,7 @@ def assemble(
         for name in ("c_right", "c_left", "mass_right", "mass_left"):
             fields[name][places] = 0.0
         for tail, shapes, mass in zip(tails, params, masses, strict=True):
-            side, alpha = SIDE_NAME[tail.side], tail_index(tail.model, shapes)
+            side, alpha = SIDE_NAME[tail.side], tail_index(tail, shapes)
             with np.errstate(over="ignore", under="ignore"):
                 c = mass * (tail.threshold**alpha if isinstance(tail.model, Pareto) else np.nan)
             if not fields[f"params_{side}"].size:
@@ -83,53 +131,7 @@ def assemble(
     return Optimum(**{n: a if a is None else unflatten(a, shape) for n, a in fields.items()})
 
 
-def maximiser(
-    prepared: Prepared, functional: Functional, members: Array, solved: Solved, per_unit: Array
-) -> Maximiser:
-    """The distributions at an expectation's solutions. `per_unit` rescales the multiplier."""
-    places, sample, params, multiplier, _ = solved
-    masses = map_rows(_tail_masses, functional, *solved[1:]) if sample.tails else ()
-    middle = _middle(prepared, functional, members, solved)
-    lambda2 = sample.n * multiplier * per_unit
-    return Maximiser(places, sample.tails, params, masses, lambda2, *middle)
-
-
-def _tail_masses(
-    functional: Functional,
-    sample: Sample,
-    params: tuple[Array, ...],
-    multiplier: Array,
-    value: Array,
-) -> tuple[Array, ...]:
-    deviation = likelihood.deviations(sample, functional, params, value)
-    # With λ = 0 the masses are the empirical ones, even where a tail's mean is infinite.
-    deviation = jax.tree.map(lambda at: jnp.where(multiplier == 0, 0.0, at), deviation)
-    log_masses = likelihood.tilt(deviation, params, multiplier).log_mass.tails
-    return tuple(
-        t.count / sample.n * jnp.exp(q) for t, q in zip(sample.tails, log_masses, strict=True)
-    )
-
-
-def _middle(
-    prepared: Prepared, functional: Functional, members: Array, solved: Solved
-) -> tuple[Array, Array]:
-    """The middle's points and their masses."""
-    gathered = prepared.sorted_middle(members)
-    if gathered is None:
-        return None, None
-    points, keep = gathered
-    shifted = (np.arange(keep.shape[1]) + prepared.cuts.below[members, None]) % keep.shape[1]
-    points, keep = (np.take_along_axis(array, shifted, axis=1) for array in gathered)
-    deviation = functional(points / prepared.cuts.unit[members, None]) - solved.value[:, None]
+def tail_index(tail: Tail, params: Array) -> Array:
+    """α for each row of `params`, or NaN if the model does not name one."""
     with float64():
-        log_mass = _log_masses(
-            np.where(solved.multiplier[:, None] == 0, 0.0, deviation), solved.multiplier
-        )
-    weights = np.exp(np.asarray(log_mass)) / prepared.n[members, None]
-    return np.where(keep, points, np.nan), np.where(keep, weights, 0.0)
-
-
-@jax.jit
-@jax.vmap
-def _log_masses(deviation: Array, multiplier: Array) -> Array:
-    return likelihood.tilt(likelihood.Support(deviation, ()), (), multiplier).log_mass.middle
+        return np.asarray(tail.model.tail_index(params))

@@ -1,72 +1,16 @@
 """The result that every function of elkit returns."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from elkit._arrays import Array
+from elkit._answers import ConfidenceInterval, ConfidenceSet, LikelihoodRatioTest, Optimum
+from elkit._arrays import Array, unflatten
 from elkit._data import faults, validation
 from elkit._errors import ConvergenceError
-from elkit._reports import text as report
-
-
-class ConfidenceInterval(NamedTuple):
-    """The limits of an interval. A limit that the data do not bound is infinite."""
-
-    low: Array
-    high: Array
-
-
-class LikelihoodRatioTest(NamedTuple):
-    """The statistic l(value), and its p-value from the chi-squared distribution."""
-
-    statistic: Array
-    pvalue: Array
-
-
-@dataclass(frozen=True)
-class Optimum:
-    """The distribution that maximises the likelihood, in the paper's notation.
-
-    Attributes:
-        alpha_right: The right tail's index α; NaN if there is no such tail, or it has no index.
-        alpha_left: The same for the left tail.
-        c_right: c in 1 - F(x) = c x^-α: zero with no tail, NaN for a model other than Pareto.
-            It can overflow on data of extreme scale, where `mass_right` does not.
-        c_left: The same for the left tail.
-        lambda1: The multiplier of (2.3): (n - k - m) over the mass of the middle, as in (4.10).
-        lambda2: The multiplier of (2.4).
-        weights: The masses p_i of the n - k - m values in the middle, in the order of `points`.
-            A batch is padded with zeros. None for data that are read in chunks.
-        points: The values in the middle, ascending. A batch is padded with NaN.
-        mass_right: The probability of the right tail.
-        mass_left: The probability of the left tail.
-        params_right: The right tail model's own parameters; empty with no tail.
-        params_left: The same for the left tail.
-    """
-
-    alpha_right: Array
-    alpha_left: Array
-    c_right: Array
-    c_left: Array
-    lambda1: Array
-    lambda2: Array
-    weights: Array
-    points: Array
-    mass_right: Array
-    mass_left: Array
-    params_right: Array
-    params_left: Array
-
-
-def unflatten(array: Array, shape: tuple[int, ...]) -> Array:
-    """Give the first axis the shape of a batch. One value becomes a Python scalar."""
-    shaped = array.reshape(shape + array.shape[1:])
-    return shaped if shaped.ndim else shaped.item()
+from elkit._reports import text
 
 
 class Result(ABC):
@@ -119,6 +63,19 @@ class Result(ABC):
         self._check_solved(rows, low, high)
         return ConfidenceInterval(unflatten(low, shape), unflatten(high, shape))
 
+    def confidence_set(self, confidence_level: ArrayLike = 0.95) -> ConfidenceSet:
+        """The values that the test does not reject: the interval, less a gap if there is one.
+
+        Only a ratio whose denominator may be zero has a gap, as in Fieller's theorem.
+
+        Args:
+            confidence_level: A level between 0 and 1, or an array of them.
+        """
+        shape, rows, cuts = self._cuts(confidence_level)
+        fields = self._set(rows, cuts)
+        self._check_solved(rows, *fields[:2])
+        return ConfidenceSet(*(unflatten(field, shape) for field in fields))
+
     def statistic(self, value: ArrayLike) -> Array:
         """l(value), minus twice the log likelihood ratio; infinite if the model cannot reach it.
 
@@ -148,9 +105,26 @@ class Result(ABC):
         if np.ndim(confidence_level):
             raise ValueError("summary takes one confidence_level. Call it once for each level.")
         interval = self.confidence_interval(confidence_level)
-        if self._shape:
-            return report.batch_summary(self, interval, confidence_level)
-        return report.summary(self, interval, confidence_level)
+        if not self._shape:
+            lines = [*self._headline(interval, confidence_level), *self._details()]
+            return text.summary(self._title, lines, self._notes(interval, confidence_level))
+        columns = {
+            "estimate": self.estimate,
+            **interval._asdict(),
+            "n": self.n,
+            "k": self.k,
+            "m": self.m,
+        }
+        return text.batch_summary(
+            self._title, self._shape, columns | {"status": self.status}, confidence_level
+        )
+
+    def _headline(self, interval: ConfidenceInterval, level: float) -> list[tuple[str, str]]:
+        limits = f"{text.number(interval.low)} to {text.number(interval.high)}"
+        return [
+            ("Estimate", text.number(self.estimate)),
+            (f"{text.percent(level)} interval", limits),
+        ]
 
     def __str__(self) -> str:
         return self.summary()
@@ -184,6 +158,11 @@ class Result(ABC):
     @abstractmethod
     def _notes(self, interval: ConfidenceInterval, level: float) -> list[str]:
         """The paragraphs that end one sample's summary."""
+
+    def _set(self, rows: Array, cuts: Array) -> tuple[Array, ...]:
+        """The fields of `ConfidenceSet`."""
+        low, high = self._limits(rows, cuts)
+        return low, high, np.full_like(low, np.nan), np.full_like(low, np.nan)
 
     def _against(self, **shapes: tuple[int, ...]) -> tuple[tuple[int, ...], Array]:
         shape = validation.broadcast(self._shape, **shapes)

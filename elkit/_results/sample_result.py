@@ -1,78 +1,272 @@
-"""What the results for an expectation and for estimating equations have in common."""
+"""Results that rest on one sample, or a batch of them: components of θ, or a function of them."""
 
 from abc import abstractmethod
-from collections.abc import Iterable
+from collections.abc import Callable, Iterator
+from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elkit._arrays import Array
-from elkit._data.preparation import Prepared
+from elkit._answers import ConfidenceInterval, Optimum
+from elkit._arrays import Array, rescale, unflatten
+from elkit._data import faults
+from elkit._devices import map_rows, take
+from elkit._functions import estimating
 from elkit._model.sample import LEFT, RIGHT, Tail
+from elkit._model.targets import Components, Function
+from elkit._pure.split import SIDE_NAME
 from elkit._reports import diagnostics, narration
-from elkit._results.optimum import Maximiser, assemble, tail_index
-from elkit._results.result import ConfidenceInterval, Optimum, Result, unflatten
-from elkit._solver.fit import TailFit
+from elkit._results import optimum
+from elkit._results.asking import Subject
+from elkit._results.fitted import Fitted
+from elkit._results.result import Result
+from elkit._results.solved import SolvedResult
+from elkit._solver.answers import with_divergence
+from elkit._solver.problem import divergence
+from elkit._solver.tail_fit import TailFit
+from elkit._tracing.traced import Traced
 
 
-class SampleResult(Result):
-    """A result that rests on one sample, or a batch of them. A contrast rests on two results."""
+class SampleResult(SolvedResult):
+    """See `Result`."""
 
-    _prepared: Prepared
-    _multiplier_shape: tuple[int, ...] = ()
+    def __init__(
+        self, fitted: Fitted, title: str, value_shape: tuple[int, ...], sound: Array = True
+    ) -> None:
+        """A subclass has set `_bits` and `_centre`. `sound` marks the samples that it can use."""
+        prepared = self._prepared = fitted.prepared
+        self._fitted, self._title, self._value_shape = fitted, title, value_shape
+        self._shape, self._usable = prepared.faults.shape, fitted.usable & sound
+        self._degrees_of_freedom = self._bits.shape[1]
 
-    def _publish(self, estimate: Array, status: Array) -> None:
-        """Set the public attributes, from arrays with a row for each sample."""
-        sizes = (self._prepared.sides[side].size for side in (RIGHT, LEFT))
+        # For each group, the sign with which each tail's edge takes each quantity to infinity.
+        self._signs, estimate = [], np.full(self._bits.shape, np.nan)
+        for members, _, fit in fitted.groups:
+            with np.errstate(invalid="ignore"):
+                signs = divergence(self._of(fit.ends), self._errors(members))
+            self._signs.append(signs * np.isfinite(fit.edge_costs)[..., None])
+            estimate[members] = with_divergence(
+                self._of(fit.estimate), self._signs[-1], fit.on_edge
+            )
+        estimate = rescale(np.where(self._usable[:, None], estimate, np.nan), self._bits)
+
+        status = prepared.faults.status.copy()
+        if not np.isfinite(estimate).all():
+            status[fitted.usable] = faults.OK
+            status[self._usable & np.isinf(estimate).any(axis=1)] = faults.INFINITE
+            status[self._usable & np.isnan(estimate).any(axis=1)] = faults.UNDEFINED
+            status[fitted.usable & ~self._usable] = "not_finite"
+        else:
+            status[:] = faults.OK
+        sizes = (prepared.sides[side].size for side in (RIGHT, LEFT))
         self.estimate, self.n, self.k, self.m, self.status = (
             unflatten(np.array(column), self._shape)
-            for column in (estimate, self._prepared.n, *sizes, status)
+            for column in (estimate.reshape(-1, *value_shape), prepared.n, *sizes, status)
         )
 
+    @abstractmethod
+    def _of(self, theta: Array) -> Array:
+        """The quantities, along a last axis in place of θ's."""
+
+    @abstractmethod
+    def _errors(self, rows: Array) -> Array:
+        """Their rough standard errors."""
+
+    @property
+    def _multiplier_shape(self) -> tuple[int, ...]:
+        return (self._fitted.equation_count,)
+
     def optimum(self, value: ArrayLike | None = None) -> Optimum:
-        if value is None:
-            shape, rows = self._against()
-            maximisers = self._free_maximisers()
-        else:
-            shape, rows, values = self._values(value)
-            statistic, maximisers = self._held_maximisers(rows, values)
-            self._check_solved(rows, statistic)
-            if not shape and np.isinf(statistic[0]):
-                raise ValueError(
-                    f"No distribution in the model has a {self._title} of {value}, so there is no "
-                    "optimum and the statistic is infinite. Pass a value nearer the estimate."
-                )
-        return assemble(self._prepared, shape, rows, maximisers, self._multiplier_shape)
+        if value is not None:
+            return self._assemble(*self._at_value(value))
+        shape, rows = self._against()
+        subject = Subject(
+            ((self._fitted, rows),), Components(np.zeros(self._fitted.bits.shape, bool))
+        )
+        return self._assemble(shape, rows, {self._fitted: list(optimum.at_fit(subject))})
+
+    def _assemble(self, shape: tuple[int, ...], rows: Array, found: dict[Fitted, Any]) -> Optimum:
+        return optimum.assemble(
+            self._fitted, shape, rows, found.get(self._fitted, []), self._multiplier_shape
+        )
+
+    def _warn(self) -> None:
+        """Give the one warning for all that is wrong in the batch."""
+        for status in (faults.UNDEFINED, faults.INFINITE):
+            where = np.ravel(self.status) == status
+            self._prepared.faults.flag(status, where, lambda row: " ".join(self._too_heavy(row)))
+        self._prepared.faults.warn()
+
+    def _tails(self, row: int) -> Iterator[tuple[Tail, TailFit, Array, bool, float]]:
+        """Each tail of a usable sample: its fit, its signs, whether it is on its edge, and the cost."""
+        index, own = self._fitted.group_of[row], self._fitted.row_in_group[row]
+        if not self._usable[row]:
+            return iter(())
+        _, sample, fit = self._fitted.groups[index]
+        columns = (sample.tails, fit.tails, self._signs[index], fit.on_edge, fit.edge_costs)
+        return zip(*take(columns, own), strict=True)
+
+    def _tail_fits(self) -> list[tuple[Tail, TailFit]]:
+        """Each tail of a single sample, with its fit."""
+        return [(tail, fit) for tail, fit, *_ in self._tails(0)]
+
+    def _growth(self, side: int) -> float:
+        """The power of x that must have an expectation on that side."""
+        return float(self._fitted.equations.growth(side))
 
     def _reason(self, size: str) -> Array:
         return narration.reason(self._prepared, size)
 
     def _details(self) -> list[tuple[str, str]]:
-        indices = {t.side: float(tail_index(t.model, fit.free)) for t, fit in self._tail_fits()}
+        indices = {t.side: float(optimum.tail_index(t, fit.free)) for t, fit in self._tail_fits()}
         return narration.details(self._prepared, indices)
 
     def _notes(self, interval: ConfidenceInterval, level: float) -> list[str]:
         growths = {side: self._growth(side) for side in (RIGHT, LEFT)}
         params = {tail.side: fit.free for tail, fit in self._tail_fits()}
         findings = diagnostics.diagnose(self._prepared, growths, params, self._title, level)
-        return self._why_infinite(interval, level) + [finding.text for finding in findings]
+        return (
+            self._too_heavy(0) + self._unbounded(interval, level) + [each.text for each in findings]
+        )
 
-    @abstractmethod
-    def _free_maximisers(self) -> Iterable[Maximiser]:
-        """The optima under (2.2)-(2.3), of the usable samples."""
+    def _too_heavy(self, row: int) -> list[str]:
+        """A sentence on each tail of one sample that makes the estimate infinite."""
+        return [
+            narration.too_heavy(
+                self._title,
+                tail.side,
+                float(optimum.tail_index(tail, fit.free)),
+                self._growth(tail.side),
+            )
+            for tail, fit, signs, on_edge, _ in self._tails(row)
+            if on_edge and signs.any()
+        ]
 
-    @abstractmethod
-    def _held_maximisers(self, rows: Array, values: Array) -> tuple[Array, Iterable[Maximiser]]:
-        """The statistics, and the optima under (2.2)-(2.4) where those are finite."""
+    def _unbounded(self, interval: ConfidenceInterval, level: float) -> list[str]:
+        dearest_first = sorted(self._tails(0), key=lambda each: -each[-1])
+        why = {float(signs[0]): SIDE_NAME[tail.side] for tail, _, signs, *_ in dearest_first}
+        return narration.unbounded(self._title, interval, level, why)
 
-    @abstractmethod
-    def _tail_fits(self) -> list[tuple[Tail, TailFit]]:
-        """Each tail of a single sample, with its fit."""
 
-    @abstractmethod
-    def _growth(self, side: int) -> float:
-        """The power of x that must have an expectation on that side."""
+class ComponentsResult(SampleResult):
+    """See `Result`."""
 
-    @abstractmethod
-    def _why_infinite(self, interval: ConfidenceInterval, level: float) -> list[str]:
-        """The paragraphs on a single sample's infinite estimate or limits."""
+    def __init__(
+        self,
+        fitted: Fitted,
+        indices: tuple[int, ...],
+        title: str,
+        *,
+        value_shape: tuple[int, ...] = (),
+    ) -> None:
+        self._fitted, self._indices = fitted, list(indices)
+        self._bits, self._centre = self._of(fitted.bits), self._of(fitted.centre)
+        super().__init__(fitted, title, value_shape)
+
+    def _of(self, theta: Array) -> Array:
+        return theta[..., self._indices]
+
+    def _errors(self, rows: Array) -> Array:
+        return self._of(self._fitted.error[rows])
+
+    def _subject(self, rows: Array) -> Subject:
+        held = np.zeros((len(rows), self._fitted.bits.shape[1]), bool)
+        held[:, self._indices] = True
+        return Subject(((self._fitted, rows),), Components(held))
+
+    def _limits(self, rows: Array, cuts: Array) -> tuple[Array, Array]:
+        if not self._value_shape:
+            return super()._limits(rows, cuts)
+        each = [self.profile(index)._limits(rows, cuts) for index in range(len(self._indices))]
+        low, high = np.stack(each, axis=-1)
+        return low, high
+
+    def _index(self, index: Any) -> int:
+        size = len(self._indices)
+        whole = isinstance(index, int | np.integer) and not isinstance(index, bool)
+        if not whole or not -size <= index < size:
+            raise ValueError(
+                f"θ has no component {index!r:.40}. Pass an index from 0 to {size - 1}."
+            )
+        return int(index) % size
+
+    def _component_title(self, index: int) -> str:
+        return f"parameter θ[{index}]"
+
+    def profile(self, of: int | Callable[[Array], Array]) -> Result:
+        """The scalar result for one component or function h of θ, with the rest profiled out.
+
+        θ is what this result estimates. The statistic at v is the least joint statistic over
+        h(θ) = v, with one degree of freedom.
+
+        Args:
+            of: The index of a component, or a smooth function from θ to one number, written with
+                `jax.numpy`. Its gradient must not vanish within the confidence region.
+
+        Raises:
+            ValueError: If the function is not traceable or not scalar, or if at the estimate it is
+                not finite or does not depend on θ.
+        """
+        if not callable(of):
+            index = self._index(of)
+            return ComponentsResult(
+                self._fitted, (self._indices[index],), self._component_title(index)
+            )
+        if self._bits.any():
+            raise ValueError(
+                f"The {self._title} is too large or too small for a function of it. Rescale x."
+            )
+        own, shape = np.array(self._indices), self._value_shape
+        h, value = estimating.trace_in_theta(
+            "h", lambda theta: of(theta[own].reshape(shape)), self._fitted.bits.shape[1:]
+        )
+        if value.size != 1:
+            raise ValueError(f"h returns {value.size} numbers. Call profile once for each.")
+        return FunctionResult(self._fitted, h, "function of θ")
+
+
+def _value_and_gradient(h: Traced, theta: Array) -> tuple[Array, Array]:
+    return jax.value_and_grad(lambda at: h(at)[0])(theta)
+
+
+class FunctionResult(SampleResult):
+    """See `Result`."""
+
+    def __init__(self, fitted: Fitted, h: Traced, title: str) -> None:
+        self._h, self._bits = h, np.zeros((len(fitted.usable), 1))
+        centre, gradient = map_rows(_value_and_gradient, h, fitted.centre)
+        self._centre, self._pull = centre[:, None], np.abs(gradient * fitted.error)
+        sound = np.isfinite(centre + self._pull.sum(axis=1)) & (self._pull > 0).any(axis=1)
+        lost = faults.Faults(fitted.prepared.faults.shape)
+        lost.flag(
+            "not_finite",
+            fitted.usable & ~sound,
+            lambda _: (
+                "Near the estimate, h is NaN or infinite, or does not change with θ. Pass a "
+                "function that is finite there and has a slope."
+            ),
+        )
+        lost.warn()
+        super().__init__(fitted, title, (), sound)
+
+    def _of(self, theta: Array) -> Array:
+        flat = theta.reshape(-1, theta.shape[-1])
+        values = map_rows(_value_and_gradient, self._h, flat)[0] if len(flat) else flat[:, 0]
+        return values.reshape(*theta.shape[:-1], 1)
+
+    def _errors(self, rows: Array) -> Array:
+        return self._pull[rows].max(axis=1, keepdims=True)
+
+    def _subject(self, rows: Array, rank: int = 0) -> Subject:
+        """h takes the place of the component on which it depends most, or of a later one."""
+        pull = np.nan_to_num(self._pull[rows])
+        rank = np.minimum(rank, np.maximum(np.count_nonzero(pull, axis=1) - 1, 0))
+        chosen = np.argsort(-pull, axis=1)[np.arange(len(rows)), rank]
+        h = jax.tree.map(lambda a: np.broadcast_to(a, (len(rows), *a.shape)), self._h)
+        held = np.arange(pull.shape[1])[None] == chosen[:, None]
+        target = Function(held, h, self._fitted.centre[rows], self._fitted.error[rows])
+        return Subject(((self._fitted, rows),), target)
+
+    def _subjects(self, rows: Array) -> Iterator[Subject]:
+        return (self._subject(rows, rank) for rank in range(min(self._pull.shape[1], 3)))

@@ -1,135 +1,266 @@
-"""The maximum of l0 under (2.2)-(2.3), and the coordinates in which later solves move a tail."""
+"""One sample's fit: its tails, the θ that goes with them, and what every later walk starts from."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from elkit._arrays import Array
-from elkit._model.likelihood import tail_log_likelihood
-from elkit._model.sample import Tail
-from elkit._solver import newton
-from elkit._tails import protocol as tails
-from elkit._tails import user as user_tails
+from elkit._model.equations import Equations, empirical_mean
+from elkit._model.sample import Sample, Tail
+from elkit._model.targets import Components
+from elkit._solver import algebra, implicit, newton, roots
+from elkit._solver.answers import differentiable
+from elkit._solver.problem import Fit, Part, Problem, Spread
+from elkit._solver.search import search
+from elkit._solver.tail_fit import TailFit, fit_tail
+from elkit._tails.coordinates import Box
 
-# A tail within e^-HORIZON of its edge is taken to be on it: doubles resolve little more.
-HORIZON = 20.5
-
-
-class TailFit(NamedTuple):
-    """One tail at its best. Without (2.4) its mass is k/n, and only its shape is left to fit."""
-
-    free: Array  # the best params, whether or not the expectation exists there
-    params: Array  # the best params under (2.2): on the edge if `free` lies beyond it
-    log_likelihood: Array  # at `params`
-    edge: tails.Edge
-    edge_params: Array  # the best params on the edge
-    edge_loss: Array  # the log-likelihood lost there; infinite if there is no edge
-    exists: Array  # whether the expectation exists at `free`
-    converged: Array
-    flaw: Array  # how a user's model breaks its contract, if it does
-
-    def shape(self, position: Array) -> Array:
-        """The params at `position`, in coordinates that move the edge to +∞."""
-        first = jnp.where(
-            jnp.isfinite(self.edge.position),
-            _finite(self.edge.position) - self.edge.heavier * jax.nn.softplus(-position[0]),
-            self.edge.heavier * position[0],
-        )
-        return jnp.concatenate([first[None], position[1:]])
+_ENDS = np.array([1e3, 1e6, 1e9])  # first coordinates of a tail that nears its edge
+_DIVERGING = np.array([1e20, 1e40, 1e60])  # standard errors, for a θ that is known to diverge there
+_ON_EDGE = 1e5
 
 
-class Path(NamedTuple):
-    """A curve of ever heavier tails, along which solves are started."""
+class Defect(IntEnum):
+    """Why a sample has no fit. Of several, the first here is reported."""
 
-    origin: Array  # the fit, drawn back if it lies within a standard error of the edge
-    toward: Array  # what the other params gain by the edge; with no edge, a direction
-    length: Array  # the distance from the origin to the horizon
-    drawn_back: Array  # the distance from the origin to the fit
-    standard_error: Array  # of the distance, at the origin
-    floor: Array | None = None  # the lightest position, if params[0] folds back beyond it
-
-    def at(self, fit: TailFit, distance: Array) -> Array:
-        """The position at a distance along the curve."""
-        first = self.origin[:1] + distance
-        if self.floor is not None:
-            first = jnp.maximum(first, self.floor)
-        bending = first
-        if len(self.origin) > 1:
-            gone = 1 - jax.nn.softplus(-first) / jax.nn.softplus(-self.origin[:1])
-            bending = jnp.concatenate([first, self.origin[1:] + gone * self.toward[1:]])
-        straight = self.origin + distance * self.toward
-        return jnp.where(jnp.isfinite(fit.edge.position), bending, straight)
+    NONE = 0
+    TAIL = 1
+    MIDDLE_NOT_FINITE = 2
+    TAIL_NOT_FINITE = 3
+    SLOPE_NOT_FINITE = 4
+    UNIDENTIFIED = 5
+    NO_ROOT = 6
+    DEPENDENT = 7
+    CONTRADICTED = 8
 
 
-def _finite(position: Array) -> Array:
-    return jnp.where(jnp.isfinite(position), position, 0.0)
+def fit(equations: Equations, sample: Sample) -> Fit:
+    """Maximise l0 under (2.2)-(2.3), and under any equations beyond those that θ needs."""
+    tails = tuple(fit_tail(tail, equations.growth(tail.side)) for tail in sample.tails)
+    best = tuple(_finite_params(tail) for tail in tails)
+    frozen, data, fits, shapes = jax.lax.stop_gradient((equations, sample, tails, best))
+    origin = tuple(tail.coordinates.params(tail.origin) for tail in fits)
+    centre, ends, estimate, located = _roots(frozen, data, fits, origin, shapes)
+    local = roots.linearise(frozen, data, origin, centre)
+    spread, unidentified = _spread(local, data, fits, centre)
 
-
-def _position(gap: Array) -> Array:
-    """The first coordinate of a tail whose params[0] is `gap` short of the edge."""
-    return -gap - jnp.log(-jnp.expm1(-gap))
-
-
-def _loss(params: Array, tail: Tail) -> Array:
-    return -tail_log_likelihood(tail, params)
-
-
-def _loss_on_edge(others: Array, data: tuple[Tail, Array]) -> Array:
-    tail, first = data
-    return _loss(jnp.concatenate([first, others]), tail)
-
-
-def fit_tail(tail: Tail, growth: Array) -> TailFit:
-    """Fit a tail on which a function that grows as x^growth must have an expectation."""
-    start = jnp.asarray(tail.model.initial(tail.values, tail.threshold), float)
-    solution = newton.solve(_loss, start, tail)
-    point = getattr(tail.model, "_canonical", jnp.asarray)(solution.point)
-    free = newton.implicit(_loss, point, tail)
-    edge = jax.lax.stop_gradient(tails.edge(tail.model, growth, point, tail.threshold))
-    flaw = user_tails.flaw(tail.model, point, tail.threshold, edge.position)
-    flaw = jnp.where(solution.converged, flaw, user_tails.SOUND)
-    has_edge = jnp.isfinite(edge.position)
-    exists = ~has_edge | (edge.heavier * (edge.position - free[0]) > 0)
-
-    edge_params, converged = jnp.where(has_edge, edge.position, free[:1]), solution.converged
-    if len(start) > 1:
-        data = (tail, edge_params)
-        others = newton.solve(_loss_on_edge, start[1:], data, active=has_edge)
-        best = newton.implicit(_loss_on_edge, jnp.where(has_edge, others.point, free[1:]), data)
-        edge_params = jnp.concatenate([edge_params, best])
-        converged &= others.converged
-
-    params = jnp.where(exists, free, edge_params)
-    best = tail_log_likelihood(tail, params)
-    edge_loss = jnp.where(exists, jnp.maximum(best + _loss(edge_params, tail), 0.0), 0.0)
-    edge_loss = jnp.where(has_edge, edge_loss, jnp.inf)
-    converged &= flaw == user_tails.SOUND
-    return TailFit(free, params, best, edge, edge_params, edge_loss, exists, converged, flaw)
-
-
-def heavier_path(tail: Tail, fit: TailFit) -> Path:
-    """The path from the fit to the best tail on the edge, or toward higher quantiles."""
-    has_edge = jnp.isfinite(fit.edge.position)
-    gap = fit.edge.heavier * (_finite(fit.edge.position) - fit.params[0])
-    gaps = jnp.maximum(gap, jnp.array([0.5 / jnp.sqrt(tail.count), jnp.exp(-HORIZON)]))
-    first, fitted = jnp.where(has_edge, _position(gaps), fit.edge.heavier * fit.params[0])
-    origin = jnp.concatenate([first[None], fit.params[1:]])
-
-    information = jax.jacfwd(jax.jacfwd(_loss))(fit.params, tail)
-    toward = jnp.ones_like(origin)
-    if len(origin) > 1:
-        rise = jax.jacfwd(tail.model.quantile)(fit.params, jnp.asarray(0.01), tail.threshold)
-        steepest = jnp.linalg.solve(information, rise)
-        steepest = steepest.at[0].multiply(fit.edge.heavier) / jnp.max(jnp.abs(steepest))
-        toward = jnp.where(has_edge, fit.edge_params - fit.params, steepest)
-
-    path = Path(
-        origin, toward, jnp.where(has_edge, HORIZON - first, 2 * HORIZON), fitted - first, 1.0
+    for index, tail in enumerate(data.tails):
+        if (sign := frozen.divergence(tail)) is not None:
+            ends = ends.at[index].set(
+                centre[None] + _DIVERGING[:, None] * (sign * spread.error)[None]
+            )
+    variances = jnp.diagonal(local.covariance)
+    defects = {
+        Defect.TAIL: ~jnp.all(jnp.array([tail.converged for tail in fits], bool)),
+        Defect.MIDDLE_NOT_FINITE: ~local.middle_is_finite,
+        Defect.TAIL_NOT_FINITE: ~jnp.all(jnp.isfinite(local.mean)),
+        Defect.SLOPE_NOT_FINITE: ~jnp.all(jnp.isfinite(local.by_theta)),
+        Defect.UNIDENTIFIED: unidentified,
+        Defect.NO_ROOT: ~located,
+        Defect.DEPENDENT: jnp.any(variances < 1e-14 * local.largest**2)
+        | algebra.is_singular(local.covariance),
+    }
+    errors = [
+        frozen.quadrature_error(*pair, centre) for pair in zip(data.tails, origin, strict=True)
+    ]
+    found = Fit(
+        estimate=estimate,
+        tails=tails,
+        spread=spread,
+        leverage=jnp.max(local.largest / jnp.sqrt(data.n * variances)),
+        span=frozen.span(data, centre),
+        home=(tuple(tail.origin for tail in fits), centre),
+        base=jnp.zeros(()),
+        ends=ends,
+        edge_costs=jnp.array([tail.edge_loss for tail in tails], float),
+        on_edge=jnp.array([~tail.exists for tail in fits], bool),
+        defect=jnp.select(list(defects.values()), [int(code) for code in defects], 0),
+        quadrature_error=jnp.array(errors, float),
     )
-    if hasattr(tail.model, "_canonical"):
-        # Just past the fold at zero, so that a fit on the fold still has a velocity.
-        path = path._replace(floor=_position(_finite(fit.edge.position) + 1e-3))
-    velocity = jax.jacfwd(lambda distance: fit.shape(path.at(fit, distance)))(0.0)
-    precision = jnp.abs(jnp.sum(information * jnp.outer(velocity, velocity)))
-    return path._replace(standard_error=jnp.minimum(1 / jnp.sqrt(precision), 2.0))
+    if len(local.mean) > len(centre):
+        return _with_side_information(Part(equations, sample, found), local.mean * local.size)
+    if equations.starts_at_root:
+        return found._replace(estimate=equations.start(sample, best))
+    return found._replace(estimate=implicit.attach(_mean_of_g, estimate, (equations, sample, best)))
+
+
+def _mean_of_g(theta: Array, data: tuple[Equations, Sample, tuple[Array, ...]]) -> Array:
+    equations, sample, params = data
+    return empirical_mean(sample, equations.deviations(sample, params, theta))
+
+
+def _near_edge(tail: TailFit, first: Array) -> Array:
+    position = tail.coordinates.position(jax.lax.stop_gradient(tail.edge_params))
+    return tail.coordinates.params(position.at[0].set(first))
+
+
+def _finite_params(tail: TailFit) -> Array:
+    """The fit, or the last of the ends if the fit is on the edge."""
+    return jnp.where(tail.exists, tail.params, _near_edge(tail, _ENDS[-1]))
+
+
+def _roots(
+    equations: Equations,
+    sample: Sample,
+    tails: tuple[TailFit, ...],
+    origin: tuple[Array, ...],
+    best: tuple[Array, ...],
+) -> tuple[Array, Array, Array, Array]:
+    """θ at the origin, at each tail's ends and at the fit, and whether the first was found."""
+    start = equations.start(sample, origin)
+    stations, wanted = [origin], [jnp.array(True)]
+    followed = any(equations.divergence(tail) is None for tail in sample.tails)
+    for index, tail in enumerate(tails if followed else ()):
+        for first in _ENDS:
+            stations.append((*origin[:index], _near_edge(tail, first), *origin[index + 1 :]))
+            wanted.append(tail.coordinates.has_edge)
+    if equations.starts_at_root and not followed:
+        return start, jnp.zeros((len(tails), len(_ENDS), len(start))), start, jnp.array(True)
+
+    def solve(state: tuple[Array, Array, Array], task: tuple[Any, ...]) -> Any:
+        (centre, last, edge), (index, params, active) = state, task
+        # A tail's ends follow one another, and the fit follows the ends of a tail on its edge.
+        theta = jnp.where(index % len(_ENDS) == 1, centre, last)
+        theta = jnp.where(index == len(stations), edge, theta)
+        if equations.starts_at_root:
+            theta, found = equations.start(sample, params), active
+        else:
+            theta, found = roots.locate(equations, sample, params, theta, active)
+        leads = (index == 0) | on_edge[jnp.maximum(index - 1, 0) // len(_ENDS)]
+        state = jnp.where(index == 0, theta, centre), theta, jnp.where(leads, theta, edge)
+        return state, (theta, found | ~active)
+
+    on_edge = jnp.array([*(~tail.exists for tail in tails), False])
+    params = jax.tree.map(lambda *each: jnp.stack(each), *stations, best)
+    tasks = (jnp.arange(len(stations) + 1), params, jnp.array([*wanted, True]))
+    _, (thetas, found) = jax.lax.scan(solve, (start,) * 3, tasks)
+    ends = jnp.zeros((len(tails), len(_ENDS), len(start)))
+    if followed:
+        ends = jnp.where(found[1:-1, None], thetas[1:-1], jnp.nan).reshape(ends.shape)
+    return thetas[0], ends, thetas[-1], found[0] & (found[-1] | jnp.any(on_edge))
+
+
+def _spread(
+    local: roots.Linearised, sample: Sample, tails: tuple[TailFit, ...], centre: Array
+) -> tuple[Spread, Array]:
+    """The normal approximation to θ, and whether some change in θ leaves the mean of g as it is."""
+    size = roots.column_sizes(local.by_theta)
+    slopes = local.by_theta / size[None]
+    weighted = algebra.solve(local.covariance, slopes)
+    response = algebra.solve(algebra.product(slopes.T, weighted), weighted.T)
+
+    def carried(loadings: Array, covariance: Array) -> Array:
+        return algebra.product(algebra.product(loadings, covariance), loadings.T)
+
+    shares = [
+        carried(algebra.product(response, by_params), tail.covariance)
+        for by_params, tail in zip(local.by_params, tails, strict=True)
+    ]
+    total = sum(shares, carried(response, local.covariance) / sample.n)
+    length = jnp.sqrt(jnp.diagonal(total))
+    lengths = jnp.outer(length, length)
+    stacked = jnp.array(shares, float).reshape(len(tails), *total.shape) / lengths[None]
+    spread = Spread(centre, length / size, total / lengths, stacked)
+    return spread, algebra.is_singular(algebra.product(slopes.T, slopes))
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class _Relaxed(Equations):
+    """E g = τ × offset, with τ added to θ. The empirical masses meet this at τ = 1."""
+
+    equations: Equations
+    offset: Array
+
+    def at(self, value: Array, theta: Array, covariates: Any) -> Array:
+        return self.equations.at(value, theta[:-1], covariates) - theta[-1] * self.offset
+
+    def over_tail(self, tail: Tail, params: Array, theta: Array) -> Callable[[Any], Array]:
+        mean = self.equations.over_tail(tail, params, theta[:-1])
+        return lambda covariates: mean(covariates) - theta[-1] * self.offset
+
+    def count(self, parameters: int) -> int:
+        return len(self.offset)
+
+    def growth(self, side: int) -> Array:
+        return self.equations.growth(side)
+
+    def start(self, sample: Sample, params: tuple[Array, ...]) -> Array:
+        return jnp.append(self.equations.start(sample, params), 1.0)
+
+
+def _with_side_information(part: Part, offset: Array) -> Fit:
+    """The fit under surplus equations. Its cost is the statistic for τ = 0 in the relaxed ones."""
+    equations, sample, found = jax.lax.stop_gradient(part)
+
+    def with_tau(array: Array, value: float) -> Array:
+        return jnp.concatenate([array, jnp.full((*array.shape[:-1], 1), value)], axis=-1)
+
+    centre, error, *_ = found.spread
+    size = len(centre) + 1
+    relaxed = found._replace(
+        estimate=with_tau(centre, 1.0),
+        spread=Spread(
+            with_tau(centre, 1.0),
+            with_tau(error, 0.3),
+            jnp.eye(size),
+            jnp.zeros((len(found.tails), size, size)),
+        ),
+        span=Box(with_tau(found.span.lower, -jnp.inf), with_tau(found.span.upper, jnp.inf)),
+        home=(found.home[0], with_tau(centre, 1.0)),
+        ends=with_tau(found.ends, 1.0),
+    )
+    target = Components(jnp.arange(size) == size - 1)
+    problem = Problem((Part(_Relaxed(equations, offset), sample, relaxed),), target)
+    least = search(
+        problem,
+        jnp.zeros(size),
+        jnp.inf,
+        thorough=jnp.array(True),
+        maxiter=newton.MAX_ITERATIONS,
+        active=found.defect == 0,
+    )
+
+    point = least.point[:-1]
+    problem = Problem((Part(equations, sample, found),), Components(jnp.zeros(size - 1, bool)))
+    region, firsts = problem.region(found.spread), np.array(problem.firsts, int)
+    zeros = [jnp.zeros_like(offset)]
+
+    def edge_cost(task: tuple[Array, Array]) -> Array:
+        """Side information costs something on an edge too."""
+        first, has_edge = task
+        walk = newton.Walk(jnp.arange(len(point)) == first, jnp.full_like(point, _ENDS[-1]))
+        end = newton.solve(
+            problem.objective,
+            region,
+            point,
+            walk,
+            bounded=problem.positions,
+            active=has_edge,
+            extra=zeros,
+        )
+        return jnp.where(end.converged, jnp.maximum(end.value - least.value, 0.0), jnp.inf)
+
+    has_edge = jnp.isfinite(found.edge_costs) & (found.defect == 0)
+    on_edge = has_edge & (point[firsts] > _ON_EDGE)
+    costs = jax.lax.map(edge_cost, (firsts, has_edge)) if len(firsts) else found.edge_costs
+    contradicted = (found.defect == 0) & ~(least.converged & jnp.isfinite(least.value))
+    base, smooth = differentiable(
+        Problem((part,), problem.target), least._replace(point=point), jnp.zeros(size - 1), jnp.inf
+    )
+    return part.fit._replace(
+        estimate=smooth[problem.positions :],
+        home=(
+            tuple(point[a : a + len(t.params)] for a, t in zip(firsts, found.tails, strict=True)),
+            point[problem.positions :],
+        ),
+        base=base,
+        edge_costs=jnp.where(on_edge, 0.0, costs),
+        on_edge=on_edge,
+        defect=jnp.where(contradicted, int(Defect.CONTRADICTED), found.defect),
+    )

@@ -1,270 +1,314 @@
-"""elkit's one optimiser: a safeguarded Newton method for saddle points, as a jaxopt solver.
+"""elkit's one optimiser: Newton's method in a box, with a trust region, as a jaxopt solver.
 
-A point is a flat vector of up to three blocks: multipliers, over which the objective is concave
-and is maximised; free parameters, over which that maximum is minimised; and at most one last
-coordinate, which moves until the saddle value reaches a given height. Near a solution all blocks
-take one joint Newton step. Further away an outer block waits until the inner ones have settled,
-and a step that makes matters worse is halved.
+It minimises over the free coordinates. The others are held, and may be told to *walk*: to move
+along a straight line, with the free ones following, until they reach a destination or the minimum
+reaches a given height. A statistic is a walk to the tested value, and a limit is a walk to the
+height of the cut. Every solve thus begins where the objective is finite, and stays there.
 """
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxopt import base
 
 from elkit._arrays import Array
+from elkit._solver import algebra
 
-with warnings.catch_warnings():
-    warnings.filterwarnings("ignore", "JAXopt is no longer maintained")
-    from jaxopt import base, implicit_diff
-
-Objective = Callable[[Array, Any], Array]
-Advance = Callable[[Array, Array, Any], Array]  # (point, step, data) to the next point
-
-# The residual is in standard errors, whatever the data's scale. One more step follows the test
-# and squares it. Where rounding in the objective keeps a solve from that residual for many
-# iterations, the looser one is accepted: it still fixes the statistic to 1e-8 before that step.
-_RESIDUAL, _RESIDUAL_AT_NOISE_FLOOR, _PATIENCE = 1e-6, 1e-4, 25
 MAX_ITERATIONS = 400
-_FIRST_RADIUS = 2.0
+STEPS_COMPRESSED = 80  # a longer walk on a compressed middle is redone on all points
+TIGHT, LOOSE = 1e-6, 1e-4  # residuals, in standard errors. One more step follows, and squares them
+_RETREAT, _LEAST_RADIUS, _GREATEST_RADIUS = 0.4, 1e-14, 1e3
+_GRACE = 3  # steps that a flat, curved valley is given to show a gain
 
 
-class Goal(NamedTuple):
-    """The height that the saddle value must reach, and the way in which the last block goes."""
+class Local(NamedTuple):
+    """The objective near a point. The derivatives are in units of the region's scale."""
 
-    height: Array
-    direction: Array  # +1 if the solution is the greater of the two roots, else -1
-    ceiling: Array  # a value above the height, past which the solve might never come back
+    value: Array
+    gradient: Array
+    hessian: Array
+    noise: Array  # the rounding error of the value
+    extra: Any = ()  # whatever the caller wants back from the last point
+
+
+Objective = Callable[[Array, Array], Local]  # of a point, and the scale there
+
+
+class Region(NamedTuple):
+    """Where each coordinate may go, and what counts as a long step."""
+
+    lower: Array
+    upper: Array
+    centre: Array
+    width: Array  # a step is measured against the hypotenuse of this and the distance to the centre
+
+    def scale(self, point: Array) -> Array:
+        away = jnp.abs(point - self.centre)
+        larger = jnp.maximum(away, self.width)
+        return larger * jnp.sqrt(1 + (jnp.minimum(away, self.width) / larger) ** 2)
+
+
+class Walk(NamedTuple):
+    held: Array
+    destination: Array  # of the held coordinates
+    height: Array = jnp.inf
+    ceiling: Array = jnp.inf  # no step of the walk may land above it
+    tolerance: Array = TIGHT
+    radius: Array = 1.0  # of the first step
 
 
 class Solution(NamedTuple):
     point: Array
     value: Array
     converged: Array
+    arrived: Array  # at the destination, rather than at the height
+    blocked: Array  # by the end of the objective's domain, well short of the destination
+    pull: Array  # the gradient in the coordinates that lie on a bound
+    visited: Array  # the last point at which the objective was evaluated and accepted...
+    extra: Any  # ...and its `extra` there
 
 
 class _State(NamedTuple):
     iter_num: Array
-    error: Array  # the residual over its tolerance, and never NaN
-    value: Array
-    anchor: Array  # where the outer blocks last moved from...
-    step: Array  # ...and by how much
-    ceiling: Array  # that move is undone if the value exceeds this
-    previous: Array  # where the multipliers last moved from on their own
-    floor: Array  # that move is undone if the value falls below this
+    error: Array  # zero once there is nothing more to do, else one
+    heading: Array
+    best: Solution  # as seen from the last accepted point
+    retreat: Array  # where to try if the last move is refused
+    ceiling: Array  # it is refused above this value
+    grace: Array  # unless it has some steps left in which to come back down
     radius: Array
+    length: Array  # of the last move
+    shift: Array  # its part along the walk
+    setbacks: Array
+    nearly: Array  # how many points in a row have met the loose tolerance
 
 
-class _Elimination(NamedTuple):
-    """Gaussian elimination of the Hessian, block by block, with pivots forced to their sign."""
+class _Model(NamedTuple):
+    """The quadratic model, with the free coordinates at their best."""
 
-    rows: list[list[Array]]
-    gradient: list[Array]
-    pivots: list[Array]
-
-
-def _eliminate(gradient: Array, hessian: Array, signs: list[int]) -> _Elimination:
-    # Unrolled over scalars: LAPACK on millions of tiny matrices would dominate a batch.
-    size = len(gradient)
-    rows: list[list[Array]] = [
-        [hessian[i, j] if j >= i else None for j in range(size)] for i in range(size)
-    ]
-    reduced, pivots = list(gradient), []
-    for i, sign in enumerate(signs):
-        pivots.append(sign * jnp.maximum(jnp.abs(rows[i][i]), 1e-200))
-        for j in range(i + 1, size):
-            factor = rows[i][j] / pivots[i]
-            reduced[j] -= factor * reduced[i]
-            for column in range(j, size):
-                rows[j][column] -= factor * rows[i][column]
-    return _Elimination(rows, reduced, pivots)
+    newton: Array  # their step if the held ones stay
+    direction: Array  # the step of all coordinates for one unit of the walk
+    gain: Array  # twice what `newton` gains: the squared Newton decrement
+    slope: Array  # of the minimum, along the walk
+    curvature: Array
+    convex: Array
+    pull: Array
 
 
-def _substitute(system: _Elimination, own: list[Array], block: range, outer: list[Array]) -> Any:
-    """Prepend a block's steps to `outer`: each is its own, plus its response to those after it."""
-    steps = list(outer)
-    for i in reversed(block):
-        pull = sum(entry * step for entry, step in zip(system.rows[i][i + 1 :], steps, strict=True))
-        steps.insert(0, own[i] - pull / system.pivots[i])
-    return steps
+def _model(
+    local: Local, toward: Array, free: Array, outward: Array, radius: Array, bounded: int
+) -> _Model:
+    """`outward` is ±1 for each coordinate that lies on a bound, of the first `bounded`."""
+    size = len(toward)
+    axes = jnp.concatenate([jnp.eye(size), toward[:, None]], axis=1)
+    hessian = jnp.concatenate([local.hessian, jnp.sum(local.hessian * toward[None], 1)[:, None]], 1)
+    hessian = jnp.concatenate([hessian, jnp.sum(hessian * toward[:, None], axis=0)[None]])
+    gradient = jnp.sum(axes * local.gradient[:, None], axis=0)
+    matrix = jnp.block([[hessian, gradient[:, None]], [gradient[None], jnp.zeros((1, 1))]])
+    floors = 1e-13 * (1 + jnp.abs(jnp.diagonal(local.hessian)))
+
+    def step(index: Array, state: tuple[Array, ...], on_bound: bool) -> tuple[Array, ...]:
+        matrix, moved, convex = state
+        pivot, slope = matrix[index, index], matrix[index, -1]
+        moves = free[index] & (outward[index] * slope > 0 if on_bound else outward[index] == 0)
+        upright = (pivot > 0) | (jnp.maximum(-pivot, jnp.abs(slope)) < 100 * floors[index])
+        row = matrix[index] / jnp.maximum(jnp.abs(pivot), floors[index])
+        # The slope can vanish on a ridge between two optima, so leave it with a firm step.
+        firm = jnp.where(slope < 0, -1.0, 1.0) * jnp.maximum(jnp.abs(row[-1]), radius / 4)
+        row = jnp.where((jnp.arange(size + 2) == size + 1) & ~upright, firm, row)
+        return (
+            jnp.where(moves, algebra.eliminate(matrix, index, row), matrix),
+            moved | (moves & (jnp.arange(size) == index)),
+            convex & (upright | ~moves),
+        )
+
+    # A coordinate leaves its bound only if it wants to once the others have adjusted.
+    state = (matrix, jnp.zeros(size, bool), jnp.array(True))
+    state = algebra.for_each(reversed(range(size)), lambda i, s: step(i, s, False), state)
+    matrix, moved, convex = algebra.for_each(range(bounded), lambda i, s: step(i, s, True), state)
+    return _Model(
+        newton=jnp.where(moved, -matrix[:size, -1], 0.0),
+        direction=jnp.where(moved, -matrix[:size, size], toward),
+        gain=jnp.abs(matrix[-1, -1]),
+        slope=matrix[size, -1],
+        curvature=matrix[size, size],
+        convex=convex,
+        pull=jnp.where(moved | (outward == 0), 0.0, matrix[:size, -1]),
+    )
 
 
-def _root_step(value: Array, slope: Array, curvature: Array, goal: Goal) -> tuple[Array, Array]:
-    """The step and residual for the last block, from the signed root of twice the value.
+def _to_height(rise: Array, slope: Array, curvature: Array) -> Array:
+    """How far to walk for the minimum to rise by so much; to its lowest point if it cannot fall so.
 
-    That root is linear for a normal likelihood, and levels off exponentially as a tail nears its
-    edge. The step is exact in both cases.
+    A convex curve is taken for a parabola. A concave one is taken to level off as a - b/t, which is
+    how the likelihood behaves as a tail nears its edge.
     """
-    flat = (value < 1e-3 * goal.height) & (curvature > 0)
-    root = jnp.where(slope * goal.direction < 0, -1.0, 1.0) * jnp.sqrt(2 * jnp.abs(value))
-    rate = jnp.where(flat, goal.direction * jnp.sqrt(jnp.abs(curvature)), slope / root)
-    residual = jnp.sqrt(2 * goal.height) - root
-    newton = residual / rate
-    bend = jnp.where(flat | (root < 0), 0.0, newton * (rate - curvature / rate) / root)
-    bend = jnp.clip(bend, -3.0, 0.9)
-    stretch = jnp.where(jnp.abs(bend) < 1e-8, 1.0, -jnp.log1p(-bend) / bend)
-    return jnp.clip(newton * stretch, -1e3, 1e3), jnp.abs(residual)
+    root = jnp.sqrt(jnp.maximum(slope**2 + 2 * curvature * rise, 0.0))
+    convex = jnp.where(
+        (slope > 0) & (root > 0), 2 * rise / (slope + root), (root - slope) / curvature
+    )
+    rate = slope + curvature * rise / (2 * slope)
+    concave = jnp.where((slope > 0) & (rate > 0), rise / rate, jnp.inf)
+    return jnp.where(jnp.isinf(rise), jnp.inf, jnp.where(curvature > 0, convex, concave))
 
 
 @dataclass(eq=False)
-class _SaddleNewton(base.IterativeSolver):
+class WalkingNewton(base.IterativeSolver):
     objective: Objective
-    multipliers: int
-    maxiter: Any
-    advance: Advance
-    tol: float = 1.0
-    implicit_diff: bool = False  # `implicit` attaches it, to the best of several starts alone
+    region: Region
+    bounded: int  # how many leading coordinates may have bounds
+    maxiter: Any = MAX_ITERATIONS
+    tol: float = 0.0
+    implicit_diff: bool = False  # `implicit` attaches it, to the best of several solves alone
     jit: bool = False
 
-    def init_state(self, point: Array, data: Any, goal: Goal | None, active: Array) -> _State:
+    def init_state(self, point: Array, walk: Walk, extra: Any) -> _State:
         # Deriving every field from the point spares vmap a second look at the loop.
-        zero = jnp.where(jnp.isnan(point[0]), 0.0, jnp.zeros((), point.dtype))
+        zero = jnp.where(jnp.isnan(point[0]), 0.0, jnp.zeros(()))
+        no, zeros = zero > 0, zero + jnp.zeros_like(point)
+        extra = jax.tree.map(lambda each: zero + each, extra)
         return _State(
             iter_num=zero,
-            error=jnp.where(active, jnp.inf, zero),
-            value=zero + jnp.inf,
-            anchor=point,
-            step=zero + jnp.zeros_like(point),
+            error=zero + 1,
+            heading=jnp.where(walk.held, walk.destination - point, 0.0),
+            best=Solution(point, zero + jnp.inf, no, no, no, zeros, point, extra),
+            retreat=point,
             ceiling=zero + jnp.inf,
-            previous=point,
-            floor=zero - jnp.inf,
-            radius=zero + _FIRST_RADIUS,
+            grace=zero,
+            radius=zero + walk.radius,
+            length=zero,
+            shift=zero,
+            setbacks=zero,
+            nearly=zero,
         )
 
-    def _derivatives(self, point: Array, data: Any) -> tuple[Array, Array, Array]:
-        def after(step: Array) -> Array:
-            return self.objective(self.advance(point, step, data), data)
+    def _allowed(self, point: Array, step: Array, radius: Array) -> tuple[Array, Array]:
+        """The greatest multiples of a step that the trust region, and then the bounds, allow."""
+        scale = self.region.scale(point)
+        # A coordinate that is its own scale may shrink by the factor by which it may grow.
+        shrinking = (self.region.width == 0) & (step < 0)
+        trusted = jnp.where(shrinking, radius / (1 + radius), radius) / jnp.abs(step)
+        room = jnp.where(step < 0, point - self.region.lower, self.region.upper - point) / scale
+        inside = jnp.where(room > 0, (1 + 1e-9) * room / jnp.abs(step), jnp.inf)
+        return jnp.min(trusted), jnp.min(inside)
 
-        def gradient(step: Array) -> tuple[Array, tuple[Array, Array]]:
-            value, first = jax.value_and_grad(after)(step)
-            return first, (value, first)
+    def update(self, point: Array, state: _State, walk: Walk) -> base.OptStep:
+        lower, upper, scale = self.region.lower, self.region.upper, self.region.scale(point)
+        local = self.objective(point, scale)
+        toward = state.heading / scale
+        toward /= jnp.maximum(jnp.max(jnp.abs(toward)), 1e-300)
+        remaining = jnp.max(jnp.where(walk.held, jnp.abs(walk.destination - point) / scale, 0.0))
+        outward = 1.0 * (point >= upper) - 1.0 * (point <= lower)
+        model = _model(
+            local, toward, ~walk.held & (lower < upper), outward, state.radius, self.bounded
+        )
 
-        hessian, (value, first) = jax.jacfwd(gradient, has_aux=True)(jnp.zeros_like(point))
-        return value, first, hessian
+        bottom = local.value - model.gain / 2
+        sound = jnp.isfinite(bottom + jnp.sum(model.newton + model.direction))
+        accept = sound & (local.value <= state.ceiling + local.noise)
+        indulge = sound & ~accept & (state.grace > 0) & (local.value < state.ceiling + 1)
 
-    def update(
-        self, point: Array, state: _State, data: Any, goal: Goal | None, active: Array
-    ) -> base.OptStep:
-        value, gradient, hessian = self._derivatives(point, data)
-        inner = range(self.multipliers)
-        free = range(self.multipliers, len(point) - (goal is not None))
-        system = _eliminate(gradient, hessian, [-1] * len(inner) + [1] * len(free))
-        own = [-g / pivot for g, pivot in zip(system.gradient, system.pivots, strict=False)]
+        # The walk goes on only from near the bottom, and from ever nearer after each setback.
+        near = jnp.maximum(0.3 * jnp.minimum(walk.height, 1.0), 0.01 * local.value)
+        near *= jnp.maximum(jnp.exp2(-state.setbacks), 1e-7)
+        settled = accept & model.convex & (model.gain < near + 10 * local.noise)
+        rise = walk.height - bottom
+        wanted = jnp.minimum(_to_height(rise, model.slope, model.curvature), remaining)
+        wanted = jnp.where(settled & jnp.any(toward != 0), wanted, 0.0)
+        trusted, inside = self._allowed(point, jnp.sign(wanted) * model.direction, state.radius)
+        shift = jnp.sign(wanted) * jnp.minimum(jnp.abs(wanted), jnp.minimum(trusted, inside))
+        step = model.newton + shift * model.direction
+        # A little more room than the walk had, so that its last step need not be cut.
+        share, within = self._allowed(point, step, 1.2 * state.radius)
+        cramped = (share < 1) | (trusted < jnp.abs(wanted))
+        share = jnp.minimum(1.0, jnp.minimum(share, within))
+        following = jnp.clip(point + share * step * scale, lower, upper)
+        following = jnp.where(walk.held & (share * shift == remaining), walk.destination, following)
 
-        # Squared Newton decrements: twice what each block has yet to gain.
-        zero = jnp.zeros_like(value)
-        inner_gap = sum((own[i] * system.gradient[i] for i in inner), zero)
-        free_gap = sum((-own[i] * system.gradient[i] for i in free), zero)
-        profile = value + inner_gap / 2
-        saddle = profile - free_gap / 2
+        arrived = (remaining == 0) & (wanted == 0)
+        level = (jnp.maximum(jnp.abs(rise), jnp.abs(wanted)) < walk.tolerance) | (
+            jnp.abs(rise) < local.noise
+        )
+        there = settled & (arrived | level)
+        still = (model.gain < walk.tolerance**2) & (
+            jnp.max(jnp.abs(model.newton)) < 10 * walk.tolerance
+        )
+        # Rounding, or an optimum at infinity, can keep the step long though nothing is left to gain.
+        loose = model.gain < jnp.maximum(walk.tolerance, LOOSE) ** 2
+        nearly = jnp.where(there & loose, state.nearly + 1, jnp.where(accept, 0.0, state.nearly))
+        converged = there & (still | (nearly > 2))
+        # Against the end of the domain the objective is a logarithm, whose pole lies this far off.
+        pole = jnp.where(
+            (model.slope > 0) & (model.curvature > 0), model.slope / model.curvature, jnp.inf
+        )
+        blocked = (pole < 1e-5) & (remaining > 30 * pole) & (bottom > 5)
+        seen = Solution(
+            point=jnp.where(converged & (jnp.max(jnp.abs(step)) < 0.1), following, point),
+            value=jnp.where(converged, bottom, local.value),
+            converged=converged,
+            arrived=arrived,
+            blocked=jnp.where(settled, blocked, state.best.blocked),
+            pull=model.pull,
+            visited=point,
+            extra=local.extra,
+        )
 
-        regular = jnp.array(True)
-        for i in inner:
-            regular &= system.rows[i][i] < 0
-        for i in free:
-            convex = system.rows[i][i] > 0
-            regular &= convex & (jnp.abs(own[i]) < 1.5)
-            # The slope can vanish on a ridge between two optima, so leave it with a firm step.
-            push = jnp.maximum(jnp.abs(own[i]), state.radius / 4)
-            own[i] = jnp.where(convex, own[i], jnp.where(own[i] < 0, -push, push))
-
-        # Joint steps are unchecked, so the licence to take them shrinks if they do not finish.
-        reach = jnp.maximum(0.5 * jnp.exp2(-jnp.maximum(state.iter_num - 7.0, 0.0)), 1e-6)
-        if goal is not None:
-            reach *= jnp.minimum(1.0, goal.height)
-        joint = regular & (inner_gap + free_gap < reach)
-        settled = joint | (inner_gap < jnp.clip(0.1 * free_gap, 1e-14, 0.1))
-
-        residual, last, height = inner_gap + free_gap, [], zero
-        if goal is not None:
-            shift, miss = _root_step(saddle, system.gradient[-1], system.rows[-1][-1], goal)
-            residual += jnp.maximum(miss, jnp.abs(shift)) ** 2
-            last, height = [jnp.where(joint, shift, 0.0)], goal.height
-        outer = _substitute(system, own, free, last)
-        length = jnp.max(jnp.abs(jnp.stack(outer))) if outer else zero
-        shrink = jnp.where(settled, jnp.minimum(1.0, state.radius / length), 0.0)
-        step = jnp.stack(_substitute(system, own, inner, [shrink * s for s in outer]))
-
-        noise = 1e-11 * (1 + jnp.abs(value))
-        broken = ~jnp.isfinite(saddle + jnp.sum(step))
-        undo_inner = jnp.isfinite(state.floor) & (broken | (value < state.floor))
-        undo_move = ~undo_inner & (broken | (jnp.where(settled, profile, value) > state.ceiling))
-        accept = ~undo_inner & ~undo_move
-        move = accept & settled
-        step = jnp.where(undo_move, state.step / 2, step)
-        following = self.advance(jnp.where(undo_move, state.anchor, point), step, data)
-        following = jnp.where(undo_inner, (state.previous + point) / 2, following)
-        leeway = jnp.maximum(profile, height) + 1 + 2 * height
-        if goal is not None:
-            leeway = jnp.minimum(leeway, goal.ceiling)
-        ceiling = jnp.maximum(profile + inner_gap / 2 + noise, jnp.where(joint, leeway, -jnp.inf))
-        tolerance = jnp.where(state.iter_num < _PATIENCE, _RESIDUAL, _RESIDUAL_AT_NOISE_FLOOR)
-        measured = accept & joint & jnp.isfinite(residual)
-        radius = jnp.where(move & (shrink < 1), 1.5 * state.radius, state.radius)
+        refuse = ~accept & ~indulge
+        length = jnp.where(accept, share * jnp.max(jnp.abs(step)), state.length)
+        length = jnp.where(refuse, _RETREAT * length, length)
+        swings = accept & (shift * state.shift < -0.25 * state.shift**2)
+        radius = jnp.where(
+            accept & cramped, jnp.minimum(2 * state.radius, _GREATEST_RADIUS), state.radius
+        )
+        radius = jnp.where(refuse | swings, jnp.minimum(length, state.radius / 2), radius)
+        anchor = jnp.where(accept, point, state.best.visited)
+        ahead = jnp.where(accept, following, state.retreat)
+        ceiling = jnp.maximum(local.value, jnp.where(shift != 0, walk.ceiling, -jnp.inf))
+        grace = jnp.where((shift == 0) & (model.gain < 0.02), _GRACE, 0.0)
+        too_high = settled & (rise < 0) & (jnp.abs(wanted) < 1e-14) & loose
+        hopeless = too_high | (radius < _LEAST_RADIUS)
         return base.OptStep(
-            following,
+            jnp.where(refuse, state.retreat, following),
             _State(
                 iter_num=state.iter_num + 1,
-                error=jnp.where(measured, jnp.sqrt(jnp.abs(residual)) / tolerance, jnp.inf),
-                value=saddle,
-                anchor=jnp.where(move, point, state.anchor),
-                step=jnp.where(move | undo_move, step, state.step),
-                ceiling=jnp.where(move, ceiling, state.ceiling),
-                previous=jnp.where(accept, point, state.previous),
-                floor=jnp.where(
-                    undo_inner, state.floor, jnp.where(accept & ~settled, value - noise, -jnp.inf)
-                ),
-                radius=jnp.where(undo_move, jnp.maximum(radius / 2, 0.25), radius),
+                error=jnp.where(converged | hopeless, 0.0, 1.0),
+                heading=state.heading,
+                best=jax.tree.map(lambda new, old: jnp.where(accept, new, old), seen, state.best),
+                retreat=jnp.where(indulge, ahead, anchor + _RETREAT * (ahead - anchor)),
+                ceiling=jnp.where(accept, ceiling, state.ceiling),
+                grace=jnp.where(accept, grace, jnp.where(indulge, state.grace - 1, 0.0)),
+                radius=radius,
+                length=length,
+                shift=jnp.where(settled, shift, state.shift),
+                setbacks=state.setbacks + swings,
+                nearly=nearly,
             ),
-        )
-
-    def _run(self, point: Array, *args: Any) -> base.OptStep:
-        # jaxopt would peel off the first iteration, which doubles the time to compile.
-        return jax.lax.while_loop(
-            lambda at: (at.state.error > self.tol) & (at.state.iter_num < self.maxiter),
-            lambda at: self.update(*at, *args),
-            base.OptStep(point, self.init_state(point, *args)),
         )
 
 
 def solve(
     objective: Objective,
+    region: Region,
     start: Array,
-    data: Any,
+    walk: Walk,
     *,
-    multipliers: int = 0,
-    goal: Goal | None = None,
+    bounded: int,
     active: Array = True,
     maxiter: Array = MAX_ITERATIONS,
-    advance: Advance = lambda point, step, _: point + step,
+    extra: Any = (),
 ) -> Solution:
-    """Find the local saddle point of `objective(point, data)` that lies downhill of `start`.
+    """Follow the local minimum that lies downhill of `start`.
 
-    The objective must be finite at `start`, and free parameters should vary on a scale of about
-    one. A solve that is not `active` takes no step and counts as converged. `advance` may bend the
-    steps of the free parameters. No gradient flows through the result: see `implicit`.
+    A solve that is not `active` takes no step and does not converge. `extra` has the shapes of the
+    objective's. No gradient flows through the result: see `implicit`.
     """
-    start, data, goal = jax.lax.stop_gradient((start, data, goal))
-    solver = _SaddleNewton(objective, multipliers, maxiter, advance)
-    point, state = solver.run(start, data, goal, active)
-    return Solution(point, state.value, state.error <= 1)
-
-
-def implicit(objective: Objective, point: Array, data: Any, height: Array | None = None) -> Array:
-    """Return a solution `point`, with its derivatives in `data` and `height` (reverse mode)."""
-
-    def optimality(at: Array, data: Any, height: Array | None) -> Array:
-        value, gradient = jax.value_and_grad(objective)(at, data)
-        return gradient if height is None else gradient.at[-1].set(value - height)
-
-    def dense_solve(matvec: Callable[[Array], Array], rhs: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(matvec)(rhs), rhs)
-
-    @implicit_diff.custom_root(optimality, solve=dense_solve)
-    def identity(at: Array, data: Any, height: Array | None) -> Array:
-        return at
-
-    return identity(point, data, height)
+    solver = WalkingNewton(objective, region, bounded, maxiter)
+    # `solver.run` is this loop with its first pass peeled off, which doubles the time to compile.
+    return jax.lax.while_loop(
+        lambda at: active & (at.state.error > solver.tol) & (at.state.iter_num < solver.maxiter),
+        lambda at: solver.update(*at, walk),
+        base.OptStep(start, solver.init_state(start, walk, extra)),
+    ).state.best

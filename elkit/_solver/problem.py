@@ -1,162 +1,213 @@
-"""One sample and one scalar functional, fitted: what every later solve starts from."""
+"""Fitted samples and a target: the function that every statistic and limit minimises.
 
-from collections.abc import Callable
+A *point* is each tail's position, then θ in the target's coordinates. The objective there is half
+the statistic with those shapes and that θ: the masses are at their best, by (4.5). Independent
+samples add their terms, which is all that a contrast needs.
+"""
+
 from itertools import accumulate, pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from elkit._arrays import Array
-from elkit._model import likelihood
-from elkit._model.functionals import Functional
-from elkit._model.sample import Sample, Tail
-from elkit._solver.fit import Path, TailFit, fit_tail, heavier_path
+from elkit._arrays import Array, namespace
+from elkit._model import compression, likelihood
+from elkit._model.equations import Equations
+from elkit._model.likelihood import Support
+from elkit._model.sample import Sample
+from elkit._model.targets import Target
+from elkit._solver import algebra, multiplier, newton
+from elkit._solver.tail_fit import TailFit
+from elkit._tails.coordinates import Box
 
-_BISECTIONS = 10
-
-
-class Reach(NamedTuple):
-    """What one tail can do to the expectation."""
-
-    low: Array  # the range of g over the tail
-    high: Array
-    direction: Array  # +1 if a heavier tail raises the expectation, else -1
-    shift: Array  # what a tail one standard error heavier adds to the expectation
-
-
-class Fit(NamedTuple):
-    """The maximum of l0 under (2.2)-(2.3)."""
-
-    estimate: Array  # Remark 3; infinite or NaN if tails beyond their edge make it so
-    converged: Array
-    tails: tuple[TailFit, ...]
-    paths: tuple[Path, ...]
-    reaches: tuple[Reach, ...]
-
-
-class Problem(NamedTuple):
-    functional: Functional
-    sample: Sample
-    fit: Fit
-
-    def shapes(self, position: Array) -> tuple[Array, ...]:
-        """Each tail's params, from all their positions in one vector."""
-        ends = pairwise(accumulate((len(tail.params) for tail in self.fit.tails), initial=0))
-        return tuple(t.shape(position[a:b]) for t, (a, b) in zip(self.fit.tails, ends, strict=True))
-
-    def position(self, distances: Array) -> Array:
-        """The position that is so far along each tail's path."""
-        along = zip(self.fit.paths, self.fit.tails, distances, strict=True)
-        return jnp.concatenate([jnp.zeros(0), *(path.at(tail, d) for path, tail, d in along)])
-
-    def tail_means(self, position: Array) -> tuple[Array, ...]:
-        pairs = zip(self.sample.tails, self.shapes(position), strict=True)
-        return tuple(self.functional.tail_mean(*pair) for pair in pairs)
-
-    def half_statistic(
-        self, multiplier: Array, position: Array, pivot: Array, offset: Array, scale: Array
-    ) -> Array:
-        """The function whose saddle value is l(μ)/2, at μ = pivot + offset.
-
-        Measuring from a pivot keeps the digits of a μ close to it. The multiplier is λ × scale.
-        """
-        params = self.shapes(position)
-        deviation = likelihood.deviations(self.sample, self.functional, params, pivot)
-        deviation = jax.tree.map(lambda at: (at - offset) * (1 / scale), deviation)
-        best = sum(tail.log_likelihood for tail in self.fit.tails)
-        return best + likelihood.dual(self.sample, deviation, params, multiplier)
-
-    def hull(self) -> tuple[Array, Array]:
-        """The ends of the range of values that the model reaches."""
-        low, high = self.sample.middle.low, self.sample.middle.high
-        for reach in self.fit.reaches:
-            low, high = jnp.minimum(low, reach.low), jnp.maximum(high, reach.high)
-        return low, high
-
-    def cost_of_infinity(self, direction: Array) -> Array:
-        """The limit of l(μ)/2 as μ goes to infinity in that direction."""
-        cost = jnp.full(jnp.shape(direction), jnp.inf)
-        for tail, reach in zip(self.fit.tails, self.fit.reaches, strict=True):
-            cost = jnp.where(reach.direction == direction, jnp.minimum(cost, tail.edge_loss), cost)
-        return cost
-
-    def cost_of_any_value(self) -> Array:
-        """A cap on l(μ)/2, from two opposed tails whose infinite means cancel to any μ at all."""
-        return self.cost_of_infinity(1.0) + self.cost_of_infinity(-1.0)
+_WIDTH = 3.0  # standard errors of θ, in a step of length one
 
 
 class Spread(NamedTuple):
-    """The support points under their empirical masses."""
+    """The normal approximation to a vector's estimate."""
 
-    mean: Array
-    deviation: Array
-    low: Array
-    high: Array
-
-    def multiplier(self, value: Array) -> tuple[Array, Array]:
-        """A first λ for a value in the hull, as a numerator and a scale.
-
-        It is exact for two points with this mean and variance, one at the nearer end of the hull.
-        """
-        end, move = jnp.where(value < self.mean, self.low, self.high), self.mean - value
-        return move / (move + self.deviation * (self.deviation / (self.mean - end))), value - end
+    centre: Array
+    error: Array
+    correlation: Array
+    shares: Array  # for each tail, the part of `correlation` that its shape accounts for
 
 
-def empirical_mean(sample: Sample, middle: Array, tails: tuple[Array, ...]) -> Array:
-    """The mean of a quantity under the masses 1/n and k/n."""
-    total = jnp.sum(sample.middle.weights * middle)
-    return sum((t.count * at for t, at in zip(sample.tails, tails, strict=True)), total) / sample.n
+class Fit(NamedTuple):
+    """The maximum of l0 under (2.2)-(2.3), and any side information, for one sample."""
+
+    estimate: Array  # with a tail that is on its edge put at the last of `ends`
+    tails: tuple[TailFit, ...]
+    spread: Spread
+    leverage: Array  # the greatest share of a standard error that one observation supplies
+    span: Box
+    home: tuple[tuple[Array, ...], Array]  # the positions and θ from which walks start
+    base: Array  # the least value of the objective: zero, unless there are surplus equations
+    ends: Array  # for each tail, θ at three positions ever nearer its edge
+    edge_costs: Array  # the least value with that tail on its edge, less `base`
+    on_edge: Array
+    defect: Array  # a code from `fit`, if the equations are unusable
+    quadrature_error: Array
 
 
-def spread(sample: Sample, tail_means: tuple[Array, ...]) -> Spread:
-    low, high = sample.middle.low, sample.middle.high
-    for at in tail_means:
-        low, high = jnp.minimum(low, at), jnp.maximum(high, at)
-    mean = empirical_mean(sample, sample.middle.values, tail_means)
-    width = high - low  # squares of the values themselves might overflow
-    squares = jax.tree.map(
-        lambda at: ((at - mean) / width) ** 2, (sample.middle.values, tail_means)
-    )
-    return Spread(mean, width * jnp.sqrt(empirical_mean(sample, *squares)), low, high)
+class Part(NamedTuple):
+    equations: Equations
+    sample: Sample
+    fit: Fit
 
 
-def bracket(reached: Callable[[Array], Array], length: Array) -> tuple[Array, Array]:
-    """Distances along a path just before and just after a condition comes to hold."""
-
-    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (ends[0] + ends[1]) / 2
-        there = reached(length * middle**3)  # the cube resolves short distances finely
-        return jnp.where(there, ends[0], middle), jnp.where(there, middle, ends[1])
-
-    near, far = jax.lax.fori_loop(0, _BISECTIONS, halve, (jnp.zeros(()), jnp.ones(())))
-    return length * near**3, length * far**3
+def divergence(ends: Array, error: Array) -> Array:
+    """The sign with which quantities diverge, or zero, from their values at a tail's `ends`."""
+    xp = namespace(ends)
+    before, last = ends[..., 1, :] - ends[..., 0, :], ends[..., 2, :] - ends[..., 1, :]
+    diverges = (xp.abs(last) > 0.9 * xp.abs(before)) & (xp.abs(last) > 1e-5 * error[..., None, :])
+    return xp.where(diverges, xp.sign(last), 0.0)
 
 
-def fit(functional: Functional, sample: Sample) -> Fit:
-    """Maximise l0 under (2.2)-(2.3)."""
-    fits = tuple(fit_tail(tail, functional.growth(tail.side)) for tail in sample.tails)
-    paths, reaches, means = [], [], []
-    for tail, fitted in zip(sample.tails, fits, strict=True):
-        frozen_tail, frozen_fit = jax.lax.stop_gradient((tail, fitted))
-        path = heavier_path(frozen_tail, frozen_fit)
-        reach = _reach(functional, frozen_tail, frozen_fit, path, sample.n)
-        safe = jnp.where(fitted.exists, fitted.params, fitted.shape(path.origin))
-        mean = functional.tail_mean(tail, safe)
-        means.append(jnp.where(fitted.exists, mean, reach.direction * jnp.inf))
-        paths.append(path)
-        reaches.append(reach)
-    converged = jnp.all(jnp.array([True, *(fitted.converged for fitted in fits)]))
-    estimate = empirical_mean(sample, sample.middle.values, tuple(means))
-    return Fit(estimate, converged, fits, tuple(paths), tuple(reaches))
+def _pieces(vector: Array, sizes: list[int]) -> list[Array]:
+    return [vector[a:b] for a, b in pairwise(accumulate(sizes, initial=0))]
 
 
-def _reach(functional: Functional, tail: Tail, fitted: TailFit, path: Path, n: Array) -> Reach:
-    def mean_at(distance: Array) -> Array:
-        return functional.tail_mean(tail, fitted.shape(path.at(fitted, distance)))
+class Problem(NamedTuple):
+    parts: tuple[Part, ...]
+    target: Target
 
-    low, high = functional.tail_range(tail)
-    shift = jax.jacfwd(mean_at)(0.0) * path.standard_error * tail.count / n
-    diverges = jnp.isinf(high) != jnp.isinf(low)
-    rises = jnp.where(diverges, jnp.isinf(high), shift >= 0)
-    return Reach(low, high, jnp.where(rises, 1.0, -1.0), shift)
+    @property
+    def tails(self) -> list[TailFit]:
+        return [tail for part in self.parts for tail in part.fit.tails]
+
+    @property
+    def positions(self) -> int:
+        """How many leading coordinates of a point belong to the tails."""
+        return sum(len(tail.params) for tail in self.tails)
+
+    @property
+    def firsts(self) -> list[int]:
+        """The index of each tail's first coordinate."""
+        return list(accumulate((len(tail.params) for tail in self.tails), initial=0))[:-1]
+
+    @property
+    def held(self) -> Array:
+        return jnp.append(jnp.zeros(self.positions, bool), self.target.held)
+
+    @property
+    def base(self) -> Array:
+        return sum(part.fit.base for part in self.parts)
+
+    def joined(self, field: Any) -> Array:
+        """`field(fit)` of every part, end to end."""
+        return jnp.concatenate([field(part.fit) for part in self.parts])
+
+    def home(self) -> Array:
+        positions = [each for part in self.parts for each in part.fit.home[0]]
+        theta = self.joined(lambda fit: fit.home[1])
+        return jnp.concatenate([*positions, self.target.coordinates(theta)])
+
+    def spread(self) -> Spread:
+        """The normal approximation, in the target's coordinates."""
+        spreads = [part.fit.spread for part in self.parts]
+        centre, error = (jnp.concatenate([s[j] for s in spreads]) for j in range(2))
+        slopes = jax.jacfwd(self.target.coordinates)(centre) * error[None]
+        size = jnp.max(jnp.abs(slopes), axis=1)
+        blocks = [block.T for block in _pieces((slopes / size[:, None]).T, self._sizes())]
+
+        def carried(block: Array, matrix: Array) -> Array:
+            return algebra.product(algebra.product(block, matrix), block.T)
+
+        pairs = list(zip(blocks, spreads, strict=True))
+        total = sum(carried(block, spread.correlation) for block, spread in pairs)
+        shares = jnp.concatenate([jax.vmap(carried, (None, 0))(b, s.shares) for b, s in pairs])
+        length = jnp.sqrt(jnp.diagonal(total))
+        lengths = jnp.outer(length, length)
+        return Spread(
+            self.target.coordinates(centre), size * length, total / lengths, shares / lengths[None]
+        )
+
+    def signs(self, error: Array) -> Array:
+        """For each tail, the sign with which each coordinate diverges at its edge, or zero."""
+        centres, ends = [part.fit.spread.centre for part in self.parts], []
+        for index, part in enumerate(self.parts):
+            alone = [jnp.broadcast_to(c, (*part.fit.ends.shape[:2], len(c))) for c in centres]
+            alone[index] = part.fit.ends
+            ends.append(jnp.concatenate(alone, axis=-1))
+        signs = divergence(
+            jax.vmap(jax.vmap(self.target.coordinates))(jnp.concatenate(ends)), error
+        )
+        return jnp.where(jnp.isfinite(self.joined(lambda fit: fit.edge_costs))[:, None], signs, 0.0)
+
+    def region(self, spread: Spread) -> newton.Region:
+        regions = []
+        for tail in self.tails:
+            # A reciprocal coordinate is its own scale.
+            own = tail.coordinates.is_reciprocal & (jnp.arange(len(tail.origin)) == 0)
+            regions.append((*tail.coordinates.box(), jnp.where(own, 0.0, tail.origin), 1.0 * ~own))
+        far = jnp.full_like(spread.centre, jnp.inf)
+        regions.append((-far, far, spread.centre, _WIDTH * spread.error))
+        return newton.Region(*map(jnp.concatenate, zip(*regions, strict=True)))
+
+    def _sizes(self) -> list[int]:
+        return [len(part.fit.estimate) for part in self.parts]
+
+    def unpack(self, point: Array) -> list[tuple[tuple[Array, ...], Array]]:
+        """Each part's params and θ."""
+        positions = _pieces(point, [len(tail.params) for tail in self.tails])
+        params = [t.coordinates.params(at) for t, at in zip(self.tails, positions, strict=True)]
+        shapes = _pieces(params, [len(part.fit.tails) for part in self.parts])
+        thetas = _pieces(self.target.theta(point[self.positions :]), self._sizes())
+        return [(tuple(own), theta) for own, theta in zip(shapes, thetas, strict=True)]
+
+    def deviations(self, point: Array) -> list[tuple[tuple[Array, ...], Support]]:
+        """Each part's params, and its g at every row."""
+        return [
+            (params, part.equations.deviations(part.sample, params, theta))
+            for part, (params, theta) in zip(self.parts, self.unpack(point), strict=True)
+        ]
+
+    def equation_counts(self) -> list[int]:
+        return [part.equations.count(len(part.fit.estimate)) for part in self.parts]
+
+    def half_statistic(
+        self, at: list[tuple[tuple[Array, ...], Support]], multipliers: list[Array]
+    ) -> Array:
+        """The function of λ whose maximum is the objective, from the `deviations` at a point."""
+        total = sum(tail.log_likelihood for tail in self.tails)
+        for part, (params, deviation), own in zip(self.parts, at, multipliers, strict=True):
+            total += likelihood.dual(part.sample, deviation, params, own)
+        return total
+
+    def objective(self, point: Array, scale: Array) -> newton.Local:
+        """The maximum over λ, with its derivatives in the point. `extra` holds each part's λ."""
+        counts = self.equation_counts()
+        inner = sum(counts)
+
+        def joint(step: Array) -> tuple[Array, Any]:
+            at = self.deviations(point + scale * step[inner:])
+            best = [
+                multiplier.maximise(p.sample, g) for p, (_, g) in zip(self.parts, at, strict=True)
+            ]
+            steps = zip(best, _pieces(step, counts), strict=True)
+            value = self.half_statistic(
+                at, [found.value + found.unit * own for found, own in steps]
+            )
+            return value, ([found.value for found in best], [found.converged for found in best])
+
+        value, gradient, hessian, (multipliers, found) = algebra.expand(joint, inner + len(point))
+        # Eliminating λ from the joint expansion leaves that of the maximum over λ.
+        matrix = jnp.block([[hessian, gradient[:, None]], [gradient[None], 2 * value[None, None]]])
+        matrix = algebra.reduce(matrix, inner)[inner:, inner:]
+        value = jnp.where(jnp.all(jnp.array(found)), matrix[-1, -1] / 2, jnp.inf)
+        terms = sum(jnp.abs(tail.log_likelihood) for tail in self.tails)
+        terms += sum(jnp.sqrt(part.sample.n * (1 + jnp.abs(value))) for part in self.parts)
+        noise = 4e-15 * (terms + jnp.abs(value)) + 1e-13
+        return newton.Local(value, matrix[:-1, -1], matrix[:-1, :-1], noise, multipliers)
+
+    def error_bound(self, point: Array, multipliers: list[Array]) -> Array:
+        """The most by which compressing the middles can have moved the statistic here."""
+        thetas = _pieces(self.target.theta(point[self.positions :]), self._sizes())
+
+        def bound(part: Part, theta: Array, own: Array) -> Array:
+            return compression.error_bound(
+                part.sample.middle, lambda at, z: jnp.sum(own * part.equations.at(at, theta, z))
+            )
+
+        return sum(map(bound, self.parts, thetas, multipliers))

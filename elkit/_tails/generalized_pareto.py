@@ -7,23 +7,22 @@ from typing import ClassVar
 import jax.numpy as jnp
 import numpy as np
 
-from elkit._arrays import Array
-from elkit._tails.protocol import Edge
+from elkit._arrays import Array, namespace
+from elkit._tails.protocol import TailModel
 
 _LEAST_SHAPE = -0.5  # below this the maximum of the likelihood is not asymptotically normal
 _SERIES_BELOW, _TERMS = 1e-3, 5
 
 
 @dataclass(frozen=True)
-class GeneralizedPareto:
+class GeneralizedPareto(TailModel):
     """The tail P(X > u + y | X ≥ u) = (1 + ξy/σ)^(-1/ξ) of Pickands (1975), for ξ ≥ -1/2.
 
     It is invariant to shifts as well as to scale, so its threshold may have either sign. It covers
     power laws of index α = 1/ξ, the exponential tail at ξ = 0, and tails that end. Its second
     parameter costs precision: it needs more tail values than `Pareto`, and gives wider intervals.
 
-    Its `params` are `[√(ξ + 1/2), log(σ(1 + ξ))]`. The root makes a fit on the bound ξ = -1/2 an
-    ordinary maximum, and the second is orthogonal to ξ.
+    Its `params` are `[√(ξ + 1/2), log(σ(1 + ξ))]`. The second is orthogonal to ξ.
 
     Examples:
         >>> import elkit
@@ -33,12 +32,12 @@ class GeneralizedPareto:
         0.499
     """
 
-    _shift_invariant: ClassVar[bool] = True
+    shift_invariant: ClassVar[bool] = True
 
     def log_density(self, params: Array, x: Array, threshold: Array) -> Array:
         """-log σ - (1 + 1/ξ) log(1 + ξ(x - u)/σ); minus infinity beyond the end of the tail."""
         shape, log_scale = _natural(params)
-        return -log_scale - (1 + shape) * self._depth(params, x, threshold)
+        return -log_scale + (1 + shape) * self.log_survival(params, x, threshold)
 
     def quantile(self, params: Array, survival: Array, threshold: Array) -> Array:
         """u + σ (s^-ξ - 1)/ξ."""
@@ -51,31 +50,30 @@ class GeneralizedPareto:
         log_scale = 4 * jnp.log(jnp.mean(jnp.sqrt(jnp.sqrt(x - threshold)))) + 0.5
         return jnp.stack([jnp.sqrt(0.25 - _LEAST_SHAPE), log_scale])
 
-    # What follows is optional: shortcuts that elkit would otherwise find numerically.
+    def parameter_bounds(self) -> tuple[Array, Array]:
+        """At zero itself the slope in params[0] would vanish, whichever way ξ wants to go."""
+        return np.array([1e-9, -np.inf]), np.full(2, np.inf)
 
-    def _alpha(self, params: Array) -> Array:
-        with np.errstate(divide="ignore"):
-            return 1 / np.maximum(params[..., 0] ** 2 + _LEAST_SHAPE, 0.0)
-
-    def _edge(self, growth: Array) -> Edge:
-        return Edge(jnp.sqrt(jnp.reciprocal(growth) - _LEAST_SHAPE), jnp.ones(()))
-
-    def _slack(self, params: Array, growth: Array) -> Array:
-        return 1 - growth * _natural(params)[0]
-
-    def _mean(self, params: Array, threshold: Array) -> Array:
-        shape, log_scale = _natural(params)
-        return threshold + jnp.exp(log_scale) / jnp.maximum(1 - shape, 0.0)
-
-    def _depth(self, params: Array, x: Array, threshold: Array) -> Array:
+    def log_survival(self, params: Array, x: Array, threshold: Array) -> Array:
         shape, log_scale = _natural(params)
         excess = (x - threshold) * jnp.exp(-log_scale)
         ended = shape * excess <= -1
-        return jnp.where(ended, jnp.inf, excess * _log1p_ratio(jnp.where(ended, 0, shape * excess)))
+        depth = excess * _log1p_ratio(jnp.where(ended, 0, shape * excess))
+        return jnp.where(ended, -jnp.inf, -depth)
 
-    def _canonical(self, params: Array) -> Array:
-        """params[0] folds at zero: of its two signs, take the one on the side of the edge."""
-        return params.at[0].set(jnp.abs(params[0]))
+    def tail_index(self, params: Array) -> Array:
+        with np.errstate(divide="ignore"):
+            return 1 / namespace(params).maximum(params[..., 0] ** 2 + _LEAST_SHAPE, 0.0)
+
+    def mean_excess(self, params: Array, threshold: Array) -> Array:
+        shape, log_scale = _natural(params)
+        return jnp.exp(log_scale) / jnp.maximum(1 - shape, 0.0)
+
+    def remainder_rate(self, params: Array, threshold: Array, order: Array, depth: Array) -> Array:
+        return 1 - order * _natural(params)[0]
+
+    def existence_edge(self, params: Array, threshold: Array, order: Array) -> tuple[Array, Array]:
+        return jnp.sqrt(jnp.reciprocal(order) - _LEAST_SHAPE), jnp.ones(())
 
 
 def _natural(params: Array) -> tuple[Array, Array]:

@@ -1,171 +1,105 @@
-"""The tail-model protocol, and the paper's Pareto tail."""
+"""The tail-model protocol: three methods that a model must have, and some that it may."""
 
-from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 
-from elkit._arrays import Array, namespace
-
-# A tail value's depth is -log P(X > x). These depths bound the panels of the quadrature.
-DEPTHS = np.array([0, 0.05, 0.3, 1, 2, 3.5, 5.5, 8, 12, 18, 28, 50, 80, 125, 200])
-_LOG_RISE = 100.0  # of a quantile over the threshold, so that g cannot overflow
-_EDGE_STEPS = 75
+from elkit._arrays import Array
+from elkit._tails import numerical
+from elkit._tails.coordinates import Box, Coordinates
 
 
-class TailModel(Protocol):
+class TailModel:
     """The law of a value beyond a threshold, written in JAX.
 
-    A model always describes a right tail: elkit reflects the left one. `params` is a vector
-    of unconstrained numbers, such as logarithms of the natural parameters. If the tail decays
+    A model always describes a right tail: elkit reflects the left one. `params` is a vector that
+    varies on a scale of about one, such as logarithms of the natural parameters. If the tail decays
     as a power, `params[0]` alone must set that power.
+
+    Any object with `log_density`, `quantile` and `initial` is a model. A subclass may also override
+    the other methods, which the built-in models use too. Their defaults are numerical.
+
+    Attributes:
+        shift_invariant: Whether shifting the data only shifts the law. `k="auto"` then takes no
+            notice of where zero lies.
+        needs_positive_threshold: Whether the law is undefined unless the threshold is above zero.
     """
+
+    shift_invariant: ClassVar[bool] = False
+    needs_positive_threshold: ClassVar[bool] = False
 
     def log_density(self, params: Array, x: Array, threshold: Array) -> Array:
         """The log-density at each `x`, given that the value is at least `threshold`."""
+        raise NotImplementedError("a tail model must define log_density")
 
     def quantile(self, params: Array, survival: Array, threshold: Array) -> Array:
         """The point that a tail value exceeds with probability `survival`."""
+        raise NotImplementedError("a tail model must define quantile")
 
     def initial(self, x: Array, threshold: Array) -> Array:
         """Rough `params` for the tail values `x`, from which the fit starts."""
+        raise NotImplementedError("a tail model must define initial")
 
+    def parameter_bounds(self) -> tuple[Array, Array] | None:
+        """The least and the greatest `params`, as two vectors; None for no bounds.
 
-class Edge(NamedTuple):
-    """Where a tail becomes too heavy for an expectation to exist."""
+        An entry may be infinite, and equal ends fix a parameter. An optimum may lie on a bound.
+        """
+        return None
 
-    position: Array  # the value of params[0] there; infinite if the expectation always exists
-    heavier: Array  # +1 if the tail grows heavier as params[0] rises, else -1
+    def log_survival(self, params: Array, x: Array, threshold: Array) -> Array:
+        """log P(X > x) at each `x` from the threshold up. The default inverts `quantile`."""
+        return -numerical.depth(self.quantile, params, x, threshold)
 
+    def tail_index(self, params: Array) -> Array:
+        """The α of a tail that decays as x^-α, infinite for a lighter one, or NaN for unknown.
 
-@dataclass(frozen=True)
-class Pareto:
-    """The paper's tail: P(X > x | X ≥ u) = (x/u)^-α, with `params = [-log α]`.
+        `params` is a NumPy or JAX array, with the parameters along its last axis.
+        """
+        return params[..., 0] * float("nan")
 
-    It needs a threshold beyond zero, and it is invariant to scale but not to shifts.
+    def power_excess(self, params: Array, threshold: Array, order: Array) -> Array | None:
+        """E (X/threshold)^order - 1 in closed form; None has elkit integrate `quantile`."""
+        return None
 
-    Examples:
-        >>> import elkit
-        >>> result = elkit.mean(elkit.datasets.danish(), k=58, m=0, tail=elkit.Pareto())
-        >>> round(result.optimum().alpha_right, 4)
-        1.8927
-    """
+    def mean_excess(self, params: Array, threshold: Array) -> Array | None:
+        """E X - threshold in closed form. The default tries `power_excess`."""
+        excess = self.power_excess(params, threshold, jnp.ones(()))
+        return None if excess is None else threshold * excess
 
-    def log_density(self, params: Array, x: Array, threshold: Array) -> Array:
-        """log(α u^α x^-(α + 1))."""
-        log_alpha = -params[0]
-        return log_alpha - jnp.exp(log_alpha) * jnp.log(x / threshold) - jnp.log(x)
+    def remainder_rate(self, params: Array, threshold: Array, order: Array, depth: Array) -> Array:
+        """1 / E[(X/x)^order | X > x] at the far point x whose survival probability is e^-depth.
 
-    def quantile(self, params: Array, survival: Array, threshold: Array) -> Array:
-        """u s^(-1/α)."""
-        return threshold * survival ** -jnp.exp(params[0])
+        It is 1 - order/α under a power law, and not positive if there is no such expectation.
+        Quadrature uses it for all that lies beyond x. The default reads α from `quantile`.
+        """
+        return 1 - order * numerical.local_power(self.quantile, params, threshold, depth)
 
-    def initial(self, x: Array, threshold: Array) -> Array:
-        """Take 1/α to be the mean relative distance from the threshold."""
-        return jnp.log(jnp.mean(2 * (x - threshold) / (x + threshold)))[None]
+    def existence_edge(self, params: Array, threshold: Array, order: Array) -> tuple[Array, Array]:
+        """Where E X^order stops existing, for a tail that was fitted at `params`.
 
-    # What follows is optional: shortcuts that elkit would otherwise find numerically.
+        Returns:
+            The value of `params[0]` there, or infinity if it always exists; and +1 if a greater
+            `params[0]` is a heavier tail, else -1. The default searches `quantile` for both.
+        """
+        return numerical.edge(self.quantile, params, threshold, order)
 
-    def _alpha(self, params: Array) -> Array:
-        return namespace(params).exp(-params[..., 0])
+    def solver_coordinates(
+        self, params: Array, threshold: Array, order: Array, bounds: Box
+    ) -> Coordinates:
+        """How the solver moves this tail, for a function that grows as x^order.
 
-    def _edge(self, growth: Array) -> Edge:
-        return Edge(-jnp.log(growth), jnp.ones(()))
+        The default follows from `existence_edge`. It needs replacing only if `params[0]` alone does
+        not decide whether the expectation exists, as in `TemperedPareto`.
+        """
+        return Coordinates(bounds, *self.existence_edge(params, threshold, order))
 
-    def _slack(self, params: Array, growth: Array) -> Array:
-        return -jnp.expm1(params[0] + jnp.log(growth))
+    def sufficient_points(
+        self, x: Array, weights: Array, threshold: Array
+    ) -> tuple[Array, Array] | None:
+        """A few points, and their weights, with the same log-likelihood as the weighted `x`.
 
-    def _depth(self, params: Array, x: Array, threshold: Array) -> Array:
-        return jnp.exp(-params[0]) * jnp.log(x / threshold)
-
-    def _power_mean(self, params: Array, order: Array) -> Array:
-        """E (X/u)^r = α/(α - r), in a form that keeps its digits as α nears r."""
-        return -1 / jnp.expm1(params[0] + jnp.log(order))
-
-    def _condense(self, x: Array, weights: Array, threshold: Array) -> Array:
-        """The log-density is linear in log x, so the geometric mean stands for the whole tail."""
-        xp = namespace(x)
-        logs = xp.sum(weights * xp.log(x / threshold[..., None]), axis=-1)
-        return threshold * xp.exp(logs / xp.sum(weights, axis=-1))
-
-
-PARETO = Pareto()
-
-
-def needs_positive_threshold(model: TailModel) -> bool:
-    """Whether the model is known to be undefined unless its threshold lies beyond zero."""
-    return isinstance(model, Pareto)
-
-
-def last_depth(model: TailModel, params: Array, threshold: Array) -> Array:
-    """A great depth, within `DEPTHS`, at which the tail is still far from overflow."""
-    params, threshold = jax.lax.stop_gradient((params, threshold))
-    if hasattr(model, "_slack"):  # x rises as e^(depth/α), and 1/α is what a mean takes up
-        return _LOG_RISE / jnp.maximum(1 - model._slack(params, 1.0), _LOG_RISE / DEPTHS[-1])
-    excess = model.quantile(params, jnp.asarray(np.exp(-DEPTHS[1:])), threshold) - threshold
-    safe = (excess * np.exp(-_LOG_RISE) <= excess[0]) & (excess < 1e300)
-    return jnp.max(jnp.where(safe, DEPTHS[1:], DEPTHS[1]))
-
-
-def local_power(model: TailModel, params: Array, threshold: Array, depth: Array) -> Array:
-    """1/α as it looks at this depth; it tends to zero in a tail that is lighter than any power.
-
-    A ratio of spacings ignores shifts, and keeps two more digits than the quantile's derivative.
-    """
-    x = model.quantile(params, jnp.exp(-depth * np.array([0.75, 0.875, 1.0])), threshold)
-    rising = x[2] - x[1] > 1e-3 * (x[2] - threshold)
-    near, far = jnp.where(rising, jnp.diff(x), 1.0)
-    return jnp.where(x[2] > threshold, jnp.log(far / near) * 8 / depth, jnp.nan)
-
-
-def slack(model: TailModel, params: Array, threshold: Array, growth: Array, depth: Array) -> Array:
-    """1 - growth/α, which is positive where x^growth has an expectation."""
-    if hasattr(model, "_slack"):
-        return model._slack(params, growth)
-    return 1 - growth * local_power(model, params, threshold, depth)
-
-
-def edge(model: TailModel, growth: Array, params: Array, threshold: Array) -> Edge:
-    """The edge for a function that grows as x^growth; `params` is the fitted tail.
-
-    Its position is NaN if the model breaks the rule that `params[0]` alone sets the power.
-    """
-    if hasattr(model, "_edge"):
-        return model._edge(growth)
-    growth, params, threshold = jax.lax.stop_gradient((growth, params, threshold))
-    far = jnp.exp(-last_depth(model, params, threshold))
-    heavier = jnp.where(jax.jacfwd(model.quantile)(params, far, threshold) < 0, -1.0, 1.0)
-    distances = jax.vmap(lambda way: _distance_to_edge(model, growth, params, threshold, way))(
-        jnp.diag(heavier)
-    )
-    position = params[0] + heavier[0] * distances[0]
-    return Edge(jnp.where(jnp.isfinite(distances[1:]).any(), jnp.nan, position), heavier[0])
-
-
-def _distance_to_edge(
-    model: TailModel, growth: Array, params: Array, threshold: Array, way: Array
-) -> Array:
-    """The multiple of `way` that takes `params` to a power law with no slack; else infinity."""
-
-    def loads(distance: Array) -> Array:
-        """growth/α, as it looks at the last depth and at half of it."""
-        moved = params + distance * way
-        depths = last_depth(model, moved, threshold) * jnp.array([1.0, 0.5])
-        return growth * jax.vmap(lambda at: local_power(model, moved, threshold, at))(depths)
-
-    def narrow(_: Array, bracket: tuple[Array, ...]) -> tuple[Array, ...]:
-        light, heavy, _, _ = bracket
-        # Start at the fit, stride away from it until the edge is passed, then halve.
-        trial = jnp.where(jnp.isinf(heavy), 2 * light + 0.05, (light + heavy) / 2)
-        trial = jnp.where(jnp.isinf(light), jnp.where(heavy > 0, 0.0, 2 * heavy - 0.05), trial)
-        load = loads(trial)
-        exists = load[0] < 1
-        return jnp.where(exists, trial, light), jnp.where(exists, heavy, trial), *load
-
-    start = tuple(jnp.full_like(params[0], value) for value in (-jnp.inf, jnp.inf, 0.0, 0.0))
-    light, _, deep, shallow = jax.lax.fori_loop(0, _EDGE_STEPS, narrow, start)
-    # A Weibull or lognormal tail can look this heavy at one depth, but not at two.
-    power_law = (jnp.abs(deep - 1) < 1e-9) & (jnp.abs(shallow - 1) < 0.05)
-    return jnp.where(power_law, light, jnp.inf)
+        The arguments are NumPy or JAX arrays, with the values along the last axis and any batch
+        before it. The weighted sum of `log_survival` must be kept too. None keeps every value.
+        """
+        return None

@@ -1,5 +1,6 @@
 """A user's tail model, frozen as it was when elkit received it, and the checks of its contract."""
 
+import copy
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,9 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 
 from elkit._arrays import Array
-from elkit._tails.generalized_pareto import GeneralizedPareto
-from elkit._tails.protocol import Pareto, TailModel
+from elkit._tails import numerical
+from elkit._tails.coordinates import Box
+from elkit._tails.pareto import PARETO, Pareto
+from elkit._tails.protocol import TailModel
 from elkit._tracing.traced import Traced, trace_checked
+
+_OPTIONAL = (
+    "parameter_bounds",
+    "log_survival",
+    "tail_index",
+    "power_excess",
+    "mean_excess",
+    "remainder_rate",
+    "existence_edge",
+    "solver_coordinates",
+    "sufficient_points",
+)
+_TRAITS = ("shift_invariant", "needs_positive_threshold")
 
 SOUND, MISMATCHED, MISPLACED_POWER = range(3)
 _FLAWS = {
@@ -27,12 +43,14 @@ _FLAWS = {
 
 
 @dataclass(frozen=True)
-class UserTail:
-    """Equal to another if it computes the same, so the model itself need not be hashable."""
+class UserTail(TailModel):
+    """Equal to another if it computes the same, so the model itself need not be hashable.
+
+    The optional methods that the user's model defines are set on the instance, by `freeze`.
+    """
 
     name: str
     fingerprint: tuple[Any, ...] = field(repr=False)
-    _shift_invariant: bool = field(repr=False)
     _model: TailModel = field(compare=False, repr=False)
     _log_density: Traced = field(compare=False, repr=False)
     _quantile: Traced = field(compare=False, repr=False)
@@ -53,17 +71,75 @@ def _at_each(method: Traced, params: Array, points: Array, threshold: Array) -> 
     return values.reshape(points.shape)
 
 
+def _author(model: TailModel, attribute: str) -> type | None:
+    return next((each for each in type(model).__mro__ if attribute in vars(each)), None)
+
+
+def _is_built_in(author: type | None) -> bool:
+    return author is not None and author.__module__.startswith("elkit._tails.")
+
+
+def _keeps_a_built_in_law(model: TailModel) -> bool:
+    authors = {_author(model, method) for method in ("log_density", "quantile")}
+    return len(authors) == 1 and TailModel not in authors and _is_built_in(authors.pop())
+
+
+def _own_options(model: TailModel) -> dict[str, Any]:
+    """The optional parts of the protocol that the user wrote.
+
+    What a subclass inherits from a built-in model holds only for that model's law. A plain object's
+    other methods may mean anything.
+    """
+    if not isinstance(model, TailModel):
+        return {}
+    own = [name for name in (*_OPTIONAL, *_TRAITS) if not _is_built_in(_author(model, name))]
+    kept = copy.deepcopy(model) if own else model
+    return {name: getattr(kept, name) for name in own}
+
+
+def _describe_option(label: str, name: str, option: Any, params: Array) -> Any:
+    """Check one optional part, and return what identifies it."""
+    if name in _TRAITS:
+        return bool(option)
+    if name == "parameter_bounds":
+        return _checked_bounds(label, option(), params)
+    number, points = np.zeros(()), np.zeros(4)
+    examples = {
+        "tail_index": (params,),
+        "mean_excess": (params, number),
+        "remainder_rate": (params, number, number, number),
+        "solver_coordinates": (params, number, number, Box(params, params)),
+        "sufficient_points": (points, points, number),
+    }
+    try:
+        return _identity(Traced.of(option, *examples.get(name, (params, number, number))))
+    except Exception as error:
+        raise ValueError(
+            f"{label}.{name} is not traceable by JAX ({type(error).__name__}). Give it the "
+            f"arguments of elkit.TailModel.{name}, and write it with jax.numpy."
+        ) from error
+
+
+def _checked_bounds(label: str, bounds: Any, params: Array) -> bytes | None:
+    if bounds is None:
+        return None
+    ends = [np.asarray(end, float) for end in bounds]
+    if [end.shape for end in ends] != [params.shape] * 2 or not np.all(ends[0] <= ends[1]):
+        raise ValueError(
+            f"{label}.parameter_bounds returns {bounds!r:.60}. Return (lower, upper): two vectors "
+            f"of {len(params)} numbers, with lower at most upper. Use infinity for no bound."
+        )
+    return np.array(ends).tobytes()
+
+
+def _identity(traced: Traced) -> tuple[Any, ...]:
+    return traced.program, *(value.tobytes() for value in traced.constants)
+
+
 def freeze(model: TailModel) -> TailModel:
     """The model as the static part of a compiled kernel. Raise if JAX cannot trace it."""
-    if isinstance(model, UserTail):
+    if isinstance(model, UserTail) or _keeps_a_built_in_law(model):
         return model
-    for known in (Pareto, GeneralizedPareto):
-        # The shortcuts that a subclass inherits hold only while it keeps the law.
-        kept = (
-            getattr(type(model), f, None) is getattr(known, f) for f in ("log_density", "quantile")
-        )
-        if isinstance(model, known) and all(kept):
-            return model
 
     label, number = type(model).__name__, np.zeros(())
     initial, start = trace_checked(f"{label}.initial", model.initial, np.zeros(64), number)
@@ -84,12 +160,26 @@ def freeze(model: TailModel) -> TailModel:
         methods.append(traced)
     if not all(each.concrete for each in (initial, *methods)):
         raise ValueError(f"The tail model {label} holds a traced value. Give it plain numbers.")
-    fingerprint = tuple(
-        (each.program, *(value.tobytes() for value in each.constants))
-        for each in (initial, *methods)
+    options = _own_options(model)
+    fingerprint = (
+        *map(_identity, (initial, *methods)),
+        *((n, _describe_option(label, n, o, np.zeros(start.shape))) for n, o in options.items()),
     )
-    shift_invariant = bool(getattr(model, "_shift_invariant", False))
-    return UserTail(label, fingerprint, shift_invariant, model, *methods)
+    frozen = UserTail(label, fingerprint, model, *methods)
+    vars(frozen).update(options)
+    return frozen
+
+
+def law(model: TailModel) -> TailModel:
+    """The model without a stated index. That travels as data, so that it compiles nothing."""
+    return PARETO if type(model) is Pareto else model
+
+
+def computable(model: TailModel, params: Array, threshold: Array) -> Box:
+    """The bounds within which a model's formulas work. The built-in ones work everywhere."""
+    if isinstance(model, UserTail):
+        return numerical.computable(model.quantile, params, threshold)
+    return Box(jnp.full_like(params, -jnp.inf), jnp.full_like(params, jnp.inf))
 
 
 def name(model: TailModel) -> str:
@@ -110,7 +200,5 @@ def flaw(model: TailModel, params: Array, threshold: Array, edge: Array) -> Arra
     return jnp.where(matched, jnp.where(jnp.isnan(edge), MISPLACED_POWER, SOUND), MISMATCHED)
 
 
-def refuse_flaws(model: TailModel, flaws: Array) -> None:
-    """Raise if `flaw` found one in any sample: it is the model's fault, not the sample's."""
-    if np.any(flaws):
-        raise ValueError(f"The tail model {name(model)} is faulty: {_FLAWS[int(np.max(flaws))]}")
+def explain_flaw(model: TailModel, code: int) -> str:
+    return f"The tail model {name(model)} is faulty: {_FLAWS[code]}"

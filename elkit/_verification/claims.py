@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from elkit._answers import Optimum
 from elkit._arrays import Array
 from elkit._data import validation
-from elkit._data.preparation import SIDE_NAME
 from elkit._model.sample import Tail
-from elkit._results.result import Optimum
-from elkit._tails.protocol import Pareto
+from elkit._pure.split import SIDE_NAME
+from elkit._tails.pareto import Pareto
 from elkit._verification.closed_forms import ClosedForms, Solution
 from elkit._verification.table import CORRECTED, PAPER, PRINTED, USER
 

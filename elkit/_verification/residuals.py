@@ -12,15 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from elkit._arrays import Array
-from elkit._data.preparation import SIDE_NAME
 from elkit._devices import take
-from elkit._inference.scalar import ScalarResult
 from elkit._model import likelihood
+from elkit._model.expectation import Expectation
 from elkit._model.functionals import Functional
 from elkit._model.likelihood import Distribution, Support
 from elkit._model.sample import LEFT, RIGHT, Sample, exact_middle
 from elkit._precision import float64
-from elkit._tails.protocol import Pareto
+from elkit._pure.split import SIDE_NAME
+from elkit._results.expectation import ExpectationResult
+from elkit._tails.pareto import Pareto
 
 _MASS_EQUATION = {RIGHT: "(4.1)", LEFT: "(4.2)"}
 _SHAPE_EQUATION = {RIGHT: "(4.3)", LEFT: "(4.4)"}
@@ -39,13 +40,13 @@ def _h(point: _Point, sample: Sample, functional: Functional, value: Array) -> A
     from the Lagrangian's first multiplier by the terms of (4.11).
     """
     distribution, lambda1, lambda2 = point
-    deviation = likelihood.deviations(sample, functional, distribution.params, value)
+    deviation = Expectation(functional).deviations(sample, distribution.params, value[None])
 
     def in_tails(quantity: tuple[Array, ...]) -> Array:
         nothing = jnp.zeros_like(deviation.middle)
-        return likelihood.expect(sample, distribution, Support(nothing, quantity))
+        return likelihood.expect(sample, distribution, Support(nothing, quantity))[0]
 
-    g1 = 1 - in_tails((1.0,) * len(sample.tails))
+    g1 = 1 - in_tails((jnp.ones((1, 1)),) * len(sample.tails))
     mass_multiplier = lambda1 + lambda2 * in_tails(deviation.tails) / g1
     return likelihood.lagrangian(sample, distribution, deviation, mass_multiplier, lambda2)
 
@@ -56,15 +57,15 @@ _gradient = jax.jit(jax.grad(_h))
 class Stationarity:
     """The equations for one sample, given in increasing order, at one tested value."""
 
-    def __init__(self, result: ScalarResult, x: Array, value: float) -> None:
+    def __init__(self, result: ExpectationResult, x: Array, value: float) -> None:
         self._functional = result._functional
-        self._unit = float(result._to_data_units(np.ones(1), slice(None))[0])  # of g
+        self._unit = float(np.exp2(result._bits[0, 0]))  # of g
         self._value = value / self._unit
         n, k, m = result.n, result.k, result.m
         observed = {RIGHT: x[n - k :], LEFT: -x[:m]}
         tails = tuple(
             replace(tail, values=observed[tail.side], weights=np.ones(len(observed[tail.side])))
-            for tail in take(result._groups[0].sample.tails, 0)
+            for tail in take(result._fitted.groups[0].sample.tails, 0)
         )
         g = np.asarray(self._functional(x[m : n - k] / result._prepared.cuts.unit[0]))
         self.sample = Sample(np.float64(n), exact_middle(g, np.ones(len(g), bool)), tails)
@@ -80,7 +81,7 @@ class Stationarity:
         names = [SIDE_NAME[tail.side] for tail in tails]
         with np.errstate(all="ignore"), float64():
             masses = (at[f"mass_{s}"] * n / t.count for s, t in zip(names, tails, strict=True))
-            log_mass = Support(np.log(n * at["weights"]), tuple(map(np.log, masses)))
+            log_mass = Support(np.log(n * at["weights"]), tuple(np.log([q]) for q in masses))
             params = tuple(np.asarray(at[f"params_{name}"], float) for name in names)
             multipliers = np.float64(at["lambda1"]), np.float64(at["lambda2"] * self._unit)
             point = _Point(Distribution(log_mass, params), *multipliers)
@@ -88,7 +89,7 @@ class Stationarity:
 
         found = {}
         for j, (name, tail) in enumerate(zip(names, tails, strict=True)):
-            by_mass = slope.distribution.log_mass.tails[j] / tail.count
+            by_mass = slope.distribution.log_mass.tails[j][0] / tail.count
             by_shape = slope.distribution.params[j] / tail.count
             mass, shape = f"mass_{name}", f"params_{name}"
             if isinstance(tail.model, Pareto):

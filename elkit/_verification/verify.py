@@ -11,14 +11,14 @@ from numpy.typing import ArrayLike
 
 from elkit._arrays import Array
 from elkit._data import validation
-from elkit._data.preparation import SIDE_NAME
 from elkit._data.validation import NanPolicy, Tails, TailSize
 from elkit._estimators.expectation import expectation
 from elkit._estimators.moments import moment
-from elkit._inference.scalar import ScalarResult
 from elkit._model.sample import LEFT, RIGHT
 from elkit._precision import float64
-from elkit._tails.protocol import PARETO, Pareto
+from elkit._pure.split import SIDE_NAME
+from elkit._results.expectation import ExpectationResult
+from elkit._tails.pareto import PARETO, Pareto
 from elkit._verification import claims
 from elkit._verification.claims import Case, Claim, Fields
 from elkit._verification.closed_forms import ClosedForms
@@ -103,7 +103,7 @@ def verify(
             "order and absolute describe a moment, while growth and kinks describe g. Pass "
             "arguments of one kind only, and g with the second."
         )
-    result = cast(ScalarResult, result)
+    result = cast(ExpectationResult, result)
     x = _sorted_sample(result)
     value = _default_value(result) if value is None else float(value)
 
@@ -168,7 +168,7 @@ def _check_arguments(value: Any, closed_form: Any, tolerance: Any, nan_policy: s
         raise ValueError("verify has no NaN result to give. Pass nan_policy='raise' or 'omit'.")
 
 
-def _sorted_sample(result: ScalarResult) -> Array:
+def _sorted_sample(result: ExpectationResult) -> Array:
     if result._shape:
         raise ValueError("verify takes one sample, with one k and one m. Call it for each.")
     data = result._prepared.source.gather(result._prepared.rows)
@@ -180,7 +180,7 @@ def _sorted_sample(result: ScalarResult) -> Array:
     return np.sort(data[0])[: result.n]
 
 
-def _default_value(result: ScalarResult) -> float:
+def _default_value(result: ExpectationResult) -> float:
     for limit in result.confidence_interval(0.95):
         if np.isfinite(limit):
             return float(limit)
@@ -203,7 +203,7 @@ def _compare(
     return Comparison(claim.equation, name, claim.form, theirs, ours, difference, agrees)
 
 
-def _notes(result: ScalarResult, *, papers_apply: bool, printed: bool) -> tuple[str, ...]:
+def _notes(result: ExpectationResult, *, papers_apply: bool, printed: bool) -> tuple[str, ...]:
     notes = []
     for tail, fitted in result._tail_fits():
         name = SIDE_NAME[tail.side]

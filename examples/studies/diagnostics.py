@@ -11,7 +11,7 @@ import numpy as np
 from elkit._data.preparation import prepare
 from elkit._model.sample import LEFT, RIGHT
 from elkit._reports.diagnostics import diagnose
-from elkit._tails.protocol import PARETO
+from elkit._tails.pareto import PARETO
 
 SIZES = (200, 1000, 10_000)
 GROWTH = {RIGHT: 1.0, LEFT: 1.0}

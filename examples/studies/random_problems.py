@@ -23,7 +23,7 @@ from tqdm import tqdm
 
 import elkit
 
-sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests"))
+sys.path.insert(0, str(Path(__file__).resolve().parents[2] / "tests" / "support"))
 from oracles import BruteForce
 
 BATCH = 250  # problems that share n and the order, and are solved in one call

@@ -1,15 +1,12 @@
 """The rules for k and m, below the public interface."""
 
-from pathlib import Path
-
 import numpy as np
 import pytest
+from places import FIXTURES
 from scipy import stats
 
 from elkit import datasets
 from elkit._choice import NAMES, Reason, Side, choose, depth, explain, hill_optimal
-
-DATA = Path(__file__).parents[1] / "data"
 
 
 def pick(samples, rule="auto", order=1.0):
@@ -143,7 +140,7 @@ def test_depth_is_small_and_never_falls():
     ],
 )
 def test_the_plug_in_matches_the_r_package_tea(name, beta, rho, optimal):
-    x = datasets.danish() if name == "danish" else np.loadtxt(DATA / f"{name}.csv", skiprows=1)
+    x = datasets.danish() if name == "danish" else np.loadtxt(FIXTURES / f"{name}.csv", skiprows=1)
     logs = np.log(np.sort(x)[::-1])
     np.testing.assert_allclose(hill_optimal.second_order(logs), (rho, beta), rtol=1e-9)
     assert int(hill_optimal.plug_in(logs)) == optimal

@@ -2,15 +2,14 @@
 
 import os
 import stat
-from pathlib import Path
 
 import pytest
+from places import FIXTURES
 
 from elkit import SimulationTable
 from elkit._studies.storage import write_atomically
 
-DATA = Path(__file__).parents[1] / "data"
-SAVED = DATA / "simulation-mixed-v1.csv"
+SAVED = FIXTURES / "simulation-mixed-v1.csv"
 
 posix = pytest.mark.skipif(os.name != "posix", reason="needs links, modes and pipes")
 

@@ -1,0 +1,42 @@
+"""Which kind of source a user's data call for."""
+
+import mmap
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from elkit._data import streaming, validation
+from elkit._data.sources import DeviceSource, HostSource, as_rows
+from elkit._precision import float64
+from elkit._pure.source import Source
+
+
+def _owner(array: Any) -> Any:
+    """What holds an array's memory. A copy of a memory map keeps the class but not the file."""
+    return _owner(array.base) if isinstance(array, np.ndarray) else array
+
+
+def open_source(x: Any, axis: int | None) -> Source:
+    """The source for a user's data. Later changes to `x` either go unseen or raise an error."""
+    if type(x).__module__.partition(".")[0] in ("dask", "dask_expr"):
+        return streaming.open_dask(x, axis)
+    if isinstance(x, np.memmap) and isinstance(_owner(x), mmap.mmap):
+        return streaming.open_memory_map(x, axis)
+    if isinstance(x, jax.core.Tracer):
+        raise ValueError("x is being traced by jit, vmap or grad. Use elkit.pure there.")
+    accelerated = jax.default_backend() != "cpu"
+    if (
+        isinstance(x, jax.Array)
+        and not jnp.iscomplexobj(x)
+        and (accelerated or len(x.devices()) > 1)
+    ):
+        with float64():
+            return DeviceSource(*as_rows(x, axis))
+    data, batch_shape = as_rows(validation.numbers(x), axis)
+    if accelerated and batch_shape:
+        with float64():
+            return DeviceSource(jnp.array(data, float), batch_shape)
+    immutable = isinstance(x, jax.Array)
+    return HostSource(np.array(data, order="C", copy=None if immutable else True), batch_shape)

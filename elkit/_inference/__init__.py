@@ -1,1 +1,0 @@
-"""The eager layer: validation, batching, results, and the errors and warnings that users see."""

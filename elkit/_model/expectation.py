@@ -1,0 +1,46 @@
+"""The paper's own constraint (2.4): E g(X) = μ."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from elkit._arrays import Array
+from elkit._model.equations import AffineEquations, empirical_mean
+from elkit._model.functionals import Functional
+from elkit._model.sample import Sample, Tail
+from elkit._tails.coordinates import Box
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Expectation(AffineEquations):
+    functional: Functional
+
+    def at(self, value: Array, theta: Array, covariates: Any) -> Array:
+        return value - theta
+
+    def start(self, sample: Sample, params: tuple[Array, ...]) -> Array:
+        return empirical_mean(sample, self.deviations(sample, params, jnp.zeros(1)))
+
+    @property
+    def starts_at_root(self) -> bool:
+        return True
+
+    def span(self, sample: Sample, theta: Array) -> Box:
+        low, high = sample.middle.low, sample.middle.high
+        for tail in sample.tails:
+            least, greatest = (
+                jnp.where(tail.count > 0, end, low) for end in self.functional.tail_range(tail)
+            )
+            low, high = jnp.minimum(low, least), jnp.maximum(high, greatest)
+        return Box(low[None], high[None])
+
+    @property
+    def fills_span(self) -> bool:
+        return True
+
+    def divergence(self, tail: Tail) -> Array:
+        least, greatest = self.functional.tail_range(tail)
+        return jnp.array([1.0 * jnp.isinf(greatest) - 1.0 * jnp.isinf(least)])

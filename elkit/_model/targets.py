@@ -1,0 +1,133 @@
+"""What is asked about θ: some of its components, or a function of them.
+
+A target is a change of variables after which the quantities of interest are coordinates. The
+solver holds those and profiles out the others, so it needs no further constraint.
+"""
+
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import jax
+import jax.numpy as jnp
+
+from elkit._arrays import Array, namespace
+from elkit._tracing.traced import Traced
+
+_LEVEL_STEPS = 100
+
+
+class Target(Protocol):
+    """A JAX pytree that maps θ to coordinates and back."""
+
+    @property
+    def held(self) -> Array:
+        """Which coordinates are the quantities of interest."""
+
+    def coordinates(self, theta: Array) -> Array: ...
+
+    def theta(self, coordinates: Array) -> Array: ...
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Components:
+    """Some components of θ. Which ones is data, so that they all share a kernel."""
+
+    held: Array
+
+    def coordinates(self, theta: Array) -> Array:
+        return theta
+
+    def theta(self, coordinates: Array) -> Array:
+        return coordinates
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Standardised:
+    """Components as z in θ = centre + error sinh(z). The rays of a region are straight in z."""
+
+    held: Array
+    centre: Array
+    error: Array
+
+    def coordinates(self, theta: Array) -> Array:
+        return jnp.where(self.held, jnp.arcsinh((theta - self.centre) / self.error), theta)
+
+    def theta(self, coordinates: Array) -> Array:
+        z = jnp.where(self.held, coordinates, 0.0)
+        return jnp.where(self.held, self.centre + self.error * jnp.sinh(z), coordinates)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Function:
+    """h(θ), in the place of one component. That component is found again from the level of h."""
+
+    held: Array
+    h: Traced
+    centre: Array  # where the search for the component starts, and its scale
+    error: Array
+
+    def coordinates(self, theta: Array) -> Array:
+        return jnp.where(self.held, self.h(theta)[0], theta)
+
+    def theta(self, coordinates: Array) -> Array:
+        """θ, with two exact derivatives; NaN if h never takes that level."""
+        level, axis = quantity(self, coordinates), self.held * self.error
+        theta = jnp.where(self.held, self.centre, coordinates)
+        frozen, frozen_level = jax.lax.stop_gradient((theta, level))
+        noise = 1e-15 * jnp.abs(quantity(self, self.centre / self.error))
+
+        def unfinished(state: tuple[Array, ...]) -> Array:
+            steps, t, miss, slope, _ = state
+            close = jnp.abs(miss / slope) < 1e-8 * (1 + jnp.abs(t)) + noise
+            return (steps < _LEVEL_STEPS) & ~close
+
+        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+            steps, t, miss, slope, step = state
+            value, rate = jax.jvp(lambda at: self.h(at)[0], (frozen + (t + step) * axis,), (axis,))
+            taken = jnp.array([t + step, value - frozen_level, rate, (frozen_level - value) / rate])
+            better = jnp.abs(value - frozen_level) < jnp.abs(miss)
+            return steps + 1, *jnp.where(better, taken, jnp.array([t, miss, slope, step / 4]))
+
+        start = (0, *jnp.array([0.0, jnp.inf, 1.0, 0.0]))
+        steps, t, _, slope, _ = jax.lax.while_loop(unfinished, advance, start)
+        theta += jnp.where(steps < _LEVEL_STEPS, t, jnp.nan) * axis
+        for _ in range(2):  # from the root, each chord step makes one more derivative exact
+            theta -= (self.h(theta)[0] - level) / slope * axis
+        return theta
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Contrast:
+    """a - b or a / b, in the place of a, for two targets on θs that stand side by side."""
+
+    a: Target
+    b: Target
+    units: Array  # what one of a's units, and one of b's, is worth in a difference
+    is_ratio: bool = field(metadata={"static": True})
+
+    @property
+    def held(self) -> Array:
+        xp = namespace(self.a.held)
+        return xp.concatenate([self.a.held, xp.zeros_like(self.b.held)], axis=-1)
+
+    def coordinates(self, theta: Array) -> Array:
+        first, second = jnp.split(theta, [len(self.a.held)])
+        first, second = self.a.coordinates(first), self.b.coordinates(second)
+        a, b = quantity(self.a, first), quantity(self.b, second)
+        value = a / b if self.is_ratio else a * self.units[0] - b * self.units[1]
+        return jnp.append(jnp.where(self.a.held, value, first), second)
+
+    def theta(self, coordinates: Array) -> Array:
+        first, second = jnp.split(coordinates, [len(self.a.held)])
+        value, b = quantity(self.a, first), quantity(self.b, second)
+        a = value * b if self.is_ratio else (value + b * self.units[1]) / self.units[0]
+        return jnp.append(self.a.theta(jnp.where(self.a.held, a, first)), self.b.theta(second))
+
+
+def quantity(target: Target, coordinates: Array) -> Array:
+    """The one coordinate that a scalar target holds."""
+    return jnp.sum(jnp.where(target.held, coordinates, 0.0))

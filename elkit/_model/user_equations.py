@@ -1,0 +1,61 @@
+"""A user's own equations g(x, θ), or g(x, θ, z) for rows with covariates."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from elkit._arrays import Array
+from elkit._model import quadrature
+from elkit._model.equations import Equations
+from elkit._model.sample import RIGHT, Sample, Tail
+from elkit._tracing.traced import Traced
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class UserEquations(Equations):
+    """As g changes with θ, the middle holds x itself."""
+
+    g: Traced
+    kinks: Traced  # from θ to the values of x at which g is not smooth
+    right_growth: Array  # one power for each equation
+    left_growth: Array
+    initial: Array
+
+    def at(self, value: Array, theta: Array, covariates: Any) -> Array:
+        return self.g(value, theta) if covariates is None else self.g(value, theta, covariates)
+
+    def over_tail(self, tail: Tail, params: Array, theta: Array) -> Callable[[Any], Array]:
+        return lambda z: quadrature.tail_expectation(tail, params, *self._integrand(tail, theta, z))
+
+    def count(self, parameters: int) -> int:
+        return len(self.right_growth)
+
+    def growths(self, side: int) -> Array:
+        return self.right_growth if side == RIGHT else self.left_growth
+
+    def growth(self, side: int) -> Array:
+        return self.growths(side).max()
+
+    def start(self, sample: Sample, params: tuple[Array, ...]) -> Array:
+        return self.initial
+
+    def quadrature_error(self, tail: Tail, params: Array, theta: Array) -> Array:
+        def error(covariates: Any) -> Array:
+            return quadrature.relative_error(
+                tail, params, *self._integrand(tail, theta, covariates)
+            )
+
+        return jnp.max(error(None) if tail.rows is None else jax.vmap(error)(tail.rows.covariates))
+
+    def cost(self, tail: Tail) -> int:
+        return quadrature.node_count() * tail.row_weights.shape[-1]
+
+    def _integrand(
+        self, tail: Tail, theta: Array, covariates: Any
+    ) -> tuple[Callable[[Array], Array], Array, Array]:
+        """g as a function of x alone, with its growth and kinks."""
+        return lambda x: self.at(x, theta, covariates), self.growths(tail.side), self.kinks(theta)

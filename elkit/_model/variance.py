@@ -1,0 +1,65 @@
+"""The equations of the variance: E(X - μ) = 0 and E(X - μ)² = σ², with θ = (μ, σ²)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from elkit._arrays import Array
+from elkit._model import functionals, quadrature
+from elkit._model.equations import Equations, empirical_mean
+from elkit._model.sample import Sample, Tail
+from elkit._tails.coordinates import Box
+
+POWERS = np.array([1.0, 2.0])
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Variance(Equations):
+    def at(self, value: Array, theta: Array, covariates: Any) -> Array:
+        deviation = value - theta[0]
+        return jnp.stack([deviation, deviation**2 - theta[1]])
+
+    def over_tail(self, tail: Tail, params: Array, theta: Array) -> Callable[[Any], Array]:
+        first, second = (tail.model.power_excess(params, tail.threshold, r) for r in POWERS)
+        if first is None or second is None:
+            mean = quadrature.tail_expectation(
+                tail, params, lambda x: self.at(x / tail.unit, theta, None), POWERS
+            )
+        else:
+            threshold = tail.side * tail.threshold / tail.unit
+            spread = threshold**2 * (second - first * (2 + first))
+            mean = self.at(threshold * (1 + first), theta, None).at[1].add(spread)
+        return lambda _: mean
+
+    def growth(self, side: int) -> Array:
+        return 2.0
+
+    def start(self, sample: Sample, params: tuple[Array, ...]) -> Array:
+        theta = jnp.zeros(2)
+        for j in range(2):
+            theta = theta.at[j].set(
+                empirical_mean(sample, self.deviations(sample, params, theta))[j]
+            )
+        return theta
+
+    @property
+    def starts_at_root(self) -> bool:
+        return True
+
+    @property
+    def is_linear_in_tails(self) -> bool:
+        return True
+
+    def span(self, sample: Sample, theta: Array) -> Box:
+        return Box(jnp.array([-jnp.inf, 0.0]), jnp.full(2, jnp.inf))
+
+    def divergence(self, tail: Tail) -> Array:
+        return jnp.array([0.0, 1.0])
+
+    def cost(self, tail: Tail) -> int:
+        return functionals.Power(2.0, 1.0).cost(tail)

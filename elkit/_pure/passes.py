@@ -1,0 +1,180 @@
+"""The passes over the data. Each measures blocks and merges them, so it suits any source."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from elkit._arrays import Array, namespace
+from elkit._model import compression
+from elkit._model.functionals import Functional
+from elkit._model.sample import RIGHT, Middle
+from elkit._pure import selection
+from elkit._pure.source import Source
+from elkit._pure.split import Cuts, at_ends
+
+_SIEVE = 16  # a long block is sieved by a bar from one part in this many, before it is partitioned
+
+
+class Census(NamedTuple):
+    least: Array  # these two ignore NaN
+    greatest: Array
+    missing: Array
+    positive: Array  # these two are counted only on request
+    negative: Array
+
+
+def _census(block: Array, *, signs: bool) -> Census:
+    xp = namespace(block)
+    least, greatest = block.min(axis=1), block.max(axis=1)
+    missing = positive = negative = xp.zeros(len(block), int)
+    if xp is not np or np.isnan(least).any():
+        absent = xp.isnan(block)
+        missing = xp.sum(absent, axis=1)
+        least = xp.min(xp.where(absent, xp.inf, block), axis=1)
+        greatest = xp.max(xp.where(absent, -xp.inf, block), axis=1)
+    if signs and xp is np and (least > 0).all():
+        positive = block.shape[1] - missing
+    elif signs:
+        positive, negative = xp.sum(block > 0, axis=1), xp.sum(block < 0, axis=1)
+    return Census(least, greatest, missing, positive, negative)
+
+
+def census(source: Source, rows: Array, *, signs: bool) -> Census:
+    def merge(a: Census, b: Census) -> Census:
+        counts = (mine + theirs for mine, theirs in zip(a[2:], b[2:], strict=True))
+        return Census(np.minimum(a.least, b.least), np.maximum(a.greatest, b.greatest), *counts)
+
+    return source.reduce(_census, merge, rows, signs=signs)
+
+
+def _sieve(row: Array, side: int, depth: int) -> Array:
+    """Few of the values, but for certain the `depth` most extreme."""
+    part = side * row[: len(row) // _SIEVE]
+    rank = int(depth / _SIEVE + 5 * (depth / _SIEVE) ** 0.5) + 2
+    part.partition(-rank)
+    passed = row[row >= part[-rank] if side == RIGHT else row <= -part[-rank]]
+    return passed if len(passed) >= depth else row  # sorted data can set the bar too high
+
+
+def _largest(block: Array, *, side: int, depth: int, missing: bool) -> Array:
+    xp = namespace(block)
+    if xp is np and len(block) == 1 and block.size > max(_SIEVE * depth, 2**12) and not missing:
+        block = _sieve(block[0], side, depth)[None]
+    values = block * side if side != RIGHT else block.copy()
+    if missing:
+        values = xp.where(xp.isnan(values), -xp.inf, values)
+    if xp is not np:
+        return selection.top(values, min(depth, values.shape[1]))
+    if values.shape[1] <= depth:
+        return values
+    values.partition(-depth, axis=1)
+    return values[:, -depth:].copy()
+
+
+def largest(source: Source, rows: Array, side: int, depth: int, *, missing: bool) -> Array:
+    """The `depth` largest values of side × sample, descending. -inf stands for a missing one."""
+
+    def merge(a: Array, b: Array) -> Array:
+        return _largest(np.concatenate([a, b], axis=1), side=RIGHT, depth=depth, missing=False)
+
+    found = source.reduce(
+        _largest,
+        merge,
+        rows,
+        width=min(256 * depth, max(2**22, 8 * depth)),
+        side=side,
+        depth=depth,
+        missing=missing,
+    )
+    return np.sort(found, axis=1)[:, ::-1] if namespace(found) is np else found
+
+
+def clipped(
+    block: Array,
+    cuts: tuple[Array, ...],
+    functional: Functional,
+    *,
+    missing: bool,
+    left: bool,
+    scaled: bool,
+) -> Array:
+    """g on a block that is clipped to the middle; `cuts` holds least, greatest and unit."""
+    xp = namespace(block)
+    least, greatest, unit = (column[:, None] for column in cuts)
+    block = (xp.fmin if missing else xp.minimum)(block, greatest)
+    if left:
+        block = xp.maximum(block, least)
+    return functional(block / unit if scaled else block)
+
+
+def _range(block: Array, *cuts: Array, functional: Functional, **how: bool) -> tuple[Array, Array]:
+    values = clipped(block, cuts, functional, **how)
+    return values.min(axis=1), values.max(axis=1)
+
+
+def _power_sums(
+    block: Array,
+    low: Array,
+    high: Array,
+    *cuts: Array,
+    functional: Functional,
+    degree: int,
+    **how: bool,
+) -> Array:
+    values = clipped(block, cuts, functional, **how)
+    return compression.power_sums(compression.standardise(values, low, high), degree)
+
+
+def compressed_middle(
+    source: Source, rows: Array, cuts: Cuts, functional: Functional, *, missing: bool
+) -> Middle:
+    """The middle of each sample on Chebyshev nodes. Its range is NaN or infinite if g is."""
+    # In a longer sample λ is smaller, so the pole is further off and fewer moments do.
+    degree = 32 if source.length < 500 else 16 if source.length < 2**22 else 8
+    xp = namespace(cuts.least)
+    nodes = (
+        max(degree, 16) if len(rows) > 1 or xp is not np else 32
+    )  # all single samples share one compile
+    how: dict[str, Any] = {
+        "functional": functional,
+        "missing": missing,
+        "left": xp is not np or bool(cuts.below.any()),
+        "scaled": xp is not np or bool((cuts.unit != 1).any()),
+    }
+    each = (cuts.least, cuts.greatest, cuts.unit)
+
+    ends = at_ends(cuts, functional)
+    low, high = ends.T
+    if not functional.increasing:
+        low, high = source.reduce(
+            _range,
+            lambda a, b: (np.minimum(a[0], b[0]), np.maximum(a[1], b[1])),
+            rows,
+            *each,
+            **how,
+        )
+    if xp is not np:  # the nodes may lie anywhere, so they need not follow the data
+        low, high = jax.lax.stop_gradient((low, high))
+    sums = source.reduce(_power_sums, np.add, rows, low, high, *each, degree=degree, **how)
+    copies = xp.stack([cuts.below, cuts.above], axis=1)[..., None]
+    powers = compression.powers(compression.standardise(ends, low, high), degree)
+    return compression.compressed_middle(sums - (copies * powers).sum(axis=1), low, high, nodes)
+
+
+def full_middle(block: Array, cuts: Cuts, functional: Functional) -> Middle:
+    """Every point of each middle, with no sort: two rows of negative weight undo the clipping."""
+    xp = namespace(block)
+    values = clipped(
+        block,
+        (cuts.least, cuts.greatest, cuts.unit),
+        functional,
+        missing=False,
+        left=True,
+        scaled=True,
+    )
+    values = xp.concatenate([values, at_ends(cuts, functional)], axis=1)
+    weights = xp.concatenate(
+        [xp.ones(block.shape), -1.0 * xp.stack([cuts.below, cuts.above], axis=1)], axis=1
+    )
+    return Middle(values, weights, values.min(axis=1), values.max(axis=1))

@@ -1,0 +1,67 @@
+"""The result for one expectation E g(X)."""
+
+import numpy as np
+
+from elkit._arrays import Array, rescale
+from elkit._data.middles import Middles
+from elkit._data.preparation import Prepared
+from elkit._errors import ConvergenceError
+from elkit._model.expectation import Expectation
+from elkit._model.functionals import Functional
+from elkit._results.fitted import Defect, Fitted
+from elkit._results.sample_result import ComponentsResult
+from elkit._tails.generalized_pareto import GeneralizedPareto
+
+_NOT_FINITE = (
+    "not_finite",
+    "g returns NaN or infinity in a tail, or has no finite expectation under the tail that was "
+    "fitted. Make it finite at every x beyond the threshold.",
+)
+
+
+class ExpectationResult(ComponentsResult):
+    """See `Result`."""
+
+    def __init__(self, prepared: Prepared, functional: Functional, title: str) -> None:
+        constant = (
+            f"Every observation contributes the same amount to the {title}, so the data say "
+            "nothing about sampling error. Check the data and the function."
+        )
+        wording = dict.fromkeys((Defect.MIDDLE_NOT_FINITE, Defect.TAIL_NOT_FINITE), _NOT_FINITE)
+        wording |= dict.fromkeys((Defect.UNIDENTIFIED, Defect.DEPENDENT), ("constant", constant))
+        self._functional, powers = functional, np.array([functional.homogeneity or 0.0])
+        fitted = Fitted(
+            Middles(prepared, functional, degree=1), Expectation(functional), powers, wording
+        )
+        if fitted.bits.any():
+            size = rescale(
+                np.where(np.abs(fitted.centre) > 0, np.abs(fitted.centre), 1.0), fitted.bits
+            )[:, 0]
+            prepared.faults.flag(
+                "overflow",
+                ~((size > np.finfo(float).tiny) & (size < np.inf)),
+                lambda _: f"The {title} is too large or too small for a float. Rescale x.",
+            )
+        super().__init__(fitted, (0,), title)
+        self._warn()
+
+    @property
+    def _multiplier_shape(self) -> tuple[int, ...]:
+        return ()
+
+    def _component_title(self, index: int) -> str:
+        return self._title
+
+    def _check_solved(self, rows: Array, *answers: Array) -> None:
+        try:
+            super()._check_solved(rows, *answers)
+        except ConvergenceError as error:
+            _, (_, middle, tails), _ = self._fitted.groups[0]
+            if middle.low < middle.high or not any(
+                isinstance(t.model, GeneralizedPareto) for t in tails
+            ):
+                raise
+            raise ConvergenceError(
+                f"{error} g is constant outside the tails, and this tail model may end before g "
+                "changes. tail=elkit.Pareto() never ends."
+            ) from None

@@ -1,0 +1,71 @@
+"""Derivatives and linear algebra for the small systems of one solve.
+
+LAPACK, called on millions of tiny matrices, would dominate a batch.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from elkit._arrays import Array
+
+_LONGEST_UNROLLED = 4
+
+
+def expand(function: Callable[[Array], tuple[Array, Any]], size: int) -> tuple[Any, ...]:
+    """The value, gradient and Hessian of a function at zero, and its second output."""
+
+    def gradient(step: Array) -> tuple[Array, tuple[Any, ...]]:
+        (value, extra), first = jax.value_and_grad(function, has_aux=True)(step)
+        return first, (value, first, extra)
+
+    second, (value, first, extra) = jax.jacfwd(gradient, has_aux=True)(jnp.zeros(size))
+    return value, first, second, extra
+
+
+def for_each(indices: Iterable[int], step: Callable[[Any, Any], Any], state: Any) -> Any:
+    """Apply `step(index, state)` in turn: unrolled if that is short, else as one compiled loop."""
+    indices = list(indices)
+    if len(indices) > _LONGEST_UNROLLED:
+        return jax.lax.scan(lambda s, i: (step(i, s), None), state, jnp.array(indices))[0]
+    for index in indices:
+        state = step(index, state)
+    return state
+
+
+def eliminate(matrix: Array, index: Array, row: Array) -> Array:
+    """One step of Gauss-Jordan elimination. `row` is the pivot's row, divided by the pivot."""
+    own = (jnp.arange(len(matrix)) == index)[:, None]
+    return jnp.where(own, row[None], matrix - matrix[:, index, None] * row[None])
+
+
+def reduce(matrix: Array, count: int) -> Array:
+    """Eliminate the first `count` unknowns, whose block must be definite."""
+    return for_each(range(count), lambda i, m: eliminate(m, i, m[i] / m[i, i]), matrix)
+
+
+def solve(matrix: Array, right: Array) -> Array:
+    """The solution of a definite system, for a vector or for each column of a matrix."""
+    size = len(matrix)
+    joined = jnp.concatenate([matrix, right.reshape(size, -1)], axis=1)
+    return reduce(joined, size)[:, size:].reshape(right.shape)
+
+
+def product(left: Array, right: Array) -> Array:
+    """left @ right, in a form that XLA fuses with its neighbours."""
+    return jnp.sum(left[:, :, None] * right[None], axis=1)
+
+
+def is_singular(products: Array) -> Array:
+    """Whether a matrix of inner products has a vector that the others explain but for rounding."""
+    length = jnp.sqrt(jnp.diagonal(products))
+
+    def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        matrix, singular = state
+        pivot = matrix[index, index]
+        return eliminate(matrix, index, matrix[index] / pivot), singular | ~(pivot > 2e-12)
+
+    scaled = products / length[None] / length[:, None]
+    return for_each(range(len(products)), step, (scaled, jnp.array(False)))[1]

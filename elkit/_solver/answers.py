@@ -1,0 +1,142 @@
+"""What a search has found, as an estimate, a limit or a distribution, and its derivatives."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from elkit._arrays import Array, namespace
+from elkit._model import likelihood
+from elkit._solver import implicit, multiplier
+from elkit._solver.problem import Problem
+from elkit._solver.search import Found, search
+
+
+class Answer(NamedTuple):
+    """A search's findings, for the host. A failed one has NaN in `value` and `coordinates`."""
+
+    value: Array  # the statistic
+    coordinates: Array  # of the target. Those that a limit takes to infinity are infinite
+    point: Array
+    edges: Array
+    doubtful: Array
+    error_bound: Array
+
+
+def answer(problem: Problem, goal: Array, found: Found) -> Answer:
+    coordinates = found.point[problem.positions :]
+    centre = problem.home()[problem.positions :]
+    # On an edge, only the quantities that diverge there are infinite.
+    signs = problem.signs(problem.spread().error)
+    diverges = jnp.any(found.edges[:, None] & (signs != 0), axis=0) | ~jnp.any(found.edges)
+    endless = found.endless & diverges & problem.target.held & (goal != centre)
+    coordinates = jnp.where(endless, jnp.where(goal > centre, jnp.inf, -jnp.inf), coordinates)
+    value, coordinates = (
+        jnp.where(found.converged, a, jnp.nan) for a in (2 * found.value, coordinates)
+    )
+    return Answer(value, coordinates, found.point, found.edges, found.doubtful, found.error_bound)
+
+
+def ask(
+    problem: Problem, goals: Array, cut: Array, wanted: Array, thorough: Array, maxiter: Array
+) -> Answer:
+    """The answers for several goals, of which only the `wanted` are sought.
+
+    A finite cut asks for limits, and an infinite one for statistics. One kernel serves both.
+    """
+
+    def one(task: tuple[Array, Array]) -> Answer:
+        goal, active = task
+        found = search(problem, goal, cut / 2, thorough=thorough, maxiter=maxiter, active=active)
+        return answer(problem, goal, found)
+
+    return jax.lax.map(one, (goals, wanted))
+
+
+def with_divergence(estimate: Array, signs: Array, on_edge: Array) -> Array:
+    """Infinite where a tail on its edge makes it so, and NaN where two such tails oppose."""
+    xp = namespace(signs)
+    up, down = ((on_edge[..., None] & (signs == way)).any(axis=-2) for way in (1, -1))
+    return xp.where(up & down, np.nan, xp.where(up, np.inf, xp.where(down, -np.inf, estimate)))
+
+
+class Maximiser(NamedTuple):
+    """The distribution of one part at an optimum."""
+
+    params: tuple[Array, ...]
+    masses: tuple[Array, ...]  # of the tails
+    multiplier: Array  # λ
+    theta: Array
+
+
+def maximisers(problem: Problem, point: Array, edges: Array) -> list[Maximiser]:
+    """Each part's distribution at a point, or with these tails on their edges if there are any."""
+    empirical, flags, found = jnp.any(edges), iter(edges), []
+    at = zip(problem.parts, problem.unpack(point), problem.deviations(point), strict=True)
+    for part, (params, theta), (_, deviation) in at:
+        fits, sample = part.fit.tails, part.sample
+        best = multiplier.maximise(sample, deviation).value
+        log_mass = likelihood.tilt(deviation, params, best).log_mass.tails
+        params = tuple(
+            jnp.where(next(flags), fit.edge_params, jnp.where(empirical, fit.params, shape))
+            for fit, shape in zip(fits, params, strict=True)
+        )
+        masses = tuple(
+            jnp.sum(tail.row_weights * jnp.exp(jnp.where(empirical, 0.0, log))) / sample.n
+            for tail, log in zip(sample.tails, log_mass, strict=True)
+        )
+        found.append(Maximiser(params, masses, jnp.where(empirical, 0.0, best), theta))
+    return found
+
+
+def differentiable(problem: Problem, found: Found, goal: Array, rise: Array) -> tuple[Array, Array]:
+    """The objective and the point that a search has found, with their derivatives.
+
+    Those are in the problem's data, and in the `goal` of a statistic or the `rise` of a limit.
+    """
+    sizes = np.cumsum([len(each) for each in found.multipliers])
+
+    def objective(flat: Array, problem: Problem) -> Array:
+        *multipliers, point = jnp.split(flat, sizes)
+        return problem.half_statistic(problem.deviations(point), multipliers) - problem.base
+
+    def conditions(scaled: Array, data: tuple[Problem, Array, Array, Array, Array, Array]) -> Array:
+        problem, goal, rise, flat, scale, stays = data
+        at = scaled * scale
+        value, gradient = jax.value_and_grad(objective)(at, problem)
+        before = len(flat) - len(goal)
+        held = jnp.append(jnp.zeros(before, bool), problem.target.held)
+        is_limit = jnp.isfinite(rise)
+        target = jnp.where(
+            is_limit,
+            value - jnp.where(is_limit, rise, 0.0),
+            (at - jnp.append(flat[:before], goal)) / scale,
+        )
+        return jnp.where(stays, (at - flat) / scale, jnp.where(held, target, gradient * scale))
+
+    frozen = jax.lax.stop_gradient(problem)
+    region = frozen.region(frozen.spread())
+    sound = jnp.isfinite(found.value) & ~found.endless & ~jnp.any(found.edges) & found.converged
+    point = jnp.where(sound, found.point, frozen.home())
+    best = [
+        multiplier.maximise(p.sample, g)
+        for p, (_, g) in zip(frozen.parts, frozen.deviations(point), strict=True)
+    ]
+    flat = jnp.concatenate([*(each.value for each in best), point])
+    # Powers of two scale without rounding.
+    scale = jnp.concatenate([*(each.unit for each in best), region.scale(point)])
+    scale = jnp.ldexp(1.0, jnp.frexp(scale)[1])
+    stays = (
+        jnp.append(jnp.zeros(sizes[-1], bool), (point <= region.lower) | (point >= region.upper))
+        | ~sound
+    )
+    goal = jnp.where(jnp.isfinite(goal), goal, 0.0)
+    flat = scale * implicit.attach(
+        conditions, flat / scale, (problem, goal, rise, flat, scale, stays)
+    )
+
+    on_edges = jnp.sum(jnp.where(found.edges, problem.joined(lambda fit: fit.edge_costs), 0.0))
+    value = jnp.where(sound, objective(flat, problem), on_edges)
+    point = jnp.where(sound, flat[sizes[-1] :], found.point)
+    return implicit.with_slope_of(found.value, value), implicit.with_slope_of(found.point, point)

@@ -1,0 +1,138 @@
+"""The maximum of l0 under (2.2)-(2.3). There a tail's mass is k/n, so only its shape is fitted."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from elkit._arrays import Array
+from elkit._model.likelihood import tail_log_likelihood
+from elkit._model.sample import Tail
+from elkit._solver import algebra, implicit, newton
+from elkit._tails import user
+from elkit._tails.coordinates import Box, Coordinates
+
+_ORIGIN_LOSS, _FARTHEST_ORIGIN = 0.02, 1e6
+
+
+class TailFit(NamedTuple):
+    """One tail at its best."""
+
+    free: Array  # the best params, whether or not the expectation exists there
+    params: Array  # the best params under (2.2): on the edge if `free` lies beyond it
+    log_likelihood: Array  # at `params`
+    covariance: Array  # of the params, in the normal approximation
+    exists: Array  # whether the expectation exists at `free`
+    edge_params: Array  # the best params on the edge
+    edge_loss: Array  # the log-likelihood lost there; infinite if there is no edge
+    coordinates: Coordinates
+    origin: Array  # the position at which solves start: the fit, drawn back if it is near the edge
+    converged: Array
+    flaw: Array  # how a user's model breaks its contract, if it does
+
+
+def maximise(tail: Tail, start: Array, box: Box, active: Array = True) -> newton.Solution:
+    """The params in a box at which a tail's own likelihood is greatest. The value is its negative."""
+    tail, start, box = jax.lax.stop_gradient((tail, start, box))
+
+    def objective(params: Array, scale: Array) -> newton.Local:
+        value, gradient, hessian, _ = algebra.expand(
+            lambda step: (-tail_log_likelihood(tail, params + scale * step), ()), len(params)
+        )
+        noise = 1e-14 * (jnp.abs(value) + jnp.sum(tail.weights))
+        return newton.Local(value, gradient, hessian, noise, hessian / jnp.outer(scale, scale))
+
+    start = jnp.clip(start, *box)
+    region = newton.Region(*box, start, jnp.ones_like(start))
+    walk = newton.Walk(jnp.zeros(len(start), bool), start)
+    information = jnp.eye(len(start))
+    return newton.solve(
+        objective, region, start, walk, bounded=len(start), active=active, extra=information
+    )
+
+
+def _with_derivatives(params: Array, box: Box, tail: Tail) -> Array:
+    def conditions(at: Array, data: tuple[Tail, Array, Box]) -> Array:
+        tail, found, box = data
+        score = jax.grad(tail_log_likelihood, 1)(tail, at)
+        return jnp.where((box.lower < found) & (found < box.upper), score, at - found)
+
+    return implicit.attach(conditions, params, (tail, *jax.lax.stop_gradient((params, box))))
+
+
+def fit_tail(tail: Tail, growth: Array) -> TailFit:
+    """Fit a tail on which a function that grows as x^growth must have an expectation."""
+    frozen, growth = jax.lax.stop_gradient((tail, jnp.asarray(growth, float)))
+    model, threshold = tail.model, frozen.threshold
+    start = jnp.asarray(model.initial(frozen.values, threshold), float)
+    start = start if frozen.bounds is None else jnp.clip(start, *frozen.bounds)
+    bounds = user.computable(model, start, threshold)
+    if (stated := frozen.bounds) is not None:
+        bounds = Box(
+            jnp.maximum(bounds.lower, stated.lower), jnp.minimum(bounds.upper, stated.upper)
+        )
+
+    best = maximise(frozen, start, bounds)
+    coordinates = jax.tree.map(
+        lambda leaf: jnp.asarray(leaf, float),
+        model.solver_coordinates(best.point, threshold, growth, bounds),
+    )
+    flaw = jnp.where(best.converged, user.flaw(model, best.point, threshold, coordinates.edge), 0)
+    exists, has_edge, edge_box = (
+        coordinates.exists(best.point),
+        coordinates.has_edge & (frozen.count > 0),
+        coordinates.edge_box(),
+    )
+    edge_params, edge_found = edge_box.lower, True
+    if len(start) > 1:
+        edge = maximise(frozen, start, edge_box, has_edge)
+        edge_params, edge_found = edge.point, edge.converged
+
+    free = _with_derivatives(best.point, bounds, tail)
+    edge_params = jnp.where(has_edge, edge_params, best.point)
+    edge_params = _with_derivatives(edge_params, edge_box, tail)
+    params = jnp.where(exists, free, edge_params)
+    log_likelihood = tail_log_likelihood(tail, params)
+    edge_loss = jnp.maximum(log_likelihood - tail_log_likelihood(tail, edge_params), 0.0)
+    return TailFit(
+        free=free,
+        params=params,
+        log_likelihood=log_likelihood,
+        covariance=_covariance(best.extra, bounds),
+        exists=exists,
+        edge_params=edge_params,
+        edge_loss=jnp.where(has_edge, jnp.where(exists, edge_loss, 0.0), jnp.inf),
+        coordinates=coordinates,
+        origin=_origin(frozen, jax.lax.stop_gradient(params), coordinates),
+        converged=best.converged & jnp.where(has_edge, edge_found, exists) & (flaw == user.SOUND),
+        flaw=flaw,
+    )
+
+
+def _covariance(information: Array, bounds: Box) -> Array:
+    """The inverse of the information. On a bound that may be singular, so each pivot has a floor."""
+    size, movable = len(information), bounds.lower < bounds.upper
+    both = jnp.outer(movable, movable)
+
+    def step(index: Array, matrix: Array) -> Array:
+        floor = jnp.maximum(1e-3 * jnp.abs(information[index, index]), 1e-30)
+        pivot = jnp.maximum(jnp.abs(matrix[index, index]), floor)
+        return algebra.eliminate(matrix, index, matrix[index] / pivot)
+
+    joined = jnp.concatenate([jnp.where(both, information, jnp.eye(size)), jnp.eye(size)], axis=1)
+    return jnp.where(both, algebra.for_each(range(size), step, joined)[:, size:], 0.0)
+
+
+def _origin(tail: Tail, params: Array, coordinates: Coordinates) -> Array:
+    """The fit's position, or one further from the edge that costs next to nothing."""
+    inward = coordinates.inward()
+    _, (slope,), ((bend,),), _ = algebra.expand(
+        lambda step: (-tail_log_likelihood(tail, params + step[0] * inward), ()), 1
+    )
+    slope = jnp.maximum(slope, 0.0)
+    distance = 2 * _ORIGIN_LOSS / (slope + jnp.sqrt(slope**2 + 2 * jnp.abs(bend) * _ORIGIN_LOSS))
+    moved = jnp.clip(params + distance * inward, *coordinates.bounds)
+    fitted, drawn = jax.vmap(coordinates.position)(jnp.stack([params, moved]))
+    near = (drawn[0] < fitted[0] / 2) | (fitted[0] > _FARTHEST_ORIGIN)
+    drawn = drawn.at[0].min(_FARTHEST_ORIGIN)
+    return jnp.where(coordinates.has_edge & near, drawn, fitted)

@@ -1,0 +1,39 @@
+"""A cheap test that the first optimum is the only one, which spares most searches their corners.
+
+Let the root of the statistic be R. A tail that spends ρ of it, out of the ρe that takes it to its
+edge, moves the target by about σρ/(1 - ρ/ρe), and all else moves it by about s√(R² - ρ²). That sum
+has a single maximum in ρ if R < 0.7ρe, or if σ > 0.25s. The test asks for both with a wide margin,
+and wider still where one observation has much leverage, as the masses are then far from normal.
+A tail that the optimum makes lighter adds no maximum: its cost only steepens.
+"""
+
+import jax.numpy as jnp
+
+from elkit._arrays import Array
+from elkit._solver.problem import Problem, Spread
+
+_MILD, _DOMINANT = 0.45, 0.6
+
+
+def is_assured(problem: Problem, spread: Spread, point: Array, spent: Array) -> Array:
+    """`point` is a local optimum for a scalar target, where half the statistic is `spent`."""
+    simple = all(part.equations.is_linear_in_tails for part in problem.parts)
+    if not simple or not problem.tails:
+        return jnp.array(simple)
+    root = jnp.sqrt(2 * jnp.maximum(spent, 0.0))
+    skew = root * jnp.max(jnp.array([part.fit.leverage for part in problem.parts]))
+    counts = jnp.array([tail.count for part in problem.parts for tail in part.sample.tails])
+    costs = problem.joined(lambda fit: fit.edge_costs)
+    # A short tail is skewed even far from its edge, and of one with no edge nothing is known.
+    to_edge = jnp.where(jnp.isfinite(costs), jnp.sqrt(jnp.minimum(2 * costs, counts)), 0.0)
+    lighter = jnp.array(
+        [
+            tail.coordinates.is_reciprocal
+            & (point[first] < tail.coordinates.position(tail.params)[0])
+            for first, tail in zip(problem.firsts, problem.tails, strict=True)
+        ]
+    )
+    mild = lighter | (counts == 0) | (root < to_edge * (_MILD - 0.3 * skew))
+    share = jnp.sum(jnp.diagonal(spread.shares, axis1=1, axis2=2) * problem.target.held[None], 1)
+    dominant = share > (1 - share) * (_DOMINANT * (1 + skew)) ** 2
+    return jnp.all(mild | dominant) & (jnp.sum(~mild) <= 1)

@@ -1,0 +1,68 @@
+"""The compressed middle must never change an answer, however hostile the data."""
+
+import numpy as np
+import pytest
+from oracles import BruteForce
+
+import elkit
+from elkit._model import compression
+from elkit._precision import float64
+
+RNG = np.random.default_rng(0)
+TAIL = 10 * (RNG.pareto(3, 25) + 1)
+HOSTILE = {
+    "an unmodelled heavy side": np.r_[TAIL, -RNG.pareto(0.9, 975)],
+    "95% zeros": np.r_[TAIL, RNG.uniform(0, 10, 25), np.zeros(950)],
+    "three distinct values": np.r_[TAIL, RNG.choice([0.0, 1.0, 9.0], 975)],
+    "one value": np.r_[TAIL, np.zeros(975)],
+}
+
+
+@pytest.mark.parametrize("name", HOSTILE)
+def test_hostile_middles(name):
+    x = HOSTILE[name]
+    result, oracle = elkit.mean(x, k=25, m=0), BruteForce(x, k=25, m=0)
+    assert result.confidence_interval(0.999) == pytest.approx(oracle.interval(0.999), rel=1e-8)
+    for share in (0.99, 0.5, 1e-3, 1e-9):  # ever nearer the edge of the hull
+        value = x.min() + share * (result.estimate - x.min())
+        assert result.statistic(value) == pytest.approx(oracle.statistic(value), rel=1e-9, abs=1e-9)
+    assert result.statistic(x.min()) == np.inf
+
+
+def test_the_last_float_inside_the_hull():
+    x = np.r_[np.ones(99), 2.0]
+    value = np.nextafter(1.0, 2.0)
+    p = value - 1  # the only distribution with this mean
+    expected = -2 * (99 * np.log((1 - p) / 0.99) + np.log(p / 0.01))
+    assert elkit.mean(x, k=0, m=0).statistic(value) == pytest.approx(expected, rel=1e-9)
+
+
+@pytest.mark.parametrize("degree", [16, 32])
+@pytest.mark.parametrize("name", ["an unmodelled heavy side", "95% zeros", "three distinct values"])
+def test_the_error_bound_holds_and_is_not_idle(name, degree):
+    values = HOSTILE[name][25:]
+    low, high = np.array(values.min()), np.array(values.max())
+    sums = compression.power_sums(compression.standardise(values, low, high), degree)
+    middle = compression.compressed_middle(sums, low, high, 32)
+    for pole in (low - 0.05 * (high - low), high + 0.02 * (high - low)):
+        multiplier = 1 / (values.mean() - pole)
+        exact = np.log1p(multiplier * (values - values.mean())).sum()
+        summary = middle.weights @ np.log1p(multiplier * (middle.values - values.mean()))
+        with float64():
+            bound = float(
+                compression.error_bound(
+                    middle, lambda at, _, m=multiplier: m * (at - values.mean())
+                )
+            )
+        assert 1e-5 * bound < 2 * abs(exact - summary) <= bound
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("arrange", [np.sort, lambda x: np.sort(x)[::-1], np.round])
+def test_a_long_sample_is_sieved_for_its_tail(arrange, side):
+    x = arrange(np.random.default_rng(1).pareto(3, 100_000))
+    tail, middle = np.sort(x)[-50:], np.sort(x)[:-50]
+    alpha = 1 / np.log(tail / tail[0]).mean()
+    expected = (middle.sum() + 50 * tail[0] * alpha / (alpha - 1)) / len(x)
+    sizes = {"k": 50, "m": 0} if side > 0 else {"k": 0, "m": 50}
+    assert elkit.mean(side * x, **sizes).estimate == pytest.approx(side * expected, rel=1e-12)
