@@ -20,6 +20,7 @@ from numpy.polynomial.legendre import leggauss
 from elkit._arrays import Array
 from elkit._model.sample import Tail
 from elkit._tails import numerical
+from elkit._tails.limiting import Followed
 
 NOTICEABLE_ERROR, RUINOUS_ERROR = 1e-7, 1e-3  # relative to the mean of |g|
 _ORDER, _FINER_ORDER = 10, 17  # Gauss nodes in each panel
@@ -72,6 +73,11 @@ def tail_expectation(
     survival = jnp.exp(-jnp.concatenate([inner, last * _LAST_NODES]))
     x = tail.side * model.quantile(params, survival, threshold)
     values = jax.vmap(lambda at: jnp.asarray(g(at), float))(x)
+    fading = 0.0
+    if isinstance(model, Followed):
+        log_weight = model.log_weight(params, tail.side * x, threshold)
+        survival *= jnp.exp(log_weight)
+        fading = (log_weight[-2] - log_weight[-1]) / (last * (_LAST_NODES[2] - _LAST_NODES[1]))
     # Measuring from one of g's values makes a constant exact, however large it is.
     base = jax.lax.stop_gradient(values[0])
     integrand = jax.vmap(lambda value, mass: mass * (value - base))(values, survival)
@@ -80,7 +86,7 @@ def tail_expectation(
     slack = jnp.vectorize(lambda power: model.remainder_rate(params, threshold, power, last))(
         jnp.asarray(growth, float)
     )
-    return base + (near + _remainder(integrand[len(inner) :], slack, last))
+    return base + (near + _remainder(integrand[len(inner) :], slack + fading, last))
 
 
 def relative_error(

@@ -1,16 +1,14 @@
 """The global optimum of a statistic or a limit.
 
-The likelihood is not concave in the shapes. The move away from the estimate can be carried mostly
-by the masses, or mostly by one tail, and each way can be a local optimum. So after one walk from
-the estimate, unless a cheap test rules a second optimum out, the search tries every *corner*: the
-masses alone, and each tail alone as far as the cut allows it, heavier and lighter. Each takes
-three walks:
+One walk goes from the estimate to the goal. Unless a cheap test then rules a second optimum out,
+the search tries each of the `corners`, in three walks:
 
 1. to the corner, with θ following;
-2. with the shapes held there, to the best value found so far;
+2. with the corner's own shape held, to the best value found so far;
 3. with everything free, down to the nearest optimum, and from there to the goal.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,7 +17,7 @@ import numpy as np
 
 from elkit._arrays import Array
 from elkit._model.targets import Components
-from elkit._solver import newton, uniqueness
+from elkit._solver import corners, newton, uniqueness
 from elkit._solver.problem import Problem, Spread
 
 FAR = 1e60  # standard errors. A walk that gets so far is taken to have reached infinity
@@ -40,9 +38,9 @@ class Found(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    leg: Array
+    corner: Array
+    phase: Array
     point: Array  # where the last walk ended
-    alive: Array  # whether the present corner is worth going on with
     best: newton.Solution
     score: Array  # of the best: its value for a statistic, minus its progress for a limit
     threat: Array  # the best score seen on a walk that did not converge
@@ -62,6 +60,8 @@ class _Task(NamedTuple):
     rise: Array  # half the cut of a limit; infinite for a statistic
     costs: Array  # of each tail's edge, if that takes the target toward the destination; else ∞
     scalar: Array
+    corners: corners.Corner
+    wanted: Array  # which of them may help
 
     @property
     def is_limit(self) -> Array:
@@ -82,91 +82,67 @@ class _Task(NamedTuple):
         return edged & (found.point[firsts] >= horizons) & (found.pull[firsts] < -1e-6)
 
 
-def _corners(problem: Problem, size: int) -> tuple[Array, Array, Array]:
-    """For each start: the coordinates held on the way to it, the one that walks, and which way.
-
-    The first is the estimate itself, and the second the corner of the masses.
-    """
-    index = np.arange(size)
-    shapes = index < problem.positions
-    rows = [(shapes, index < 0, 0.0)] * 2
-    for first, tail in zip(problem.firsts, problem.tails, strict=True):
-        others = (first < index) & (index < first + len(tail.params))
-        rows += [(shapes & ~others, index == first, way) for way in (1.0, -1.0)]
-    held, walker, way = (jnp.array(np.array(column)) for column in zip(*rows, strict=True))
-    return held, walker, way
-
-
 def _cancelling(costs: Array, above: Array) -> Array:
     """The least cost, above a given one, of two tails on their edges at once."""
     pairs = costs[:, None] + costs[None]
     return jnp.min(pairs, where=~np.eye(len(costs), dtype=bool) & (pairs > above), initial=jnp.inf)
 
 
-def _plan(task: _Task, state: _Progress) -> tuple[Array, newton.Walk, Array]:
-    """The start of the next walk, the walk, and whether to take it."""
+def _best_known(task: _Task, state: _Progress) -> Array:
+    return jnp.where(task.is_limit & jnp.isfinite(state.score), state.best.point, task.destination)
+
+
+def _plan(task: _Task, state: _Progress) -> tuple[Array, newton.Walk]:
+    """The start of the next walk, and the walk."""
     problem, region, held = task.problem, task.region, task.problem.held
-    corner, phase = state.leg // 3, state.leg % 3
-    shapes, walker, way = (column[corner] for column in _corners(problem, len(held)))
-    start = jnp.where((phase == _TO_CORNER) | (corner == 0), task.home, state.point)
+    corner = jax.tree.map(lambda column: column[state.corner], task.corners)
+    start = state.point
 
     cap = jnp.min(task.costs, initial=jnp.inf)
     budget = jnp.where(task.is_limit, task.rise, jnp.minimum(cap, state.score - problem.base))
     spend = jnp.minimum(budget, _GREATEST_BUDGET)
-    # Above the cost of two edges, a walk could sink to where their infinite means cancel.
+    # Above the cost of two edges, a free walk could sink to where their infinite means cancel.
     trap = _cancelling(problem.joined(lambda fit: fit.edge_costs), task.rise)
-    safe = jnp.minimum(3 * spend + 0.1, (spend + trap) / 2)
+    roomy = 3 * spend + 1
 
-    bound = jnp.where(way > 0, region.upper, jnp.maximum(region.lower, region.centre - 40))
-    bound = jnp.where(region.width > 0, jnp.minimum(bound, region.centre + 40), bound + 1e-100)
-    known = task.is_limit & jnp.isfinite(state.score)
-    best = jnp.where(known, state.best.point, task.destination)
+    end = jnp.where(corner.way > 0, region.upper, jnp.maximum(region.lower, 1e-100))
+    end = jnp.where(region.width > 0, jnp.clip(region.centre + corner.way * 40, *region[:2]), end)
     goal = jnp.where(task.is_limit, task.rise, budget + 1)
-    walks = [
-        newton.Walk(
-            shapes,
-            jnp.where(walker, bound, start),
-            0.98 * spend,
-            safe + 1,
-            _ROUGH * jnp.minimum(spend, 1.0),
-        ),
-        newton.Walk(
-            held | (jnp.arange(len(held)) < problem.positions),
-            jnp.where(held, best, start),
-            safe,
-            2 * safe + 1,
-            _ROUGH,
-        ),
-        newton.Walk(
-            held,
-            task.destination,
-            goal,
-            jnp.where(task.is_limit, jnp.minimum(safe + 1, (spend + trap) / 2), 2 * goal + 1),
-            jnp.where(task.is_limit, newton.LOOSE, newton.TIGHT),
-            jnp.where(corner == 0, 1.0, 0.3),
-        ),
-    ]
-    walk = jax.tree.map(
-        lambda *each: jnp.select([phase == j for j in range(3)], each, each[-1]), *walks
+    to_corner = newton.Walk(
+        held=corner.held_on_way,
+        destination=jnp.where(corner.walker, end, start),
+        height=corner.share * spend,
+        ceiling=roomy,
+        tolerance=_ROUGH * jnp.minimum(spend, 1.0),
     )
-    walk = walk._replace(height=walk.height + problem.base, ceiling=walk.ceiling + problem.base)
-    overshot = task.scalar & (task.progress(start) >= task.progress(best))
-    take = jnp.select(
-        [phase == _TO_CORNER, phase == _TO_BEST], [corner > 1, state.alive & ~overshot], state.alive
+    to_best = newton.Walk(
+        held=held | corner.held_there,
+        destination=jnp.where(held, _best_known(task, state), start),
+        height=roomy,
+        ceiling=2 * roomy,
+        tolerance=_ROUGH,
     )
-    return start, walk, take
+    to_goal = newton.Walk(
+        held=held,
+        destination=task.destination,
+        height=goal,
+        ceiling=jnp.where(task.is_limit, jnp.minimum(roomy, (spend + trap) / 2), 2 * goal + 1),
+        tolerance=jnp.where(task.is_limit, newton.LOOSE, newton.TIGHT),
+        radius=jnp.where(state.corner == 0, 1.0, 0.3),  # a long step could leave the corner's basin
+    )
+    walk = jax.tree.map(partial(_by_phase, state.phase), to_corner, to_best, to_goal)
+    return start, walk._replace(
+        height=walk.height + problem.base, ceiling=walk.ceiling + problem.base
+    )
 
 
-def _record(task: _Task, state: _Progress, found: newton.Solution, taken: Array) -> _Progress:
+def _by_phase(phase: Array, to_corner: Array, to_best: Array, to_goal: Array) -> Array:
+    return jnp.where(phase == _TO_CORNER, to_corner, jnp.where(phase == _TO_BEST, to_best, to_goal))
+
+
+def _record(task: _Task, state: _Progress, found: newton.Solution) -> _Progress:
     """What one more walk adds."""
-    problem, phase = task.problem, state.leg % 3
-    point = jnp.where(taken, found.point, jnp.where(phase == _TO_CORNER, task.home, state.point))
-    helps = ~task.scalar | (task.progress(point) > task.progress(task.home))
-    alive = jnp.where(
-        phase == _TO_CORNER, ~taken | (helps & jnp.isfinite(found.value)), state.alive
-    )
-
-    final = taken & (phase == _TO_GOAL)
+    problem, final = task.problem, state.phase == _TO_GOAL
     # A tail that is held at its horizon would go on to its edge, if that is open to it.
     pressed = task.pressed(found)
     edge_cost = jnp.min(jnp.where(pressed, task.costs, jnp.inf), initial=jnp.inf)
@@ -180,14 +156,27 @@ def _record(task: _Task, state: _Progress, found: newton.Solution, taken: Array)
     better = final & converged & (score < state.score)
     bound = problem.error_bound(found.visited, found.extra)
     return state._replace(
-        leg=state.leg + 1,
-        point=point,
-        alive=alive,
-        best=jax.tree.map(lambda new, old: jnp.where(better, new, old), found, state.best),
+        best=jax.tree.map(partial(jnp.where, better), found, state.best),
         score=jnp.where(better, score, state.score),
         threat=jnp.where(final & ~converged, jnp.fmin(score, state.threat), state.threat),
         answered=state.answered | (final & (converged | blocked)),
-        error_bound=jnp.where(taken, jnp.maximum(bound, state.error_bound), state.error_bound),
+        # A walk that only leads to a start may be far less exact.
+        error_bound=jnp.maximum(jnp.where(final, bound, 1e-6 * bound), state.error_bound),
+    )
+
+
+def _next(task: _Task, state: _Progress, found: newton.Solution) -> _Progress:
+    """Go on with this corner if it may help, or else to the next."""
+    progress, index = task.progress(found.point), jnp.arange(len(task.wanted))
+    helps = ~task.scalar | (progress > task.progress(task.home))
+    overshot = task.scalar & (progress >= task.progress(_best_known(task, state)))
+    goes_on = _by_phase(state.phase, helps & jnp.isfinite(found.value), True, False)
+    later = jnp.min(jnp.where(task.wanted & (index > state.corner), index, len(index)))
+    phase = jnp.where(overshot, _TO_GOAL, state.phase + 1)
+    return state._replace(
+        corner=jnp.where(goes_on, state.corner, later),
+        phase=jnp.where(goes_on, phase, jnp.where(later == 1, _TO_BEST, _TO_CORNER)),
+        point=jnp.where(goes_on, found.point, task.home),
     )
 
 
@@ -221,9 +210,11 @@ def search(
     )
     signs = jnp.where(held[None], problem.signs(spread.error), 0.0)
     estimate = problem.target.coordinates(problem.joined(lambda fit: fit.estimate))
-    ahead = jnp.sum(signs * jnp.sign(destination - home)[None, count:], axis=1) > 0
+    pulls = jnp.where(
+        scalar, jnp.sum(signs * jnp.sign(destination - home)[None, count:], axis=1), 0
+    )
     beyond = jnp.sum(signs * jnp.sign(goal - estimate)[None], axis=1) > 0
-    costs = jnp.where(scalar & ahead, edge_costs, jnp.inf)
+    costs = jnp.where(pulls > 0, edge_costs, jnp.inf)
     infinite = jnp.any(held & jnp.isinf(goal))
     alone = jnp.where(beyond & (~on_edge | infinite), costs, jnp.inf)
     side = jnp.where(scalar, jnp.sum(signs, axis=1), 0.0)
@@ -231,40 +222,36 @@ def search(
     both = jnp.sum(jnp.min(opposed, axis=1, initial=jnp.inf))
     cap = jnp.minimum(jnp.min(alone, initial=jnp.inf), both)
 
-    task = _Task(problem, spread, region, home, destination, rise, costs, scalar)
+    every = corners.corners(problem, len(home))
+    wanted = corners.worth_trying(problem, every, pulls)
+    task = _Task(problem, spread, region, home, destination, rise, costs, scalar, every, wanted)
     outside = _outside_span(problem, goal) & ~is_limit
     settled = jnp.where(
         is_limit, cap <= rise, (cap == 0) | outside | (infinite & jnp.isfinite(cap))
     )
     zeros = [jnp.zeros(size) for size in problem.equation_counts()]
-    last = 3 * (2 + 2 * len(problem.tails)) if problem.tails else 3
 
     def advance(state: _Progress) -> _Progress:
-        start, walk, take = _plan(task, state)
+        start, walk = _plan(task, state)
         found = newton.solve(
-            problem.objective,
-            region,
-            start,
-            walk,
-            bounded=count,
-            active=take,
-            maxiter=maxiter,
-            extra=zeros,
+            problem.objective, region, start, walk, bounded=count, maxiter=maxiter, extra=zeros
         )
-        first, state = state.leg == _TO_GOAL, _record(task, state, found, take)
         spent = jnp.minimum(found.value - problem.base, jnp.min(costs, initial=jnp.inf))
         unique = (
             found.converged & scalar & uniqueness.is_assured(problem, spread, found.point, spent)
         )
-        return state._replace(doubtful=jnp.where(first, ~unique & (last > 3), state.doubtful))
+        doubtful = jnp.where(state.corner == 0, ~unique & bool(problem.tails), state.doubtful)
+        return _next(task, _record(task, state._replace(doubtful=doubtful), found), found)
 
     def unfinished(state: _Progress) -> Array:
-        more = (state.leg == _TO_GOAL) | (thorough & state.doubtful & (state.leg < last))
+        more = (state.corner == 0) | (thorough & state.doubtful & (state.corner < len(wanted)))
         return active & ~settled & more
 
     no, far = jnp.array(False), jnp.array(jnp.inf)
     nothing = newton.Solution(home, far, no, no, no, jnp.zeros_like(home), home, zeros)
-    state = _Progress(jnp.array(_TO_GOAL), home, ~no, nothing, far, far, no, no, jnp.zeros(()))
+    state = _Progress(
+        jnp.array(0), jnp.array(_TO_GOAL), home, nothing, far, far, no, no, jnp.zeros(())
+    )
     state = jax.lax.while_loop(unfinished, advance, state)
 
     best, pressed = state.best, task.pressed(state.best)

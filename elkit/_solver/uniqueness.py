@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from elkit._arrays import Array
 from elkit._solver.problem import Problem, Spread
 
-_MILD, _DOMINANT = 0.45, 0.6
+_MILD, _DOMINANT = 0.45, 0.5
 
 
 def is_assured(problem: Problem, spread: Spread, point: Array, spent: Array) -> Array:
@@ -35,5 +35,8 @@ def is_assured(problem: Problem, spread: Spread, point: Array, spent: Array) -> 
     )
     mild = lighter | (counts == 0) | (root < to_edge * (_MILD - 0.3 * skew))
     share = jnp.sum(jnp.diagonal(spread.shares, axis1=1, axis2=2) * problem.target.held[None], 1)
-    dominant = share > (1 - share) * (_DOMINANT * (1 + skew)) ** 2
+    # What a lighter tail has to give soon runs out, in just the way that a heavier one's grows.
+    fading = (1 + 0.4 * root / jnp.maximum(to_edge, 0.5)) ** -4.0
+    spent_out = jnp.sum(jnp.where(lighter & jnp.isfinite(costs), share * (1 - fading), 0.0))
+    dominant = share > (1 - share - spent_out) * (_DOMINANT * (1 + skew)) ** 2
     return jnp.all(mild | dominant) & (jnp.sum(~mild) <= 1)

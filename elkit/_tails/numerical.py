@@ -11,7 +11,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from elkit._arrays import Array
-from elkit._tails.coordinates import Box
 
 Quantile = Callable[[Array, Array, Array], Array]
 
@@ -19,7 +18,6 @@ Quantile = Callable[[Array, Array, Array], Array]
 DEPTHS = np.array([0, 0.05, 0.3, 1, 2, 3.5, 5.5, 8, 12, 18, 28, 50, 80, 125, 200])
 LOG_RISE = 100.0  # of a quantile over the threshold, so that g cannot overflow
 _EDGE_STEPS, _BISECTIONS = 75, 60
-_NEEDED_DEPTH, _FARTHEST_PARAM = 50.0, 2.0**20
 
 
 def last_depth(quantile: Quantile, params: Array, threshold: Array) -> Array:
@@ -109,27 +107,3 @@ def _distance_to_edge(
     start = tuple(jnp.full_like(params[0], value) for value in (-jnp.inf, jnp.inf, 0.0, 0.0))
     light, _, deep, shallow = jax.lax.fori_loop(0, _EDGE_STEPS, narrow, start)
     return light, jnp.where(jnp.abs(deep - 1) < 1e-9, jnp.abs(shallow - 1), jnp.inf)
-
-
-def computable(quantile: Quantile, params: Array, threshold: Array) -> Box:
-    """How far each of these params can go before `quantile` stops returning numbers.
-
-    An optimum at infinity is followed to this bound, which then holds it as any other would.
-    """
-
-    def works(moved: Array) -> Array:
-        return jnp.isfinite(quantile(moved, jnp.exp(-jnp.asarray(_NEEDED_DEPTH)), threshold))
-
-    def reach(way: Array) -> Array:
-        def narrow(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-            good, bad = bracket
-            trial = jnp.where(jnp.isinf(bad), 2 * good + 1, (good + bad) / 2)
-            fine = works(params + jnp.minimum(trial, _FARTHEST_PARAM) * way)
-            return jnp.where(fine, trial, good), jnp.where(fine, bad, trial)
-
-        good, bad = jax.lax.fori_loop(0, 32, narrow, (jnp.zeros(()), jnp.full((), jnp.inf)))
-        return jnp.where(jnp.isinf(bad) | ~works(params), jnp.inf, good)
-
-    axes = jnp.eye(len(params))
-    down, up = jax.vmap(jax.vmap(reach))(jnp.stack([-axes, axes]))
-    return Box(params - down, params + up)

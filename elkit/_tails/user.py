@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any
 
 import jax
@@ -9,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from elkit._arrays import Array
-from elkit._tails import numerical
 from elkit._tails.coordinates import Box
+from elkit._tails.limiting import Followed, needs_following
 from elkit._tails.pareto import PARETO, Pareto
 from elkit._tails.protocol import TailModel
 from elkit._tracing.traced import Traced, trace_checked
@@ -138,7 +139,7 @@ def _identity(traced: Traced) -> tuple[Any, ...]:
 
 def freeze(model: TailModel) -> TailModel:
     """The model as the static part of a compiled kernel. Raise if JAX cannot trace it."""
-    if isinstance(model, UserTail) or _keeps_a_built_in_law(model):
+    if isinstance(model, UserTail | Followed) or _keeps_a_built_in_law(model):
         return model
 
     label, number = type(model).__name__, np.zeros(())
@@ -167,7 +168,12 @@ def freeze(model: TailModel) -> TailModel:
     )
     frozen = UserTail(label, fingerprint, model, *methods)
     vars(frozen).update(options)
-    return frozen
+    # A model with closed forms of its own has no need of its far quantiles.
+    plain = set(options) <= {"parameter_bounds", "tail_index", *_TRAITS}
+    return Followed(frozen) if plain and _needs_following(frozen) else frozen
+
+
+_needs_following = lru_cache(maxsize=256)(needs_following)
 
 
 def law(model: TailModel) -> TailModel:
@@ -176,18 +182,22 @@ def law(model: TailModel) -> TailModel:
 
 
 def computable(model: TailModel, params: Array, threshold: Array) -> Box:
-    """The bounds within which a model's formulas work. The built-in ones work everywhere."""
-    if isinstance(model, UserTail):
-        return numerical.computable(model.quantile, params, threshold)
+    """The bounds within which a model's formulas work."""
+    if isinstance(model, Followed):
+        return model.computable(params, threshold)
     return Box(jnp.full_like(params, -jnp.inf), jnp.full_like(params, jnp.inf))
 
 
 def name(model: TailModel) -> str:
+    model = model.model if isinstance(model, Followed) else model
     return model.name if isinstance(model, UserTail) else type(model).__name__
 
 
 def flaw(model: TailModel, params: Array, threshold: Array, edge: Array) -> Array:
     """How the model breaks its contract at these params, if it does; else `SOUND`."""
+    if isinstance(model, Followed):
+        own = flaw(model.model, params, threshold, edge)
+        return jnp.where(model.is_standing_in(params, threshold), SOUND, own)
     if not isinstance(model, UserTail):
         return jnp.asarray(SOUND)
     survival = jnp.array([1.0, 0.7, 0.3, 0.05])

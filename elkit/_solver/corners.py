@@ -1,0 +1,52 @@
+"""The starts from which a search looks for a second optimum.
+
+The likelihood is not concave in the shapes. The move away from the estimate can be carried mostly
+by the masses, or mostly by one tail, and each way can be a local optimum. A *corner* gives the cut
+to one of them: to the masses, or to one tail, heavier or lighter. Two tails can also have an
+optimum together, so each then gets a start with half of the cut too.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from elkit._arrays import Array
+from elkit._solver.problem import Problem
+
+_ALL, _HALF = 0.98, 0.55
+
+
+class Corner(NamedTuple):
+    walker: Array  # the coordinate that walks there from the estimate, if any
+    way: Array  # +1 or -1
+    share: Array  # of the cut, which it spends on the way
+    held_on_way: Array
+    held_there: Array  # while the target moves on, and all else makes way for it
+
+
+def corners(problem: Problem, size: int) -> Corner:
+    """Every start, along a first axis. The first is the estimate, and the second that of the masses."""
+    index = np.arange(size)
+    shapes = index < problem.positions
+    rows = [Corner(index < 0, 0.0, 0.0, shapes, shapes)] * 2
+    for share in (_ALL, _HALF)[: len(problem.tails)]:
+        for first, tail in zip(problem.firsts, problem.tails, strict=True):
+            own = (first <= index) & (index < first + len(tail.params))
+            walker = index == first
+            rows += [
+                Corner(walker, way, share, (shapes & ~own) | walker, walker) for way in (1.0, -1.0)
+            ]
+    return jax.tree.map(lambda *column: jnp.asarray(np.array(column)), *rows)
+
+
+def worth_trying(problem: Problem, every: Corner, pulls: Array) -> Array:
+    """Which corners may help. `pulls` is +1 for a tail whose edge lies toward the goal, -1 away.
+
+    A tail that enters through plain moments moves the target one way only.
+    """
+    if not all(part.equations.is_linear_in_tails for part in problem.parts):
+        return jnp.ones(len(every.way), bool)
+    pull = jnp.sum(every.walker[:, np.array(problem.firsts, int)] * pulls[None], axis=1)
+    return pull * every.way >= 0
