@@ -14,7 +14,7 @@ from elkit._arrays import Array, namespace
 from elkit._precision import float64
 
 _ROWS = PartitionSpec("rows")
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 256, 16384
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 64, 16384
 _POINTS_PER_ROW = 128  # a chunk shrinks if its samples hold more points than this
 _FEW = 4  # up to this many samples are solved one by one, which spares a compile
 _LONG = 1024  # so are samples of this many points on a CPU, which gains nothing by batching them

@@ -219,6 +219,7 @@ class WalkingNewton(base.IterativeSolver):
         wanted = jnp.minimum(_to_height(rise, model.slope, model.curvature), remaining)
         wanted = jnp.where(settled & jnp.any(toward != 0), wanted, 0.0)
         trusted, inside = self._allowed(point, jnp.sign(wanted) * model.direction, state.radius)
+        inside = jnp.where(jnp.any(outward * toward * wanted > 0), 0.0, inside)
         shift = jnp.sign(wanted) * jnp.minimum(jnp.abs(wanted), jnp.minimum(trusted, inside))
         step = model.newton + shift * model.direction
         # A little more room than the walk had, so that its last step need not be cut.
@@ -268,7 +269,13 @@ class WalkingNewton(base.IterativeSolver):
         ahead = jnp.where(accept, following, state.retreat)
         ceiling = jnp.maximum(local.value, jnp.where(shift != 0, walk.ceiling, -jnp.inf))
         grace = jnp.where((shift == 0) & (model.gain < 0.02), _GRACE, 0.0)
-        too_high = settled & (rise < 0) & (jnp.abs(wanted) < 1e-14) & loose
+        too_high = (
+            settled
+            & (rise < 0)
+            & (jnp.abs(shift * model.slope) < -1e-9 * rise)
+            & (shift <= 1e-9)
+            & loose
+        )
         hopeless = too_high | (radius < _LEAST_RADIUS)
         return base.OptStep(
             jnp.where(refuse, state.retreat, following),

@@ -59,6 +59,7 @@ class _Task(NamedTuple):
     destination: Array
     rise: Array  # half the cut of a limit; infinite for a statistic
     costs: Array  # of each tail's edge, if that takes the target toward the destination; else ∞
+    cap: Array  # the least cost of reaching the destination through edges alone
     scalar: Array
     corners: corners.Corner
     wanted: Array  # which of them may help
@@ -146,7 +147,9 @@ def _record(task: _Task, state: _Progress, found: newton.Solution) -> _Progress:
     # A tail that is held at its horizon would go on to its edge, if that is open to it.
     pressed = task.pressed(found)
     edge_cost = jnp.min(jnp.where(pressed, task.costs, jnp.inf), initial=jnp.inf)
-    converged = found.converged & (task.is_limit | ~jnp.any(pressed) | jnp.isfinite(edge_cost))
+    converged = found.converged & (
+        task.is_limit | ~jnp.any(pressed) | jnp.isfinite(jnp.minimum(edge_cost, task.cap))
+    )
     blocked = found.blocked & ~found.converged & ~task.is_limit
     blocked &= not (len(problem.parts) == 1 and problem.parts[0].equations.fills_span)
     value = jnp.where(found.arrived, found.value, jnp.inf)
@@ -224,7 +227,9 @@ def search(
 
     every = corners.corners(problem, len(home))
     wanted = corners.worth_trying(problem, every, pulls)
-    task = _Task(problem, spread, region, home, destination, rise, costs, scalar, every, wanted)
+    task = _Task(
+        problem, spread, region, home, destination, rise, costs, cap, scalar, every, wanted
+    )
     outside = _outside_span(problem, goal) & ~is_limit
     settled = jnp.where(
         is_limit, cap <= rise, (cap == 0) | outside | (infinite & jnp.isfinite(cap))
