@@ -36,6 +36,13 @@ HARD = {
     "a tail that takes over from an inflated start": (0, 311, 154),
     "a lighter tail against one that would take over": (8, 359, 102),
     "two tails that cancel": (0, 18, 84),
+    "a limit that two opposed tails share": (9, 289, 32),
+    "a statistic that two opposed tails share": (9, 196, 151),
+    "a high level on data that are mostly zeros": (9, 80, 201),
+    "another such, with a short tail": (9, 112, 86),
+    "a high order on a short sample": (8, 225, 45),
+    "a valley too narrow for the brute-force grid": (271828, 74, 92),
+    "two tails that slide to their edges together": (1, 23, 19),
 }
 
 

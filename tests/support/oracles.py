@@ -251,7 +251,8 @@ class BruteForce:
 
         def within(budget):
             axes = [t.grid(budget, floor) for t, floor in zip(self.tails, floors, strict=True)]
-            return self._search(objective, axes)
+            valleys = (self._along_valley(objective, axes, j, value) for j in range(len(axes)))
+            return min(self._search(objective, axes), *valleys)
 
         least = within(1.2 * min(bound, cancelling) + 1)
         if 1e-9 < least < 1e-2:  # its valley may be too narrow for that grid
@@ -290,6 +291,23 @@ class BruteForce:
         with np.errstate(all="ignore"):
             return objective(np.meshgrid(*axes, indexing="ij"), binned(*self.middle))
 
+    def _along_valley(self, objective, axes, index, value):
+        """The best optimum near the shapes at which the empirical masses already give `value`.
+
+        For a long tail that valley is far narrower than the grid, so it is followed exactly.
+        """
+        tail, others = self.tails[index], [j for j in range(len(axes)) if j != index]
+        rest = self.middle[0] @ self.middle[1] + np.zeros(1)
+        rest = rest + sum(self.tails[j].size * self.tails[j].point(axes[j]) for j in others)
+        excess = (self.n * value - rest) / (tail.size * tail.edge) - 1
+        if not (excess > 0).any():
+            return np.inf
+        shapes = [axes[j][excess > 0] for j in others]
+        shapes.insert(index, np.log(tail.order / excess[excess > 0]))
+        costs = sum(each.cost(s) for each, s in zip(self.tails, shapes, strict=True))
+        start = np.array([s[np.argmin(costs)] for s in shapes])
+        return self._refine(objective, start, [0.1 / np.sqrt(each.size) for each in self.tails])
+
     def _search(self, objective, axes):
         """The least of the objective's local minima, each refined on the whole middle."""
         values = self._on_grid(objective, axes)
@@ -300,17 +318,20 @@ class BruteForce:
             steps = [
                 np.ptp(axis[max(i - 2, 0) : i + 3]) / 8 for axis, i in zip(axes, index, strict=True)
             ]
-            with np.errstate(all="ignore"):
-                fit = optimize.minimize(
-                    lambda s: float(objective(np.clip(s, -300, 200), self.middle)),
-                    start,
-                    method="Nelder-Mead",
-                    options={
-                        "initial_simplex": [start, *(start + np.diag(np.maximum(steps, 1e-4)))],
-                        "xatol": 1e-7,
-                        "fatol": np.inf,
-                        "maxfev": 400,
-                    },
-                )
-            best = min(best, float(fit.fun))
+            best = min(best, self._refine(objective, start, steps))
         return best
+
+    def _refine(self, objective, start, steps):
+        with np.errstate(all="ignore"):
+            fit = optimize.minimize(
+                lambda s: float(objective(np.clip(s, -300, 200), self.middle)),
+                start,
+                method="Nelder-Mead",
+                options={
+                    "initial_simplex": [start, *(start + np.diag(np.maximum(steps, 1e-4)))],
+                    "xatol": 1e-7,
+                    "fatol": np.inf,
+                    "maxfev": 400,
+                },
+            )
+        return float(fit.fun)
