@@ -15,7 +15,8 @@ import numpy as np
 from elkit._arrays import Array
 from elkit._solver.problem import Problem
 
-_ALL, _HALF = 0.98, 0.55
+# Near its edge a tail's last sliver of the cut buys the most, so none of it is held back.
+_ALL, _HALF = 1.0, 0.55
 
 
 class Corner(NamedTuple):

@@ -24,6 +24,7 @@ FAR = 1e60  # standard errors. A walk that gets so far is taken to have reached 
 _TO_CORNER, _TO_BEST, _TO_GOAL = range(3)
 _ROUGH = 1e-2  # the tolerance of a walk that only leads to a start
 _GREATEST_BUDGET = 1e4
+_SLIGHT = 1e-4  # a pull at a horizon. No more than this is left to gain beyond it
 
 
 class Found(NamedTuple):
@@ -74,13 +75,13 @@ class _Task(NamedTuple):
         heading /= jnp.maximum(jnp.max(jnp.abs(heading)), 1e-300)
         return jnp.sum(jnp.where(self.problem.held, heading * point, 0.0))
 
-    def pressed(self, found: newton.Solution) -> Array:
+    def pressed(self, found: newton.Solution, least: float = 0.0) -> Array:
         """Which tails a solution holds at their horizons, against a pull toward their edges."""
         problem = self.problem
         firsts = np.array(problem.firsts, int)
         horizons = jnp.array([tail.coordinates.horizon for tail in problem.tails])
         edged = jnp.isfinite(problem.joined(lambda fit: fit.edge_costs))
-        return edged & (found.point[firsts] >= horizons) & (found.pull[firsts] < -1e-6)
+        return edged & (found.point[firsts] >= horizons) & (found.pull[firsts] < -least)
 
 
 def _cancelling(costs: Array, above: Array) -> Array:
@@ -148,7 +149,9 @@ def _record(task: _Task, state: _Progress, found: newton.Solution) -> _Progress:
     pressed = task.pressed(found)
     edge_cost = jnp.min(jnp.where(pressed, task.costs, jnp.inf), initial=jnp.inf)
     converged = found.converged & (
-        task.is_limit | ~jnp.any(pressed) | jnp.isfinite(jnp.minimum(edge_cost, task.cap))
+        task.is_limit
+        | ~jnp.any(task.pressed(found, _SLIGHT))
+        | jnp.isfinite(jnp.minimum(edge_cost, task.cap))
     )
     blocked = found.blocked & ~found.converged & ~task.is_limit
     blocked &= not (len(problem.parts) == 1 and problem.parts[0].equations.fills_span)
