@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elkit._arrays import Array, rescale
+from elkit._arrays import Array, rescale, unflatten
 from elkit._data import faults
 from elkit._devices import take
-from elkit._results import asking, optimum
+from elkit._results import asking, optimum, stock_route
 from elkit._results.asking import Subject
 from elkit._results.fitted import Fitted
 from elkit._results.optimum import Optima
 from elkit._results.result import Result
+from elkit._solver.stock import Solver
 
 
 class SolvedResult(Result):
@@ -83,11 +84,60 @@ class SolvedResult(Result):
         shape, rows, values = self._values(value)
         statistic, found = self._optima(rows, values)
         self._check_solved(rows, statistic)
-        if not shape and np.isinf(statistic[0]):
+        self._check_reached(value, shape, statistic[:1])
+        return shape, rows, found
+
+    def _check_reached(self, value: Any, shape: tuple[int, ...], statistic: ArrayLike) -> None:
+        if not shape and np.isinf(statistic).any():
             raise ValueError(
                 f"No distribution in the model has a {self._title} of {value}, so there is no "
                 "optimum and the statistic is infinite. Pass a value nearer the estimate."
             )
+
+    def statistic(self, value: ArrayLike, *, solver: Solver | None = None) -> Array:
+        """l(value), minus twice the log likelihood ratio; infinite if the model cannot reach it.
+
+        Args:
+            value: The value to test, or an array of them.
+            solver: A jaxopt minimiser such as `jaxopt.LBFGS`, or a subclass or `functools.partial`
+                of one. It then solves the paper's problem as written, over every mass and with no
+                closed form. The default is elkit's own Newton solver, which is far faster.
+
+        Raises:
+            ConvergenceError: If a solve fails. A batch gets NaN there, and one warning.
+        """
+        if solver is None:
+            return super().statistic(value)
+        shape, _, found = self._by_stock(value, solver)
+        return unflatten(np.array([each.statistic for each in found]), shape)
+
+    def _optimum(self, value: ArrayLike | None, solver: Solver | None) -> Any:
+        """What `optimum` returns, given a value, a solver or both."""
+        if solver is None:
+            assert value is not None
+            return self._assemble(*self._at_value(value))
+        return self._stock_optimum(value, solver)[1]
+
+    def _stock_optimum(self, value: ArrayLike | None, solver: Solver) -> tuple[Array, Any]:
+        """The statistic and the optimum, from the same solves."""
+        shape, rows, found = self._by_stock(value, solver)
+        statistic, subject = np.array([each.statistic for each in found]), self._subject(rows)
+        self._check_reached(value, shape, statistic)
+        outline = self._assemble(shape, rows, stock_route.shapes(subject, found))
+        if isinstance(outline, tuple):
+            best: Any = tuple(stock_route.fill(o, subject, j, found) for j, o in enumerate(outline))
+        else:
+            best = stock_route.fill(outline, subject, 0, found)
+        return unflatten(statistic, shape), best
+
+    def _by_stock(
+        self, value: ArrayLike | None, solver: Solver
+    ) -> tuple[tuple[int, ...], Array, list[stock_route.Answer]]:
+        shape, rows, values = (*self._against(), None) if value is None else self._values(value)
+        values = None if values is None else self._in_solver_units(rows, values)
+        ways, usable = list(self._subjects(rows)), self._usable[rows]
+        found = list(stock_route.answers(solver, ways, values, usable, alone=not shape))
+        self._check_solved(rows, np.array([each.statistic for each in found]))
         return shape, rows, found
 
 

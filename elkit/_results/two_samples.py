@@ -13,6 +13,7 @@ from elkit._model.targets import Contrast
 from elkit._reports.text import number
 from elkit._results.asking import Subject
 from elkit._results.solved import SolvedResult
+from elkit._solver.stock import Solver
 
 
 class Arm:
@@ -74,11 +75,11 @@ class TwoSamples(SolvedResult):
     @abstractmethod
     def _combine(self, a: Array, b: Array) -> Array: ...
 
-    def optimum(self, value: ArrayLike | None = None) -> Any:
+    def optimum(self, value: ArrayLike | None = None, *, solver: Solver | None = None) -> Any:
         """The pair of optima, of a and of b, that are best when the contrast equals `value`."""
-        if value is None:
+        if value is None and solver is None:
             return self._a.result.optimum(), self._b.result.optimum()
-        return self._assemble(*self._at_value(value))
+        return self._optimum(value, solver)
 
     def _assemble(self, shape: tuple[int, ...], rows: Array, found: Any) -> Any:
         return tuple(

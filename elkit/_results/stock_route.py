@@ -1,0 +1,243 @@
+"""Putting a question to a stock jaxopt solver: the starts, the verdict and the distribution."""
+
+from collections.abc import Hashable, Iterator
+from dataclasses import replace
+from functools import cached_property, lru_cache, partial
+from itertools import combinations
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from elkit._answers import Optimum
+from elkit._arrays import Array, rescale, unflatten
+from elkit._data.middles import _padded
+from elkit._devices import take
+from elkit._errors import ConvergenceError
+from elkit._model import likelihood
+from elkit._model.likelihood import Support
+from elkit._model.sample import Sample
+from elkit._model.targets import Components
+from elkit._precision import float64
+from elkit._results import asking
+from elkit._results.asking import Subject
+from elkit._results.fitted import Fitted
+from elkit._results.optimum import Optima
+from elkit._solver import stock
+from elkit._solver.answers import Maximiser
+from elkit._solver.problem import Problem
+from elkit._solver.stock import Outcome, Solver, Task, Unknowns
+from elkit._tails.coordinates import Box
+
+_SLUGGISH = 0.02  # the mobility of all that should stay nearly still on the way to a start
+_VERY_HEAVY = np.log(1e4)
+_MARGIN = 1e-9  # in l0
+
+_NOT_CONVERGED = (
+    "The solver that was passed did not reach the optimum: the gradient of the Lagrangian is still "
+    "{:.1e}. Allow it more iterations or a smaller tol, or try another, such as jaxopt.LBFGS. The "
+    "model may also be unable to reach this value, which the default solver can tell: leave "
+    "`solver` out."
+)
+_NO_MAXIMISER = (
+    "At this value the likelihood has no maximiser for a stock solver to find: it is greatest as a "
+    "tail becomes too heavy for the expectation to exist. Leave `solver` out to get the supremum."
+)
+
+_landmarks = jax.jit(stock.landmarks)
+
+
+@lru_cache(maxsize=16)
+def _kernel(solver: Solver) -> Any:
+    stock.check(solver)
+    return jax.jit(partial(stock.solve, solver))
+
+
+class Answer(NamedTuple):
+    """One question's statistic, with each sample's distribution if that is finite."""
+
+    statistic: float
+    samples: tuple[Sample, ...] = ()
+    parts: tuple[stock.Part, ...] = ()
+
+
+class _Search:
+    """The solves on one problem, whose middles hold every row."""
+
+    def __init__(self, kernel: Any, problem: Problem) -> None:
+        self._kernel, self._problem = kernel, problem
+        self._marks = jax.device_get(_landmarks(problem))
+        self._index = np.arange(len(self._marks.home))
+        self._tails = [
+            (first <= self._index) & (self._index < first + len(tail.params))
+            for first, tail in zip(problem.firsts, problem.tails, strict=True)
+        ]
+
+    def _masses(self, middle: float, tails: float) -> list[Support]:
+        counts = (likelihood.counts(part.sample) for part in self._problem.parts)
+        return [
+            Support(np.full(each.middle.shape, middle), tuple(0.0 * w + tails for w in each.tails))
+            for each in counts
+        ]
+
+    def _solve(
+        self, start: Unknowns, box: Box, constrained: bool, steer: Unknowns | None = None
+    ) -> Outcome:
+        mobility = steer or Unknowns(np.ones(len(self._index)), self._masses(1.0, 1.0))
+        task = Task(box, np.array(constrained), mobility, np.array(steer is not None))
+        return jax.device_get(self._kernel(self._problem, task, start))
+
+    @cached_property
+    def free(self) -> Outcome:
+        """The maximum under (2.2)-(2.3), and any side information."""
+        problem, marks = self._problem, self._marks
+        if sum(problem.equation_counts()) > len(problem.target.held):
+            return self._best(marks.box, np.inf)
+        # Neither the masses nor the shapes start at (2.5).
+        start = Unknowns(marks.initial, self._masses(0.01, -0.3))
+        found = _verdict([self._solve(start, marks.bounds, False)])
+        beyond = np.zeros(len(self._index), bool)
+        shapes = (params for part in found.parts for params in part.distribution.params)
+        for own, tail, params in zip(self._tails, problem.tails, shapes, strict=True):
+            beyond |= own & ~np.asarray(tail.coordinates.exists(params))
+        if not beyond.any():
+            return found
+        # (2.2) then holds those tails on their edges.
+        box = Box(*np.where(beyond, marks.edges, marks.bounds))
+        return _verdict([self._solve(start, box, False)])
+
+    def at(self, values: Array) -> Outcome | None:
+        """The maximum under (2.2)-(2.4), or None if the value is known to be out of reach."""
+        problem, held = self._problem, self._problem.target.held
+        if isinstance(problem.target, Components):
+            lower, upper = (end[held] for end in problem.parts[0].fit.span)
+            beyond = (values <= lower) & (lower > -np.inf) | (values >= upper) & (upper < np.inf)
+            if beyond.any():
+                return None
+        if np.isinf(values).any():
+            raise ConvergenceError(
+                "A stock solver cannot reach an infinite value. Leave `solver` out."
+            )
+        box = np.array(self._marks.box)
+        box[:, problem.positions + np.flatnonzero(held)] = values
+        return self._best(Box(*box), self.free.value)
+
+    def _best(self, box: Box, ceiling: float) -> Outcome:
+        """The best of the optima reached from the fit, by the masses, and by each tail alone."""
+        problem, home = self._problem, self._marks.home
+        start, theta = Unknowns(home, self._masses(0.0, 0.0)), self._index >= problem.positions
+
+        def by_way_of(start: Unknowns, mobile: Array, masses: float) -> Outcome:
+            steer = Unknowns(np.where(mobile | theta, 1.0, _SLUGGISH), self._masses(masses, masses))
+            return self._solve(self._solve(start, box, True, steer).unknowns, box, True)
+
+        found = [self._solve(start, box, True)]
+        found += [by_way_of(start, theta, 1.0)] if self._tails else []
+        found += [by_way_of(start, own, _SLUGGISH) for own in self._tails]
+        # Two tails near their edges may cancel, and so reach any value at a fixed cost.
+        costs = np.concatenate([part.fit.edge_costs for part in problem.parts])
+        loss = ceiling - max((each.value for each in found if each.converged), default=-np.inf)
+        for one, other in combinations(range(len(costs)), 2):
+            if costs[one] + costs[other] < loss + _MARGIN:
+                first = self._index == problem.firsts[one]
+                heavy = start._replace(place=np.where(first, np.maximum(home, _VERY_HEAVY), home))
+                found.append(by_way_of(heavy, self._tails[other], _SLUGGISH))
+        best = _verdict(found)
+        if best.value > ceiling + 1e-7:  # the ceiling was then no global maximum
+            raise ConvergenceError(
+                "The solver that was passed found only a local maximum of the likelihood. Leave "
+                "`solver` out, or try another k or m."
+            )
+        return best
+
+
+def _verdict(found: list[Outcome]) -> Outcome:
+    """The best optimum, unless a solve that failed was doing better still."""
+    sound = [each for each in found if each.converged and not each.at_horizon]
+    best = max(sound, key=lambda each: each.value, default=None)
+    rivals = [each for each in found if best is None or each.value > best.value + _MARGIN]
+    if best is not None and not rivals:
+        return best
+    if any(each.at_horizon for each in rivals):
+        raise ConvergenceError(_NO_MAXIMISER)
+    raise ConvergenceError(_NOT_CONVERGED.format(np.fmin.reduce([e.residual for e in rivals])))
+
+
+def _problem(subject: Subject) -> Problem:
+    """The problem of a subject's only question, with a row for every observation."""
+    (batch,) = asking.batches(subject)
+    data = []
+    for (fitted, rows), (sample, fit) in zip(subject.samples, batch.data, strict=True):
+        if (found := fitted.middles.rows(rows)) is None:
+            raise ValueError(
+                "A stock solver needs a mass for every observation, so the sample must be in "
+                "memory. Load it with numpy.array(x), or leave `solver` out."
+            )
+        data.append((sample._replace(middle=_padded(found[1])), fit))
+    return asking.problem(batch.equations, *take((tuple(data), subject.target), 0))
+
+
+def answers(
+    solver: Solver, ways: list[Subject], values: Array | None, usable: Array, *, alone: bool
+) -> Iterator[Answer]:
+    """Each question's answer, put in each of the `ways` until one works.
+
+    With no `values`, (2.4) is left out. A failure is NaN, or an error if the question is `alone`.
+    """
+    with float64():
+        kernel = _kernel(solver if isinstance(solver, Hashable) else partial(solver))
+
+    def answer(subject: Subject, place: int) -> Answer:
+        problem = _problem(subject.some(np.array([place])))
+        search = _Search(kernel, problem)
+        best = search.free if values is None else search.at(values[place])
+        if best is None:
+            return Answer(np.inf)
+        statistic = 2 * max(float(search.free.value - best.value), 0.0)
+        return Answer(statistic, tuple(part.sample for part in problem.parts), tuple(best.parts))
+
+    for place in range(len(usable)):
+        found = Answer(np.nan)
+        for subject in ways if usable[place] else ():
+            try:
+                with float64():
+                    found = answer(subject, place)
+                break
+            except ConvergenceError:
+                if alone and subject is ways[-1]:
+                    raise
+        yield found
+
+
+def shapes(subject: Subject, found: list[Answer]) -> dict[Fitted, list[Optima]]:
+    """The tails of the answers, from which an `Optimum` is assembled. `fill` adds the rest."""
+    optima: dict[Fitted, list[Optima]] = {}
+    for place, answer in enumerate(found):
+        for (fitted, _), sample, part in zip(subject.samples, *answer[1:], strict=False):
+            log_mass, params = part.distribution
+            masses = tuple(
+                np.sum(tail.row_weights * np.exp(log)) / sample.n
+                for tail, log in zip(sample.tails, log_mass.tails, strict=True)
+            )
+            maximiser = Maximiser(params, masses, np.zeros_like(part.lambda2), part.theta)
+            one = jax.tree.map(lambda a: np.asarray(a)[None], (place, sample.tails, maximiser))
+            optima.setdefault(fitted, []).append(Optima(*one))
+    return optima
+
+
+def fill(optimum: Optimum, subject: Subject, index: int, found: list[Answer]) -> Optimum:
+    """The optimum of the subject's sample `index`, with the solver's own masses and multipliers."""
+    (fitted, rows), shape = subject.samples[index], np.shape(optimum.lambda1)
+    names = ("weights", "lambda1", "lambda2")
+    old = (np.array(getattr(optimum, name)) for name in names)
+    weights, lambda1, lambda2 = fields = [a.reshape(len(found), *a.shape[len(shape) :]) for a in old]
+    for place, answer in enumerate(found):
+        if answer.parts:
+            (n, middle, _), part = answer.samples[index], answer.parts[index]
+            masses = middle.weights * np.exp(part.distribution.log_mass.middle) / n
+            weights[place, : np.count_nonzero(middle.weights)] = masses[middle.weights > 0]
+            lambda1[place], multiplier = part.lambda1, part.lambda2
+            if fitted.bits.any():
+                multiplier = rescale(multiplier, -fitted.bits[rows[place]])
+            lambda2[place] = multiplier.reshape(lambda2.shape[1:])
+    return replace(optimum, **{n: unflatten(a, shape) for n, a in zip(names, fields, strict=True)})
