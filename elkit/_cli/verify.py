@@ -6,6 +6,7 @@ import dataclasses
 import elkit
 from elkit._cli import inputs, options, output
 
+SOLVERS = {"lbfgs": "LBFGS", "nonlinear-cg": "NonlinearCG"}  # their names in jaxopt
 DISAGREEMENT = 4
 
 
@@ -35,17 +36,26 @@ def add_command(subparsers: options.Subparsers) -> None:
         default=1e-8,
         help="the greatest difference or residual that counts as agreement (default: 1e-8)",
     )
+    parser.add_argument(
+        "--solver",
+        choices=SOLVERS,
+        default="lbfgs",
+        help="the jaxopt solver that finds the optimum over every mass (default: lbfgs)",
+    )
     options.add_model_options(parser, level=False)
     options.add_json_option(parser)
 
 
 def run(args: argparse.Namespace) -> int:
+    from elkit._solver import jaxopt  # slow to import, so not for --help
+
     check = elkit.verify(
         inputs.load_sample(args).values,
         args.value,
         order=args.order,
         absolute=args.absolute,
         tolerance=args.tolerance,
+        solver=getattr(jaxopt, SOLVERS[args.solver]),
         **options.model_arguments(args),
     )
     if args.json:

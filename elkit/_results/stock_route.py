@@ -12,7 +12,7 @@ import numpy as np
 from elkit._answers import Optimum
 from elkit._arrays import Array, rescale, unflatten
 from elkit._data.middles import _padded
-from elkit._devices import take
+from elkit._devices import _CPU_OPTIONS, take
 from elkit._errors import ConvergenceError
 from elkit._model import likelihood
 from elkit._model.likelihood import Support
@@ -50,7 +50,9 @@ _landmarks = jax.jit(stock.landmarks)
 @lru_cache(maxsize=16)
 def _kernel(solver: Solver) -> Any:
     stock.check(solver)
-    return jax.jit(partial(stock.solve, solver))
+    options = _CPU_OPTIONS | {"xla_backend_optimization_level": 2}  # as for any long kernel
+    on_cpu = jax.default_backend() == "cpu"
+    return jax.jit(partial(stock.solve, solver), compiler_options=options if on_cpu else None)
 
 
 class Answer(NamedTuple):
@@ -230,7 +232,9 @@ def fill(optimum: Optimum, subject: Subject, index: int, found: list[Answer]) ->
     (fitted, rows), shape = subject.samples[index], np.shape(optimum.lambda1)
     names = ("weights", "lambda1", "lambda2")
     old = (np.array(getattr(optimum, name)) for name in names)
-    weights, lambda1, lambda2 = fields = [a.reshape(len(found), *a.shape[len(shape) :]) for a in old]
+    weights, lambda1, lambda2 = fields = [
+        a.reshape(len(found), *a.shape[len(shape) :]) for a in old
+    ]
     for place, answer in enumerate(found):
         if answer.parts:
             (n, middle, _), part = answer.samples[index], answer.parts[index]

@@ -33,6 +33,8 @@ def around(centre: Array, box: Box, scale: Array) -> Callable[[Array], Array]:
         change, total = rate * step, 2 * root + rate * step
         shift = jnp.where(both, width * jnp.sin(change) * jnp.sin(total), change * total)
         moved = centre + jnp.where(bounded, way * shift, moves * scale * step)
-        return jnp.where(moved < box.lower, box.lower, jnp.where(moved > box.upper, box.upper, moved))
+        return jnp.where(
+            moved < box.lower, box.lower, jnp.where(moved > box.upper, box.upper, moved)
+        )
 
     return place

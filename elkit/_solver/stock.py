@@ -29,10 +29,10 @@ from elkit._tails.coordinates import Box
 
 Solver = Callable[[Callable[[Array], Array]], Any]  # from an objective to a jaxopt solver
 DEFAULT: Solver = jaxopt.LBFGS
-NAMED: dict[str, Solver] = {"lbfgs": jaxopt.LBFGS, "nonlinear-cg": jaxopt.NonlinearCG}
 
 # Residuals are in standard errors, so the statistic is good to about the square of one.
-_AIM, _ENOUGH = 1e-12, 1e-6
+_AIM, _ENOUGH = 1e-11, 1e-6
+_LEAST_UNIT = 1e-8  # jaxopt's usual tol is 1e-3 of a unit, which must stay above rounding
 _PENALTY, _STRIDE = 20.0, 2.0
 _ROUNDS, _PATIENCE = 80, 3
 
@@ -100,6 +100,10 @@ def check(solver: Any) -> None:
         raise ValueError(f"solver={solver!r:.60} cannot be used: {error}. {cure}") from error
     if not sound:
         raise ValueError(f"solver={solver!r:.60} does not give a jaxopt minimiser. {cure}")
+
+
+def name(solver: Solver) -> str:
+    return type(solver(jnp.sum)).__name__
 
 
 def _logarithmic(problem: Problem) -> Array:
@@ -255,11 +259,12 @@ def _round(
     remaining = at.violation * jnp.maximum(1 - stride / jnp.linalg.norm(at.violation), 0.0)
     remaining = jnp.where(jnp.isfinite(remaining), remaining, 0.0)
     # In units of the residual, the solver's own tolerance asks for a relative gain.
-    unit = jnp.minimum(at.residual, 1.0)
+    unit = jnp.clip(at.residual, _LEAST_UNIT, 1.0)
 
     def moved(step: Array) -> Unknowns:
         return Unknowns(place(unit * step[:size]), unravel(masses + lengths * unit * step[size:]))
 
+    @jax.jit  # a line search calls it in many places, and it is traced once
     def objective(step: Array) -> Array:
         value, constraints, _ = _evaluate(problem, moved(step), at.multipliers, task.constrained)
         miss = at.whitener @ constraints - remaining

@@ -17,7 +17,7 @@ from elkit._model import likelihood
 from elkit._model.expectation import Expectation
 from elkit._model.functionals import Functional
 from elkit._model.likelihood import Distribution, Support
-from elkit._model.sample import LEFT, RIGHT, Sample, exact_middle
+from elkit._model.sample import LEFT, RIGHT, Sample, Tail, exact_middle
 from elkit._precision import float64
 from elkit._pure.split import SIDE_NAME
 from elkit._results.expectation import ExpectationResult
@@ -54,6 +54,12 @@ def _h(point: _Point, sample: Sample, functional: Functional, value: Array) -> A
 _gradient = jax.jit(jax.grad(_h))
 
 
+def on_bounds(tail: Tail, params: Array) -> tuple[Array, Array]:
+    """Which params lie on their model's lower bounds, and which on its upper ones."""
+    lower, upper = (-np.inf, np.inf) if tail.bounds is None else tail.bounds
+    return params - lower < 1e-12, upper - params < 1e-12
+
+
 class Stationarity:
     """The equations for one sample, given in increasing order, at one tested value."""
 
@@ -72,11 +78,8 @@ class Stationarity:
         # The size of g - μ, against which the moment and its multiplier are judged.
         self.scale = self._unit * float(np.mean(np.abs(g - self._value)) or abs(self._value) or 1)
 
-    def residuals(self, at: Mapping[str, Any]) -> dict[tuple[str, str], float]:
-        """Each equation's residual, free of units, at a point with the fields of an `Optimum`.
-
-        The keys name the equation and its variable. NaN marks a point that breaks (2.2).
-        """
+    def _slope(self, at: Mapping[str, Any], value: float) -> tuple[_Point, tuple[Array, ...]]:
+        """The gradient of H at a point with the fields of an `Optimum`, and the params there."""
         n, tails = self.sample.n, self.sample.tails
         names = [SIDE_NAME[tail.side] for tail in tails]
         with np.errstate(all="ignore"), float64():
@@ -85,12 +88,31 @@ class Stationarity:
             params = tuple(np.asarray(at[f"params_{name}"], float) for name in names)
             multipliers = np.float64(at["lambda1"]), np.float64(at["lambda2"] * self._unit)
             point = _Point(Distribution(log_mass, params), *multipliers)
-            slope = jax.device_get(_gradient(point, self.sample, self._functional, self._value))
+            return jax.device_get(_gradient(point, self.sample, self._functional, value)), params
 
-        found = {}
-        for j, (name, tail) in enumerate(zip(names, tails, strict=True)):
+    def expectation(self, at: Mapping[str, Any]) -> float:
+        """E g under a distribution whose masses sum to one: (2.4) with μ = 0."""
+        return float(-self._slope(at, 0.0)[0].lambda2 * self._unit)
+
+    def masses(self, at: Mapping[str, Any]) -> Array:
+        """(4.5) solved for the masses: 1/(λ1 + λ2 w_i), where w_i is g less the middle's mean."""
+        g = self.sample.middle.values
+        w = g - at["weights"] @ g / np.sum(at["weights"])
+        return 1 / (at["lambda1"] + at["lambda2"] * self._unit * w)
+
+    def residuals(self, at: Mapping[str, Any]) -> dict[tuple[str, str], float]:
+        """Each equation's residual, free of units, at a point with the fields of an `Optimum`.
+
+        The keys name the equation and its variable. NaN marks a point that breaks (2.2).
+        """
+        (slope, params), found = self._slope(at, self._value), {}
+        for j, tail in enumerate(self.sample.tails):
+            name = SIDE_NAME[tail.side]
             by_mass = slope.distribution.log_mass.tails[j][0] / tail.count
             by_shape = slope.distribution.params[j] / tail.count
+            # On a bound, a slope that points out of the box is no fault.
+            lowest, highest = on_bounds(tail, params[j])
+            by_shape = np.where(lowest & (by_shape < 0) | highest & (by_shape > 0), 0.0, by_shape)
             mass, shape = f"mass_{name}", f"params_{name}"
             if isinstance(tail.model, Pareto):
                 # The paper holds c fixed as α moves, which moves the mass c |u|^-α too.

@@ -24,6 +24,17 @@ class Comparison(NamedTuple):
     agrees: bool
 
 
+class Agreement(NamedTuple):
+    """One quantity by all three routes. The difference is between the two solvers."""
+
+    quantity: str
+    closed_form: float  # NaN if the paper has none
+    stock: float
+    fast: float
+    difference: float
+    agrees: bool
+
+
 class Residual(NamedTuple):
     """One of (4.1)-(4.7) at the numerical optimum, or at one set of closed forms."""
 
@@ -36,7 +47,7 @@ class Residual(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class Verification:
-    """Closed forms beside the numerical optimum. `print` shows it as two tables.
+    """Closed forms beside the numerical optimum. `print` shows it as tables.
 
     Attributes:
         value: The tested value μ.
@@ -49,6 +60,12 @@ class Verification:
         residuals: Named tuples (equation, variable, form, residual, agrees). Here `form` may also
             be "numerical".
         notes: What the tables leave out, in words.
+        solver: The name of the jaxopt solver that found the numerical optimum, or None if the fast
+            solver did.
+        solvers: Named tuples (quantity, closed_form, stock, fast, difference, agrees), in which
+            the difference is between the two solvers. Empty if no jaxopt solver was used.
+        masses: (4.5) at the numerical multipliers beside the numerical masses, as one more row
+            like those of `comparisons`.
     """
 
     value: float
@@ -59,15 +76,22 @@ class Verification:
     comparisons: tuple[Comparison, ...]
     residuals: tuple[Residual, ...]
     notes: tuple[str, ...]
+    solver: str | None = None
+    solvers: tuple[Agreement, ...] = ()
+    masses: Comparison | None = None
 
     @property
     def passed(self) -> bool:
         """Whether every row agrees, apart from the left-tail forms as printed."""
         return not self._failures()
 
+    def _forms(self) -> list[Comparison]:
+        return [*self.comparisons, *([self.masses] if self.masses else [])]
+
     def _failures(self) -> int:
-        rows: list[Comparison | Residual] = [*self.comparisons, *self.residuals]
-        return sum(not row.agrees for row in rows if row.form != PRINTED)
+        rows: list[Comparison | Residual] = [*self._forms(), *self.residuals]
+        verdicts = [row.agrees for row in rows if row.form != PRINTED]
+        return [*verdicts, *(row.agrees for row in self.solvers)].count(False)
 
     def __repr__(self) -> str:
         return f"<elkit.Verification at {self.value:g}: {'passed' if self.passed else 'FAILED'}>"
@@ -80,7 +104,7 @@ class Verification:
                 _number(row.numerical, ".10g"),
                 _verdict(row.difference, row.agrees),
             ]
-            for row in self.comparisons
+            for row in self._forms()
         ]
         equations: dict[tuple[str, str], list[str]] = {}
         for row in self.residuals:
@@ -97,15 +121,33 @@ class Verification:
                 f"{', besides those of the printed forms' * printed}."
             )
         header = ["equation", "quantity", "form", "closed form", "numerical", "difference     "]
+        origin = f"{self.solver}, over every mass" if self.solver else "elkit's fast solver"
         return "\n\n".join(
             [
-                f"At the value {self.value:.10g}, with n = {self.n}, k = {self.k}, m = {self.m}",
+                f"At the value {self.value:.10g}, with n = {self.n}, k = {self.k}, m = {self.m}"
+                f"\nThe numerical optimum is from {origin}",
                 *([layout([header, *compared], words=3)] if compared else []),
+                *self._side_by_side(),
                 "Residuals: the gradient of the full Lagrangian, by automatic differentiation",
                 layout([["equation", "variable", *forms], *residuals], words=2),
                 *(textwrap.fill(note, WIDTH) for note in (*self.notes, verdict)),
             ]
         )
+
+    def _side_by_side(self) -> list[str]:
+        rows = [
+            [
+                row.quantity,
+                "none" if math.isnan(row.closed_form) else _number(row.closed_form, ".10g"),
+                _number(row.stock, ".10g"),
+                _number(row.fast, ".10g"),
+                _verdict(row.difference, row.agrees),
+            ]
+            for row in self.solvers
+        ]
+        header = ["quantity", "closed form", "stock solver", "fast solver", "difference     "]
+        title = "The three routes, with the difference between the two solvers"
+        return [title, layout([header, *rows], words=1)] if rows else []
 
 
 def _number(value: float, style: str) -> str:

@@ -1,7 +1,7 @@
-"""`verify`: the closed forms, checked against a solver that has never seen them."""
+"""`verify`: the closed forms, checked against a stock solver that has never seen them."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, cast
 
@@ -18,20 +18,38 @@ from elkit._model.sample import LEFT, RIGHT
 from elkit._precision import float64
 from elkit._pure.split import SIDE_NAME
 from elkit._results.expectation import ExpectationResult
+from elkit._solver import stock
+from elkit._solver.stock import Solver
 from elkit._tails.pareto import PARETO, Pareto
 from elkit._verification import claims
 from elkit._verification.claims import Case, Claim, Fields
 from elkit._verification.closed_forms import ClosedForms
-from elkit._verification.residuals import Stationarity
-from elkit._verification.table import NUMERICAL, PRINTED, USER, Comparison, Residual, Verification
+from elkit._verification.residuals import Stationarity, on_bounds
+from elkit._verification.table import (
+    CORRECTED,
+    NUMERICAL,
+    PAPER,
+    PRINTED,
+    USER,
+    Agreement,
+    Comparison,
+    Residual,
+    Verification,
+)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, init=False, repr=False)
 class _DisplacedPareto(Pareto):
     """Starts at three times Pareto's own rough α, which is never below the Hill estimate."""
 
     def initial(self, x: Array, threshold: Array) -> Array:
         return super().initial(x, threshold) - jnp.log(3.0)
+
+
+def _displaced(model: Any) -> Any:
+    if type(model) is not Pareto:
+        return model
+    return _DisplacedPareto(min_alpha=model.min_alpha, alpha=model.alpha)
 
 
 def verify(
@@ -49,11 +67,13 @@ def verify(
     closed_form: Callable[[Case], Mapping[str, Any]] | None = None,
     tolerance: float = 1e-8,
     nan_policy: NanPolicy = "raise",
+    solver: Solver | None = stock.DEFAULT,
 ) -> Verification:
     """Check closed forms for the maximiser of l0 against the numerical optimum.
 
-    The forms (2.5), (2.6)-(2.8) and (4.14)-(4.17) of Peng (2004), generalised to order r, are
-    evaluated by code that shares nothing with the solver, and the solver starts away from them.
+    An unmodified jaxopt solver finds that optimum over every mass, with no closed form. The forms
+    (2.5), (2.6)-(2.8), (4.5) and (4.14)-(4.17) of Peng (2004), generalised to order r, are
+    evaluated by code that shares nothing with it, and elkit's fast solver is set beside both.
     The left-tail forms appear both corrected and as printed. Then (4.1)-(4.7) are evaluated at
     each answer, as the gradient of the full Lagrangian.
 
@@ -74,12 +94,15 @@ def verify(
             "estimate".
         tolerance: The greatest relative difference, or residual, that counts as agreement.
         nan_policy: "raise" or "omit".
+        solver: A jaxopt minimiser, or a subclass or `functools.partial` of one. None checks the
+            forms against the fast solver alone.
 
     Returns:
         A `Verification`. Print it for the tables; `passed` is the verdict.
 
     Raises:
         ValueError: If l0 has no maximiser at `value`, and as for `moment` and `expectation`.
+        ConvergenceError: If either solver fails.
 
     Examples:
         >>> import elkit
@@ -89,10 +112,7 @@ def verify(
     """
     _check_arguments(value, closed_form, tolerance, nan_policy)
     models = validation.tail_models(tail)
-    left, right = (
-        _DisplacedPareto() if type(models[side]) is Pareto else models[side]
-        for side in (LEFT, RIGHT)
-    )
+    left, right = (_displaced(models[side]) for side in (LEFT, RIGHT))
     options: dict[str, Any] = {"tail": (left, right), "nan_policy": nan_policy}
     if g is None and growth is None and not np.size(kinks):
         result = moment(x, order, k, m, absolute=absolute, **options)
@@ -108,17 +128,32 @@ def verify(
     value = _default_value(result) if value is None else float(value)
 
     optimum = result.optimum(value)
-    numerical = vars(optimum) | {"statistic": result.statistic(value), "estimate": result.estimate}
-    if optimum.lambda2 == 0 and (numerical["statistic"] > 1e-12 or result.status != "ok"):
+    fast = vars(optimum) | {"statistic": result.statistic(value), "estimate": result.estimate}
+    if optimum.lambda2 == 0 and (fast["statistic"] > 1e-12 or result.status != "ok"):
         raise ValueError(
             f"At {value:g} the likelihood has no maximiser: it is greatest as a tail becomes too "
             f"heavy for the {result._title} to exist. Pass a value nearer the data, or another k "
             "or m."
         )
     equations = Stationarity(result, x, value)
+    if solver is None:
+        numerical, unconstrained = fast, vars(result.optimum()) | {"estimate": result.estimate}
+    else:
+        statistic, optimum = result._stock_optimum(value, solver)
+        unconstrained = dict(vars(result._optimum(None, solver)))
+        exists = result.status == "ok"
+        estimate = equations.expectation(unconstrained) if exists else result.estimate
+        unconstrained["estimate"] = estimate
+        numerical = vars(optimum) | {"statistic": statistic, "estimate": estimate}
+
     tails = equations.sample.tails
     names = [SIDE_NAME[each.side] for each in tails]
-    pareto = all(isinstance(each.model, Pareto) for each in tails)
+    bounded = any(
+        np.any(on_bounds(each, at[f"params_{name}"]))
+        for each, name in zip(tails, names, strict=True)
+        for at in (numerical, unconstrained)
+    )
+    pareto = all(isinstance(each.model, Pareto) for each in tails) and not bounded
 
     free: list[Claim] = []
     at_value: list[Claim] = []
@@ -143,7 +178,6 @@ def verify(
     # These may be zero, so their differences are relative to no less than a natural size.
     sizes = {"estimate": equations.scale, "lambda2": 1 / equations.scale, "statistic": 1.0}
     sizes |= {"params_right": 1.0, "params_left": 1.0}
-    unconstrained = vars(result.optimum()) | {"estimate": result.estimate}
     comparisons = [_compare(claim, unconstrained, sizes, tolerance) for claim in free]
     comparisons += [_compare(claim, numerical, sizes, tolerance) for claim in at_value]
     residuals = [
@@ -152,8 +186,21 @@ def verify(
         for equation, residual in equations.residuals(point).items()
     ]
     notes = _notes(result, papers_apply=pareto and g is None, printed=PRINTED in points)
+    tilted = Claim("(4.5)", "weights", PAPER, equations.masses(numerical))
+    known = [claim for claim in free if claim.quantity == "estimate"] + at_value
+    routes = _side_by_side(known, numerical, fast, names, sizes, tolerance)
     return Verification(
-        value, result.n, result.k, result.m, tolerance, tuple(comparisons), tuple(residuals), notes
+        value,
+        result.n,
+        result.k,
+        result.m,
+        tolerance,
+        tuple(comparisons),
+        tuple(residuals),
+        notes,
+        solver=None if solver is None else stock.name(solver),
+        solvers=() if solver is None else tuple(routes),
+        masses=_compare(tilted, numerical, sizes, tolerance),
     )
 
 
@@ -203,6 +250,28 @@ def _compare(
     return Comparison(claim.equation, name, claim.form, theirs, ours, difference, agrees)
 
 
+def _side_by_side(
+    known: list[Claim],
+    numerical: Fields,
+    fast: Fields,
+    names: list[str],
+    sizes: dict[str, float],
+    tolerance: float,
+) -> Iterator[Agreement]:
+    """Each quantity by both solvers, and by the first of the paper's forms that gives it."""
+    forms = {c.quantity: c.value for c in reversed(known) if c.form in (PAPER, CORRECTED)}
+    quantities = ["estimate", "statistic", "lambda1", "lambda2", "weights"]
+    for name in names:
+        # c is NaN for a model other than Pareto, and may not fit a float.
+        scale = f"c_{name}" if f"c_{name}" in forms else f"mass_{name}"
+        quantities += [f"alpha_{name}" if f"alpha_{name}" in forms else f"params_{name}", scale]
+    for quantity in quantities:
+        row = _compare(Claim("", quantity, "", fast[quantity]), numerical, sizes, tolerance)
+        entry = int(row.quantity.partition("[")[2].rstrip("]") or 0)
+        form = float(np.ravel(forms[quantity])[entry]) if quantity in forms else np.nan
+        yield Agreement(row.quantity, form, row.numerical, row.closed_form, *row[-2:])
+
+
 def _notes(result: ExpectationResult, *, papers_apply: bool, printed: bool) -> tuple[str, ...]:
     notes = []
     for tail, fitted in result._tail_fits():
@@ -222,7 +291,10 @@ def _notes(result: ExpectationResult, *, papers_apply: bool, printed: bool) -> t
             "negative one. Those forms are evaluated at the corrected alphas, and should fail."
         )
     if not papers_apply:
-        notes.append("(2.6)-(2.8) and (4.14)-(4.17) hold only for moments with Pareto tails.")
+        notes.append(
+            "(2.6)-(2.8) and (4.14)-(4.17) hold only for moments with Pareto tails, and for an "
+            "alpha that is not held at a bound."
+        )
     elif not result.k + result.m:
         notes.append("With no tail, the paper has no closed form for the optimum at a value.")
     return (" ".join(notes),) if notes else ()

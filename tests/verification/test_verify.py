@@ -11,7 +11,9 @@ from oracles import BruteForce, primal
 
 import elkit
 from elkit._cli.main import main
+from elkit._solver import jaxopt
 from elkit._verification.closed_forms import ClosedForms, TailForms
+from elkit._verification.residuals import Stationarity
 
 # Every model below leaves one of two shapes of array, so there are few compiles.
 X = np.random.default_rng(0).standard_t(6, 600) + 0.2
@@ -128,6 +130,56 @@ def test_no_tails_and_missing_values():
     assert [row.equation for row in check.residuals] == ["(4.5)", "(4.6)", "(4.7)"]
 
 
+def test_the_three_routes_stand_side_by_side():
+    check = elkit.verify(X, 0.3, **BOTH)
+    routes = {row.quantity.split("[")[0]: row for row in check.solvers}
+    assert check.solver == "LBFGS"
+    assert {"statistic", "weights", "lambda1", "lambda2", "alpha_left", "c_right"} < set(routes)
+    for row in check.solvers:
+        assert [row.closed_form, row.fast] == pytest.approx([row.stock] * 2, rel=1e-8)
+    assert routes["statistic"].stock == rows(check, "corrected")["(2.8)", "statistic"].numerical
+    assert routes["statistic"].stock == pytest.approx(BruteForce(X, **BOTH).statistic(0.3))
+    assert (check.masses.equation, check.masses.agrees) == ("(4.5)", True)
+    assert "stock solver" in str(check)
+
+    alone = elkit.verify(X, 0.3, **BOTH, solver=None)
+    assert (alone.passed, alone.solver, alone.solvers) == (True, None, ())
+    assert rows(alone, "corrected")["(2.8)", "statistic"].numerical == routes["statistic"].fast
+
+
+def test_a_fast_solver_that_is_wrong_fails(monkeypatch):
+    right = elkit.Result.statistic
+    monkeypatch.setattr(elkit.Result, "statistic", lambda *args: right(*args) + 1e-6)
+    check = elkit.verify(X, 0.3, **RIGHT)
+    assert [row.quantity for row in check.solvers if not row.agrees] == ["statistic"]
+    assert all(row.agrees for row in check.comparisons)
+    assert not check.passed
+
+
+def test_a_wrong_form_for_the_masses_fails(monkeypatch):
+    monkeypatch.setattr(Stationarity, "masses", lambda _, at: np.full(570, 1 / at["lambda1"]))
+    check = elkit.verify(X, 0.3, **RIGHT)
+    assert (check.masses.agrees, check.passed) == (False, False)
+
+
+def test_the_solver_that_is_passed_is_used():
+    with pytest.raises(ValueError, match="jaxopt minimiser"):
+        elkit.verify(X, 0.3, **RIGHT, solver=jaxopt.Broyden)
+
+
+@pytest.mark.parametrize(
+    ("options", "alpha"), [({"min_alpha": 1.5}, None), ({"min_alpha": 6}, 6), ({"alpha": 2.5}, 2.5)]
+)
+def test_a_bound_on_alpha_is_kept(options, alpha):
+    def bound(case):
+        return {"alpha_right": alpha}
+
+    tail = elkit.Pareto(**options)
+    check = elkit.verify(X, 0.3, **RIGHT, tail=tail, closed_form=bound if alpha else None)
+    assert check.passed
+    assert bool(rows(check, "paper")) == (alpha is None)
+
+
 def equation_4_15(case):
     alpha, u = case.optimum.alpha_right, case.x[-case.k]
     bracket = np.log(case.x[-case.k :] / u).sum() - case.k / alpha
@@ -238,6 +290,15 @@ def test_the_command(capsys, tmp_path):
     assert record["value"] == pytest.approx(3.099198443751598)
     [statistic] = [row for row in record["comparisons"] if row["quantity"] == "statistic"]
     assert statistic["closed_form"] == pytest.approx(3.841458821)
+
+
+@pytest.mark.slow
+def test_the_command_takes_a_solver(capsys):
+    options = ["--dataset", "danish", "--k", "58", "--solver", "nonlinear-cg", "--json"]
+    assert main(["verify", *options]) == 0
+    record = json.loads(capsys.readouterr().out)
+    assert record["solver"] == "NonlinearCG"
+    assert all(row["agrees"] for row in record["solvers"])
 
 
 def test_the_command_fails_if_a_form_is_wrong(capsys, monkeypatch):

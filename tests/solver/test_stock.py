@@ -1,0 +1,188 @@
+"""A stock jaxopt solver, over every mass, finds what the fast solver finds."""
+
+import json
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from oracles import primal
+from places import FIXTURES
+
+import elkit
+from elkit._model import likelihood
+from elkit._precision import float64
+from elkit._solver import boxes, jaxopt
+from elkit._tails.coordinates import Box
+
+pytestmark = pytest.mark.filterwarnings("ignore::elkit.ElkitWarning")
+
+CASES = json.loads((FIXTURES / "values.json").read_text())
+X = np.random.default_rng(0).standard_t(6, 600) + 0.2
+RIGHT = {"k": 30, "m": 0}
+LBFGS, CG = jaxopt.LBFGS, jaxopt.NonlinearCG
+BOTH_SOLVERS = pytest.mark.parametrize("solver", [LBFGS, CG], ids=["LBFGS", "NonlinearCG"])
+
+
+def assert_agree(result, values, solver=LBFGS):
+    fast = result.statistic(values)
+    assert np.all(fast > 0.01)
+    assert result.statistic(values, solver=solver) == pytest.approx(fast, abs=1e-8, rel=0)
+
+
+def reference_cases():
+    """One tail and the mean share their kernel with the tests of `verify`."""
+    for solver in (LBFGS, CG):
+        for case in CASES:
+            quick = solver is LBFGS and (case["k"], case["order"]) == (25, 1)
+            name = f"{solver.__name__}, {case['shows']}, k={case['k']}"
+            yield pytest.param(case, solver, id=name, marks=() if quick else pytest.mark.slow)
+
+
+@pytest.mark.parametrize(("case", "solver"), list(reference_cases()))
+def test_reference_values(case, solver, reference):
+    name = case["data"]
+    x = reference(name.removesuffix(".csv")) if name.endswith(".csv") else elkit.datasets.danish()
+    result = elkit.moment(x, case["order"], k=case["k"], m=case["m"])
+    pairs = [*case["statistic"], *([end, 3.841458820694124] for end in case["interval_95"])]
+    values, expected = np.array([p for p in pairs if p[0] != "Infinity"], object).astype(float).T
+    found = result.statistic(values, solver=solver)
+    assert found == pytest.approx(result.statistic(values), abs=1e-8, rel=0)
+    assert found == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.slow
+@BOTH_SOLVERS
+def test_a_generalized_pareto_tail(solver):
+    assert_agree(elkit.mean(X, k=60, m=0, tail=elkit.GeneralizedPareto()), [0.05, 0.35], solver)
+
+
+@pytest.mark.slow
+@BOTH_SOLVERS
+def test_a_users_function(solver):
+    result = elkit.expectation(X, lambda x: jnp.log1p(x**2), **RIGHT)
+    assert_agree(result, result.estimate * np.array([0.9, 1.15]), solver)
+
+
+@pytest.mark.slow
+@BOTH_SOLVERS
+def test_a_variance(solver):
+    result = elkit.variance(X, **RIGHT)
+    assert_agree(result, result.estimate * np.array([0.85, 1.5]), solver)
+
+
+@pytest.mark.slow
+def test_a_difference_and_its_pair_of_optima():
+    result = elkit.difference(elkit.mean(X[:300], **RIGHT), elkit.mean(X[300:], k=0, m=0))
+    value = result.estimate + 0.2
+    assert_agree(result, value)
+    for ours, fast in zip(result.optimum(value, solver=LBFGS), result.optimum(value), strict=True):
+        assert ours.weights == pytest.approx(fast.weights, rel=1e-8)
+        assert ours.lambda2 == pytest.approx(fast.lambda2, rel=1e-8)
+
+
+@pytest.mark.slow
+def test_side_information():
+    def g(x, theta):
+        return jnp.stack([x - theta, jnp.tanh(x) - 0.12])
+
+    result = elkit.estimating_equations(X, g, 0.0, **RIGHT)
+    assert_agree(result, result.estimate + np.array([-0.04, 0.06]))
+
+
+@pytest.mark.parametrize("options", [{"min_alpha": 3.5}, {"min_alpha": 6.0}, {"alpha": 2.5}])
+def test_an_optimum_on_a_bound(options):
+    result = elkit.mean(X, **RIGHT, tail=elkit.Pareto(**options))
+    assert_agree(result, result.estimate + np.array([-0.15, 0.3]))
+
+
+def test_the_optimum_solves_the_primal_problem():
+    x = X[:40]
+    direct = primal(x, 0.1, k=6, m=0, order=1)
+    statistic, best = elkit.mean(x, k=6, m=0)._stock_optimum(0.1, LBFGS)
+    assert statistic == pytest.approx(direct.statistic, abs=1e-7)
+    assert best.weights == pytest.approx(direct.weights, rel=1e-4)
+
+
+def test_a_batch_keeps_its_shape_and_marks_what_has_no_answer():
+    x = np.stack([X, X[::-1] * 1.1, np.full(len(X), np.nan)])
+    result = elkit.mean(x, **RIGHT, axis=1, nan_policy="propagate")
+    values = np.array([[0.3], [-1e3]])
+    found = result.statistic(values, solver=LBFGS)
+    assert found == pytest.approx(result.statistic(values), abs=1e-8, nan_ok=True)
+    ours, fast = result._optimum(values, LBFGS), result.optimum(values)
+    for name, field in vars(fast).items():
+        assert getattr(ours, name) == pytest.approx(field, rel=1e-8, nan_ok=True), name
+
+
+def test_a_supremum_on_the_edges_is_refused():
+    result = elkit.mean(np.sign(X) * np.abs(X) ** 3.5, k=30, m=25)
+    assert result.optimum(-500.0).lambda2 == 0
+    with pytest.raises(elkit.ConvergenceError, match="no maximiser"):
+        result.statistic(-500.0, solver=LBFGS)
+    with pytest.raises(elkit.ConvergenceError, match="infinite value"):
+        elkit.mean(X, **RIGHT).statistic(np.inf, solver=LBFGS)
+
+
+def test_the_users_solver_does_the_work_with_no_closed_form(monkeypatch):
+    sizes = []
+
+    class Counting(jaxopt.GradientDescent):
+        def update(self, params, state):
+            jax.debug.callback(lambda: sizes.append(params.size))
+            return super().update(params, state)
+
+    result = elkit.mean(X, k=0, m=0)
+    expected = result.statistic(0.3)
+    for name in ("tilt", "dual"):
+        monkeypatch.delattr(likelihood, name)
+    assert result.statistic(0.3, solver=Counting) == pytest.approx(expected, abs=1e-8, rel=0)
+    assert len(sizes) > 20
+    assert min(sizes) > len(X)
+
+
+def test_a_crippled_solver_fails_loudly():
+    result = elkit.mean(X, k=0, m=0)
+    crippled = partial(jaxopt.GradientDescent, stepsize=1e-6, maxiter=2)
+    with pytest.raises(elkit.ConvergenceError, match="did not reach the optimum"):
+        result.statistic(0.3, solver=crippled)
+    with pytest.warns(elkit.ElkitWarning, match="2 of 2 solves"):
+        assert np.isnan(result.statistic([0.1, 0.3], solver=crippled)).all()
+
+
+@pytest.mark.parametrize(
+    "solver",
+    [
+        "lbfgs",
+        LBFGS(jnp.sum),
+        lambda objective: objective,
+        jaxopt.Broyden,
+        jaxopt.GaussNewton,
+        jaxopt.LBFGSB,
+        jaxopt.ProjectedGradient,
+        lambda objective: jaxopt.ScipyMinimize(fun=objective),
+    ],
+)
+def test_what_is_no_minimiser_is_refused(solver):
+    with pytest.raises(ValueError, match=r"Pass a class such as jaxopt\.LBFGS"):
+        elkit.mean(X, **RIGHT).statistic(0.3, solver=solver)
+
+
+def test_streamed_data_are_refused(tmp_path):
+    np.save(path := tmp_path / "x.npy", X)
+    with pytest.raises(ValueError, match="must be in memory"):
+        elkit.mean(np.load(path, mmap_mode="r"), **RIGHT).statistic(0.3, solver=LBFGS)
+
+
+def test_the_map_into_a_box():
+    box = Box(np.array([-np.inf, 0, -np.inf, 0, 2]), np.array([np.inf, np.inf, 1, 1, 2]))
+    centre, steps = np.array([5, 0.3, 0.9, 0.8, 2]), np.linspace(-40, 40, 4001)
+    with float64():
+        place = boxes.around(centre, box, np.full(5, 0.1))
+        points = np.array(jax.vmap(place)(np.outer(steps, np.ones(5))))
+    assert points[2000] == pytest.approx(centre, abs=1e-14)
+    assert np.all((box.lower <= points) & (points <= box.upper))
+    assert points.min(axis=0)[[1, 3]] == pytest.approx(0, abs=1e-5)
+    assert points.max(axis=0)[[2, 3]] == pytest.approx(1, abs=1e-5)
+    assert np.abs(np.diff(points, 2, axis=0)).max() < 1e-4  # no corner at a bound
