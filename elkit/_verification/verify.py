@@ -84,7 +84,8 @@ def verify(
         m: The size of the left tail, as for `mean`.
         order: The order r of the moment.
         absolute: Whether to take the moment of |X|.
-        g: A function for E g(X), in place of a moment. Of the paper's forms only (2.5) applies.
+        g: A function for E g(X), in place of a moment. Of the paper's forms only (2.5) and
+            (4.5) apply.
         growth: With `g`, as for `expectation`.
         kinks: With `g`, as for `expectation`.
         tail: The tail model, or a pair of them. The paper's forms apply to Pareto tails only.
