@@ -167,6 +167,7 @@ def test_the_solver_that_is_passed_is_used():
         elkit.verify(X, 0.3, **RIGHT, solver=jaxopt.Broyden)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "alpha"), [({"min_alpha": 1.5}, None), ({"min_alpha": 6}, 6), ({"alpha": 2.5}, 2.5)]
 )
