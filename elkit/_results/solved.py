@@ -136,7 +136,7 @@ class SolvedResult(Result):
         shape, rows, values = (*self._against(), None) if value is None else self._values(value)
         values = None if values is None else self._in_solver_units(rows, values)
         ways, usable = list(self._subjects(rows)), self._usable[rows]
-        found = list(stock_route.answers(solver, ways, values, usable, alone=not shape))
+        found = list(stock_route.answers(solver, ways, values, usable, alone=not self._shape))
         self._check_solved(rows, np.array([each.statistic for each in found]))
         return shape, rows, found
 

@@ -184,7 +184,7 @@ def answers(
 ) -> Iterator[Answer]:
     """Each question's answer, put in each of the `ways` until one works.
 
-    With no `values`, (2.4) is left out. A failure is NaN, or an error if the question is `alone`.
+    With no `values`, (2.4) is left out. A failure is NaN, or an error if the sample is `alone`.
     """
     with float64():
         kernel = _kernel(solver if isinstance(solver, Hashable) else partial(solver))

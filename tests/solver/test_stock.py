@@ -147,8 +147,9 @@ def test_a_crippled_solver_fails_loudly():
     crippled = partial(jaxopt.GradientDescent, stepsize=1e-6, maxiter=2)
     with pytest.raises(elkit.ConvergenceError, match="did not reach the optimum"):
         result.statistic(0.3, solver=crippled)
+    batch = elkit.mean(np.stack([X, X + 0.01]), k=0, m=0, axis=1)
     with pytest.warns(elkit.ElkitWarning, match="2 of 2 solves"):
-        assert np.isnan(result.statistic([0.1, 0.3], solver=crippled)).all()
+        assert np.isnan(batch.statistic(0.3, solver=crippled)).all()
 
 
 @pytest.mark.parametrize(
