@@ -117,10 +117,10 @@ def test_a_batch_keeps_its_shape_and_marks_what_has_no_answer():
 
 
 def test_a_supremum_on_the_edges_is_refused():
-    result = elkit.mean(np.sign(X) * np.abs(X) ** 3.5, k=30, m=25)
-    assert result.optimum(-500.0).lambda2 == 0
+    result = elkit.mean(np.sign(X) * np.abs(X) ** 5, k=30, m=25)
+    assert result.optimum(30.0).lambda2 == 0
     with pytest.raises(elkit.ConvergenceError, match="no maximiser"):
-        result.statistic(-500.0, solver=LBFGS)
+        result.statistic(30.0, solver=LBFGS)
     with pytest.raises(elkit.ConvergenceError, match="infinite value"):
         elkit.mean(X, **RIGHT).statistic(np.inf, solver=LBFGS)
 
