@@ -21,6 +21,7 @@ MAX_ITERATIONS = 400
 STEPS_COMPRESSED = 80  # a longer walk on a compressed middle is redone on all points
 TIGHT, LOOSE = 1e-6, 1e-4  # residuals, in standard errors. One more step follows, and squares them
 _RETREAT, _LEAST_RADIUS, _GREATEST_RADIUS = 0.4, 1e-14, 1e3
+SLIGHT = 1e-4  # a pull at a horizon up to which the gain beyond it can be extrapolated
 _GRACE = 3  # steps that a flat, curved valley is given to show a gain
 
 
@@ -44,6 +45,7 @@ class Region(NamedTuple):
     upper: Array
     centre: Array
     width: Array  # a step is measured against the hypotenuse of this and the distance to the centre
+    horizon: Array = False  # whether the upper bound is only where the digits run out
 
     def scale(self, point: Array) -> Array:
         away = jnp.abs(point - self.centre)
@@ -95,7 +97,8 @@ class _Model(NamedTuple):
     slope: Array  # of the minimum, along the walk
     curvature: Array
     convex: Array
-    pull: Array
+    pull: Array  # the slope in each coordinate that a bound holds...
+    stiffness: Array  # ...and the curvature
 
 
 def _model(
@@ -137,7 +140,15 @@ def _model(
         curvature=matrix[size, size],
         convex=convex,
         pull=jnp.where(moved | (outward == 0), 0.0, matrix[:size, -1]),
+        stiffness=jnp.diagonal(matrix)[:size],
     )
+
+
+def _beyond_horizons(model: _Model, at_horizon: Array) -> Array:
+    """What is left to gain past the horizons, where the objective goes as a/t + bt."""
+    falling, pull = jnp.abs(model.stiffness) / 2, jnp.clip(model.pull, -SLIGHT, 0.0)
+    gain = (jnp.sqrt(falling) - jnp.sqrt(jnp.maximum(falling + pull, 0.0))) ** 2
+    return jnp.sum(jnp.where(at_horizon, jnp.minimum(gain, -pull), 0.0))
 
 
 def _to_height(rise: Array, slope: Array, curvature: Array) -> Array:
@@ -206,7 +217,8 @@ class WalkingNewton(base.IterativeSolver):
             local, toward, ~walk.held & (lower < upper), outward, state.radius, self.bounded
         )
 
-        bottom = local.value - model.gain / 2
+        beyond = _beyond_horizons(model, self.region.horizon & (outward > 0))
+        bottom = local.value - model.gain / 2 - beyond
         sound = jnp.isfinite(bottom + jnp.sum(model.newton + model.direction))
         accept = sound & (local.value <= state.ceiling + local.noise)
         indulge = sound & ~accept & (state.grace > 0) & (local.value < state.ceiling + 1)

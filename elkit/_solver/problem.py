@@ -140,9 +140,11 @@ class Problem(NamedTuple):
         for tail in self.tails:
             # A reciprocal coordinate is its own scale.
             own = tail.coordinates.is_reciprocal & (jnp.arange(len(tail.origin)) == 0)
-            regions.append((*tail.coordinates.box(), jnp.where(own, 0.0, tail.origin), 1.0 * ~own))
+            lower, upper = tail.coordinates.box()
+            horizon = own & (upper >= tail.coordinates.horizon)
+            regions.append((lower, upper, jnp.where(own, 0.0, tail.origin), 1.0 * ~own, horizon))
         far = jnp.full_like(spread.centre, jnp.inf)
-        regions.append((-far, far, spread.centre, _WIDTH * spread.error))
+        regions.append((-far, far, spread.centre, _WIDTH * spread.error, far < 0))
         return newton.Region(*map(jnp.concatenate, zip(*regions, strict=True)))
 
     def _sizes(self) -> list[int]:

@@ -24,7 +24,6 @@ FAR = 1e60  # standard errors. A walk that gets so far is taken to have reached 
 _TO_CORNER, _TO_BEST, _TO_GOAL = range(3)
 _ROUGH = 1e-2  # the tolerance of a walk that only leads to a start
 _GREATEST_BUDGET = 1e4
-_SLIGHT = 1e-4  # a pull at a horizon. No more than this is left to gain beyond it
 
 
 class Found(NamedTuple):
@@ -150,7 +149,7 @@ def _record(task: _Task, state: _Progress, found: newton.Solution) -> _Progress:
     edge_cost = jnp.min(jnp.where(pressed, task.costs, jnp.inf), initial=jnp.inf)
     converged = found.converged & (
         task.is_limit
-        | ~jnp.any(task.pressed(found, _SLIGHT))
+        | ~jnp.any(task.pressed(found, newton.SLIGHT))
         | jnp.isfinite(jnp.minimum(edge_cost, task.cap))
     )
     blocked = found.blocked & ~found.converged & ~task.is_limit

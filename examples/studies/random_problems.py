@@ -142,6 +142,18 @@ def solve(design, problems):
     return [Answer(*row) for row in zip(*(np.asarray(c).tolist() for c in columns), strict=True)]
 
 
+def one_tail_alone(oracle, value):
+    """The least cost of reaching `value` through one shape, with all else as fitted."""
+    parts = [tail.size * tail.point(tail.fitted) for tail in oracle.tails]
+    costs = [np.inf]
+    for j, tail in enumerate(oracle.tails):
+        rest = oracle.middle[0] @ oracle.middle[1] + sum(parts[:j] + parts[j + 1 :])
+        excess = (oracle.n * value - rest) / (tail.size * tail.edge) - 1
+        if excess > 1e-6:
+            costs.append(tail.cost(np.log(tail.order / excess)))
+    return min(costs)
+
+
 def faults(design, problem, answer, *, search):
     """Yield what is wrong with an answer. `search` adds the brute-force search, which is slow."""
     oracle = BruteForce(
@@ -176,6 +188,13 @@ def faults(design, problem, answer, *, search):
     inside = answer.low <= answer.value <= answer.high
     if answer.at_value < 0 or inside != (answer.at_value <= cut):
         yield f"l(value) contradicts the interval, whose cut is {cut}"
+    for value, statistic in (
+        (answer.low, answer.at_low),
+        (answer.high, answer.at_high),
+        answer[4::3],
+    ):
+        if np.isfinite(value) and statistic > (most := one_tail_alone(oracle, value)) + TOLERANCE:
+            yield f"one tail alone reaches {value} for {most}"
     reachable = all(grows[side] or side * answer.value < (side * g).max() for side in (-1, 1))
     if reachable != np.isfinite(answer.at_value):
         yield f"the value is {'' if reachable else 'not '}reachable"

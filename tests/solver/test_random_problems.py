@@ -43,6 +43,11 @@ HARD = {
     "a high order on a short sample": (8, 225, 45),
     "a valley too narrow for the brute-force grid": (271828, 74, 92),
     "two tails that slide to their edges together": (1, 23, 19),
+    "a long tail on its edge that the other side dwarfs": (1001, 9, 185),
+    "the same, with a value beyond its horizon": (1001, 106, 165),
+    "the same, beside a short tail": (1001, 198, 87),
+    "a short tail that carries a value from next to its edge": (1001, 84, 211),
+    "another such, on data that are mostly zeros": (1001, 96, 242),
 }
 
 
