@@ -17,7 +17,7 @@ from elkit._choice.control import column, entry, is_traced, may_hold, only_where
 from elkit._choice.outer_third import outer_is_heavier
 from elkit._choice.reasons import Choice, Reason
 from elkit._choice.side import Side
-from elkit._choice.sizes import STEP, standard_bound, standard_size
+from elkit._choice.sizes import STEP, broad_size, standard_bound, standard_size
 
 DRIFT_ALLOWED = 1.3  # the most that order × drift × √k may be
 DRIFT_FLOOR = 16  # below this, the chi-squared limit costs more coverage than the bias does
@@ -35,11 +35,17 @@ def fixed(side: Side) -> Choice:
     return Choice(where(tied, 0, size), where(tied, Reason.TIED.value, Reason.FIXED.value))
 
 
-def automatic(side: Side, order: Array) -> Choice:
-    """The standard size, cut back where the tail is not Pareto and dropped where there is none."""
-    bound = standard_bound(side.largest.shape[-1])
-    standard = standard_size(side.count)
-    steady = _limit_drift(side, standard, order)
+def automatic(side: Side, order: Array, breadth: int = 1) -> Choice:
+    """The standard size, cut back where the tail is not Pareto and dropped where there is none.
+
+    A model with a `breadth` above one follows a drifting index, and takes so many standard sizes.
+    """
+    bound = breadth * standard_bound(side.largest.shape[-1])
+    if breadth > 1:
+        steady = standard = broad_size(side.count, breadth)
+    else:
+        standard = standard_size(side.count)
+        steady = _limit_drift(side, standard, order)
     tail = side.top(steady, at_most=bound)
     hill_sum = _hill_sums(tail)
     outer = _follow_heavier_part(tail, hill_sum, steady)

@@ -34,6 +34,7 @@ def choose(
     samples: Callable[[], Iterable[Floats]],
     *,
     shift_invariant: bool = False,
+    breadth: int = 1,
 ) -> Choice:
     """Choose the size of one side's tail in each sample of a batch.
 
@@ -48,6 +49,7 @@ def choose(
             "fixed" never call it.
         shift_invariant: Whether the tail model ignores where zero lies. Then so do "auto" and a
             function, and their thresholds may have either sign.
+        breadth: The tail model's: how many standard sizes "auto" takes.
 
     Raises:
         ValueError: The rule is unknown, a function's answer is not a valid size, or the repeats
@@ -60,7 +62,7 @@ def choose(
         )
     anywhere = shift_invariant and (callable(rule) or rule == "auto")
     if isinstance(rule, str) and rule in TRACEABLE:
-        return _choose_in_numpy(rule, side, order, anywhere)
+        return _choose_in_numpy(rule, side, order, anywhere, breadth)
 
     usable = (side.n if anywhere else side.count) >= (1 if callable(rule) else MIN_COUNT)
     size, reason = _no_tails(side, anywhere)
@@ -77,7 +79,9 @@ def choose(
     return Choice(size, reason)
 
 
-def choose_traced(rule: str, side: Side, order: Array, *, shift_invariant: bool = False) -> Choice:
+def choose_traced(
+    rule: str, side: Side, order: Array, *, shift_invariant: bool = False, breadth: int = 1
+) -> Choice:
     """`choose` for "auto" and "fixed" in JAX, under `jit` and `vmap`, with no callback.
 
     Args:
@@ -87,6 +91,7 @@ def choose_traced(rule: str, side: Side, order: Array, *, shift_invariant: bool 
             That is checked only where `side.n` is not traced.
         order: As in `choose`. It may be traced.
         shift_invariant: As in `choose`.
+        breadth: As in `choose`.
 
     Returns:
         Sizes and reasons as 64-bit integers, shaped like `side.largest` without its last axis.
@@ -110,7 +115,7 @@ def choose_traced(rule: str, side: Side, order: Array, *, shift_invariant: bool 
     size, reason = _no_tails(side, anywhere)
     if side.repeats is not None or side.largest.shape[-1] >= MIN_COUNT:
         usable = _is_usable(side, anywhere)
-        choice = _apply(rule, side, jax.lax.stop_gradient(order), anywhere)
+        choice = _apply(rule, side, jax.lax.stop_gradient(order), anywhere, breadth)
         size, reason = where(usable, choice.size, size), where(usable, choice.reason, reason)
     return Choice(size.astype(np.int64), reason.astype(np.int64))
 
@@ -124,7 +129,7 @@ def _in_jax(side: Side) -> Side:
     return Side(largest, count, n, repeats)
 
 
-def _choose_in_numpy(rule: str, side: Side, order: float, anywhere: bool) -> Choice:
+def _choose_in_numpy(rule: str, side: Side, order: float, anywhere: bool, breadth: int) -> Choice:
     """Run "auto" or "fixed" on the samples that have enough values."""
     usable = _is_usable(side, anywhere)
     how_many = np.count_nonzero(usable)
@@ -139,19 +144,19 @@ def _choose_in_numpy(rule: str, side: Side, order: float, anywhere: bool) -> Cho
     # Ties and padding give 0/0 and the like in steps whose result is then passed over.
     with np.errstate(all="ignore"):
         if len(usable) == 1:  # scalars are several times quicker than arrays of one number
-            size, reason = _apply(rule, side.select(0), order, anywhere)
+            size, reason = _apply(rule, side.select(0), order, anywhere, breadth)
             return Choice(np.array([size]), np.array([reason]))
         if how_many == len(usable):
-            return _apply(rule, side, order, anywhere)
+            return _apply(rule, side, order, anywhere, breadth)
         size, reason = _no_tails(side, anywhere)
-        size[usable], reason[usable] = _apply(rule, side.select(usable), order, anywhere)
+        size[usable], reason[usable] = _apply(rule, side.select(usable), order, anywhere, breadth)
         return Choice(size, reason)
 
 
-def _apply(rule: str, side: Side, order: Array, anywhere: bool) -> Choice:
+def _apply(rule: str, side: Side, order: Array, anywhere: bool, breadth: int) -> Choice:
     if rule == "fixed":
         return fixed(side)
-    return shift_free(side) if anywhere else automatic(side, order)
+    return shift_free(side) if anywhere else automatic(side, order, breadth)
 
 
 def _is_usable(side: Side, anywhere: bool) -> Array:

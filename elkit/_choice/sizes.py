@@ -25,23 +25,30 @@ def standard_size(count: Array) -> Array:
     return undersmooth(2 * (root * root))
 
 
+def broad_size(count: Array, breadth: int) -> Array:
+    """`breadth` standard sizes, as far as they leave half of the values outside the tail."""
+    xp, standard = namespace(count), standard_size(count)
+    return xp.maximum(xp.minimum(breadth * standard, count // 2), standard)
+
+
 def depth(n: int) -> int:
     """How many of a side's most extreme values the rules read, in a sample of size `n`."""
     return min(int(n), STEP**2 * _standard(int(n)))
 
 
-def largest_size(n: int, *, shift_invariant: bool = True) -> int:
+def largest_size(n: int, *, shift_invariant: bool = True, breadth: int = 1) -> int:
     """A size that "auto" and "fixed" never exceed, in a sample of at most `n` values.
 
-    The default holds for every tail model. `shift_invariant=False` gives the bound for Pareto-like
-    tails alone, which is about half as large.
+    The default holds for every tail model of that `breadth`. `shift_invariant=False` gives the
+    bound for Pareto-like tails alone.
     """
     if n < MIN_COUNT:
         return 0
     standard = _standard(int(n))
+    broad = int(broad_size(int(n), breadth)) if breadth > 1 else standard
     if not shift_invariant:
-        return standard
-    return max(standard, min(PARAMETERS * standard + 1, (int(n) + 2) // 4))
+        return broad
+    return max(broad, min(PARAMETERS * standard + 1, (int(n) + 2) // 4))
 
 
 def standard_bound(width: int) -> int:

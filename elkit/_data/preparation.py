@@ -9,7 +9,7 @@ import numpy as np
 
 from elkit import _choice
 from elkit._arrays import Array
-from elkit._data import censoring, faults, validation
+from elkit._data import censoring, faults, penalty, validation
 from elkit._data.opening import open_source
 from elkit._data.table import Columns, Table, read_table
 from elkit._devices import take
@@ -20,6 +20,7 @@ from elkit._pure.source import Source
 from elkit._pure.split import SIDE_NAME, SIZE_NAME, SMALLEST_MIDDLE, Cuts, Extremes
 from elkit._tails.pareto import Pareto
 from elkit._tails.protocol import TailModel
+from elkit._tails.tempered_pareto import RobustTail
 
 _NO_COLUMNS = Columns()
 _LONGEST_EXPANDED = 10**8
@@ -55,10 +56,20 @@ class Prepared:
         unit, size = self.cuts.unit[members], size[members]
         with float64():  # for a user's `sufficient_points`
             if self.table is not None:
-                return take(self.table, self.rows[members]).tail(
-                    side, self._some(side, members), unit
-                )
-            return make_tail(model, side, largest[members, : size.max()], size, unit)
+                table = take(self.table, self.rows[members])
+                tail = table.tail(side, self._some(side, members), unit)
+            else:
+                tail = make_tail(model, side, largest[members, : size.max()], size, unit)
+        if not isinstance(model, RobustTail):
+            return tail
+        own = self._some(side, members)
+        weights = _choice.Side(own.largest, None, None, own.repeats).among_first(size)
+        return penalty.penalised(tail, own.largest, weights)
+
+    @property
+    def is_robust(self) -> bool:
+        """Whether this is the modelled part of a robust result, whose estimate is not shown."""
+        return any(isinstance(each.model, RobustTail) for each in self.sides.values())
 
     def sorted_middle(self, members: Array) -> Middle | None:
         """Whole samples, sorted, with weight only in their middles; None if they are streamed."""
@@ -193,7 +204,12 @@ def _choose(
     if len(sound):
         finite = values if len(sound) == len(size) else values.select(sound)
         size[sound], reason[sound] = _choice.choose(
-            rule, finite, growth, whole_samples, shift_invariant=model.shift_invariant
+            rule,
+            finite,
+            growth,
+            whole_samples,
+            shift_invariant=model.shift_invariant,
+            breadth=model.breadth,
         )
     return size, reason
 

@@ -13,9 +13,10 @@ from elkit._model.sample import LEFT, RIGHT
 from elkit._pure.fit import check_level
 from elkit._tails import user
 from elkit._tails.protocol import TailModel
+from elkit._tails.tempered_pareto import ROBUST
 
 TailSize: TypeAlias = ArrayLike | str | Callable[..., int]
-Tails: TypeAlias = TailModel | tuple[TailModel, TailModel]
+Tails: TypeAlias = TailModel | str | tuple[TailModel | str, TailModel | str]
 NanPolicy: TypeAlias = Literal["raise", "omit", "propagate"]
 
 
@@ -126,18 +127,31 @@ def tail_size(size: TailSize, name: str) -> Array:
     return sizes.astype(int)
 
 
+def with_robust(tail: Any) -> tuple[Any, Any] | None:
+    """The pair (left, right) with the model in the place of "robust"; None if neither is that."""
+    pair = tail if isinstance(tail, tuple | list) else (tail, tail)
+    models = [ROBUST if isinstance(each, str) and each == "robust" else each for each in pair]
+    return (models[0], models[1]) if len(pair) == 2 and any(m is ROBUST for m in models) else None
+
+
 def tail_models(tail: Tails) -> dict[int, TailModel]:
     """The model for each side."""
     pair = tuple(tail) if isinstance(tail, tuple | list) else (tail, tail)
     if len(pair) != 2:
         raise ValueError("tail must be one tail model, or a pair (left, right) of them.")
     for model in pair:
+        if isinstance(model, str) and model == "robust":
+            raise ValueError(
+                'tail="robust" joins two likelihoods, and this function works with one. Pass '
+                "tail=elkit.TemperedPareto(), or call elkit.mean and its kin."
+            )
         if isinstance(model, type):
             raise ValueError(f"tail is the class {model.__name__}. Pass {model.__name__}().")
         if not all(hasattr(model, name) for name in ("log_density", "quantile", "initial")):
             raise ValueError(
-                f"{model!r} is not a tail model. Pass elkit.Pareto(), elkit.GeneralizedPareto(), "
-                "or an object with the methods log_density, quantile and initial."
+                f"{model!r} is not a tail model. Pass 'robust', elkit.Pareto(), "
+                "elkit.GeneralizedPareto(), elkit.TemperedPareto(), or an object with the "
+                "methods log_density, quantile and initial."
             )
     right = user.freeze(pair[1])
     return {RIGHT: right, LEFT: right if pair[0] is pair[1] else user.freeze(pair[0])}

@@ -1,8 +1,14 @@
 """`difference` and `ratio` of two independent results."""
 
+import warnings
+from itertools import product
+from typing import Any
+
 import numpy as np
 
+from elkit._errors import ElkitWarning
 from elkit._results.difference import Difference
+from elkit._results.joined import Joined, join, parts
 from elkit._results.ratio import Ratio
 from elkit._results.result import Result
 from elkit._results.solved import SolvedResult
@@ -37,6 +43,16 @@ def _batch_shape(a: Result, b: Result) -> tuple[int, ...]:
         ) from None
 
 
+def _contrast(kind: type[Difference | Ratio], a: Result, b: Result) -> Any:
+    """If a or b joins several likelihoods, so does the contrast: one for each pair of them."""
+    shape = _batch_shape(parts(a)[0], parts(b)[0])
+    if not isinstance(a, Joined) and not isinstance(b, Joined):
+        return kind(a, b, shape)
+    with warnings.catch_warnings(action="ignore", category=ElkitWarning):  # of unshown estimates
+        pairs = [kind(*pair, shape) for pair in product(parts(a), parts(b))]
+    return join(*pairs)
+
+
 def difference(a: Result, b: Result) -> Result:
     """Estimate a - b from two independent samples, with tests and intervals.
 
@@ -61,10 +77,10 @@ def difference(a: Result, b: Result) -> Result:
         >>> print(f"{low:.3f} to {high:.3f}")
         -1.154 to 1.617
     """
-    return Difference(a, b, _batch_shape(a, b))
+    return _contrast(Difference, a, b)
 
 
-def ratio(a: Result, b: Result) -> Ratio:
+def ratio(a: Result, b: Result) -> Result:
     """Estimate a / b from two independent samples, with tests and confidence sets.
 
     The statistic is l(ρ) = min over t of l_a(ρt) + l_b(t). If b may be zero, the confidence set
@@ -89,4 +105,4 @@ def ratio(a: Result, b: Result) -> Ratio:
         >>> print(f"{found.low:.3f} to {found.high:.3f}", found.is_interval)
         0.744 to 1.487 True
     """
-    return Ratio(a, b, _batch_shape(a, b))
+    return _contrast(Ratio, a, b)

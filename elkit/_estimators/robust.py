@@ -1,10 +1,54 @@
-"""`tail="robust"`, for any estimator."""
+"""`tail="robust"`, for any estimator: a tempered tail, joined with Owen's likelihood."""
 
+import inspect
+import warnings
 from collections.abc import Callable
-from typing import ParamSpec, TypeVar
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+import numpy as np
+
+from elkit._data import validation
+from elkit._errors import ElkitWarning
+from elkit._results.joined import join
+from elkit._results.result import Result
+from elkit._tails.tempered_pareto import ROBUST
 
 Arguments, Returned = ParamSpec("Arguments"), TypeVar("Returned")
 
 
 def joinable(estimator: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
-    return estimator
+    """Let an estimator with the arguments `k`, `m` and a keyword `tail` take `tail="robust"`.
+
+    It is then called twice: with the robust tail, and with no tail on the robust sides. If it
+    returns no `Result`, what it returns must have a method `_joined(other)`. That is called on
+    the first answer with the second, or with None if the data have no such likelihood, and passes
+    each pair of results to `joined.join`.
+    """
+    signature = inspect.signature(estimator)
+
+    @wraps(estimator)
+    def joined(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Any:
+        models = validation.with_robust(kwargs.get("tail"))
+        if models is None:
+            return estimator(*args, **kwargs)
+        call = signature.bind(*args, **kwargs)
+        call.arguments["tail"] = models
+        first: Any = estimator(*call.args, **call.kwargs)
+        sizes = [name for name, model in zip("mk", models, strict=True) if model is ROBUST]
+        second = None
+        if not isinstance(first, Result) or any(np.any(getattr(first, name)) for name in sizes):
+            call.arguments.update(dict.fromkeys(sizes, 0))
+            second = _if_it_exists(lambda: estimator(*call.args, **call.kwargs))
+        return join(first, second) if isinstance(first, Result) else first._joined(second)
+
+    return joined
+
+
+def _if_it_exists(owen: Callable[[], Any]) -> Any:
+    """The first call has checked the arguments, so a refusal now means that a tail is needed."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=ElkitWarning):
+            return owen()
+    except ValueError:
+        return None

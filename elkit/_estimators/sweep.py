@@ -163,7 +163,7 @@ def room_for_tails(x: Any, tail: validation.Tails) -> tuple[dict[int, int], pass
         )
     census = passes.census(source, np.zeros(1, int), signs=True)
     room = {RIGHT: int(census.positive[0]), LEFT: int(census.negative[0])}
-    for side, model in validation.tail_models(tail).items():
+    for side, model in validation.tail_models(validation.with_robust(tail) or tail).items():
         if model.shift_invariant:
             room[side] = source.length - int(census.missing[0])
     return room, census

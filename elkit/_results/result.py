@@ -1,6 +1,7 @@
 """The result that every function of elkit returns."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -40,6 +41,7 @@ class Result(ABC):
     _usable: Array  # for each sample, flattened: whether it has a likelihood
     _value_shape: tuple[int, ...] = ()  # of one tested value
     _degrees_of_freedom: int = 1
+    _names: tuple[str, ...] | None = None  # of the components of a vector
 
     @property
     def k_reason(self) -> Array:
@@ -163,6 +165,13 @@ class Result(ABC):
         """The fields of `ConfidenceSet`."""
         low, high = self._limits(rows, cuts)
         return low, high, np.full_like(low, np.nan), np.full_like(low, np.nan)
+
+    def _samples(self) -> list[Any]:
+        """The prepared samples that the result rests on."""
+        return [self._prepared] if hasattr(self, "_prepared") else []
+
+    def _estimate_at(self, rows: Array) -> Array:
+        return np.reshape(self.estimate, (-1, *self._value_shape))[rows]
 
     def _against(self, **shapes: tuple[int, ...]) -> tuple[tuple[int, ...], Array]:
         shape = validation.broadcast(self._shape, **shapes)

@@ -93,7 +93,7 @@ class SampleResult(SolvedResult):
 
     def _warn(self) -> None:
         """Give the one warning for all that is wrong in the batch."""
-        for status in (faults.UNDEFINED, faults.INFINITE):
+        for status in () if self._prepared.is_robust else (faults.UNDEFINED, faults.INFINITE):
             where = np.ravel(self.status) == status
             self._prepared.faults.flag(status, where, lambda row: " ".join(self._too_heavy(row)))
         self._prepared.faults.warn()

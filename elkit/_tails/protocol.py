@@ -23,10 +23,14 @@ class TailModel:
         shift_invariant: Whether shifting the data only shifts the law. `k="auto"` then takes no
             notice of where zero lies.
         needs_positive_threshold: Whether the law is undefined unless the threshold is above zero.
+        breadth: How many standard sizes `k="auto"` takes, from 1 to 4. A model that can follow a
+            changing index sets it above 1, and its size is then not cut back where the index
+            drifts. A shift-invariant model has a rule of its own.
     """
 
     shift_invariant: ClassVar[bool] = False
     needs_positive_threshold: ClassVar[bool] = False
+    breadth: ClassVar[int] = 1
 
     def log_density(self, params: Array, x: Array, threshold: Array) -> Array:
         """The log-density at each `x`, given that the value is at least `threshold`."""

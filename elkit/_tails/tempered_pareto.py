@@ -21,7 +21,8 @@ class TemperedPareto(TailModel):
 
     Neither is negative. At β = 0 it is the Pareto tail. Otherwise it is close to a lognormal tail,
     and has every moment. So a limit for the moment of order r is infinite only if the data allow
-    β = 0 with α ≤ r. It needs a threshold beyond zero.
+    β = 0 with α ≤ r. It needs a threshold beyond zero. `k="auto"` gives it three times the
+    standard size. For real data use `tail="robust"`, which guards it against a tail that ends.
 
     Examples:
         >>> import elkit
@@ -31,6 +32,7 @@ class TemperedPareto(TailModel):
     """
 
     needs_positive_threshold: ClassVar[bool] = True
+    breadth: ClassVar[int] = 3
 
     def log_density(self, params: Array, x: Array, threshold: Array) -> Array:
         """log(α + 2βt) - αt - βt² - log x."""
@@ -70,6 +72,11 @@ class TemperedPareto(TailModel):
         self, params: Array, threshold: Array, order: Array, bounds: Box
     ) -> Coordinates:
         return _Coordinates(bounds, jnp.where(order > 0, order, jnp.inf), -jnp.ones(()))
+
+
+@dataclass(frozen=True)
+class RobustTail(TemperedPareto):
+    """The modelled part of `tail="robust"`: this law, with the penalty of `_data.penalty` on β."""
 
 
 def _hazard(params: Array, depth: Array) -> Array:
@@ -157,3 +164,6 @@ def _relative_order(excess: Array, share: Array) -> Array:
     for _ in range(2):  # from the root, each chord step makes one more derivative exact
         order -= miss(order, excess, share) / slope
     return order
+
+
+TEMPERED, ROBUST = TemperedPareto(), RobustTail()

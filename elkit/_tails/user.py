@@ -13,6 +13,7 @@ from elkit._tails import numerical
 from elkit._tails.coordinates import Box
 from elkit._tails.pareto import PARETO, Pareto
 from elkit._tails.protocol import TailModel
+from elkit._tails.tempered_pareto import TEMPERED, RobustTail
 from elkit._tracing.traced import Traced, trace_checked
 
 _OPTIONAL = (
@@ -26,7 +27,7 @@ _OPTIONAL = (
     "solver_coordinates",
     "sufficient_points",
 )
-_TRAITS = ("shift_invariant", "needs_positive_threshold")
+_TRAITS = ("shift_invariant", "needs_positive_threshold", "breadth")
 
 SOUND, MISMATCHED, MISPLACED_POWER = range(3)
 _FLAWS = {
@@ -99,6 +100,8 @@ def _own_options(model: TailModel) -> dict[str, Any]:
 
 def _describe_option(label: str, name: str, option: Any, params: Array) -> Any:
     """Check one optional part, and return what identifies it."""
+    if name == "breadth":
+        return option
     if name in _TRAITS:
         return bool(option)
     if name == "parameter_bounds":
@@ -138,6 +141,8 @@ def _identity(traced: Traced) -> tuple[Any, ...]:
 
 def freeze(model: TailModel) -> TailModel:
     """The model as the static part of a compiled kernel. Raise if JAX cannot trace it."""
+    if isinstance(model, TailModel) and model.breadth not in range(1, 5):
+        raise ValueError(f"{name(model)}.breadth must be 1, 2, 3 or 4, not {model.breadth!r:.40}.")
     if isinstance(model, UserTail) or _keeps_a_built_in_law(model):
         return model
 
@@ -171,7 +176,9 @@ def freeze(model: TailModel) -> TailModel:
 
 
 def law(model: TailModel) -> TailModel:
-    """The model without a stated index. That travels as data, so that it compiles nothing."""
+    """The model without a stated index or a penalty. Those travel as data, to compile nothing."""
+    if type(model) is RobustTail:
+        return TEMPERED
     return PARETO if type(model) is Pareto else model
 
 
@@ -183,7 +190,7 @@ def computable(model: TailModel, params: Array, threshold: Array) -> Box:
 
 
 def name(model: TailModel) -> str:
-    return model.name if isinstance(model, UserTail) else type(model).__name__
+    return model.name if isinstance(model, UserTail) else type(law(model)).__name__
 
 
 def flaw(model: TailModel, params: Array, threshold: Array, edge: Array) -> Array:
