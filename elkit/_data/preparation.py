@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from elkit._data import censoring, faults, penalty, validation
 from elkit._data.opening import open_source
 from elkit._data.table import Columns, Table, read_table
 from elkit._devices import take
+from elkit._functions.bounded import Growths
 from elkit._model.sample import LEFT, RIGHT, Middle, Tail, exact_middle, make_tail
 from elkit._precision import float64
 from elkit._pure import passes, split
@@ -38,6 +40,24 @@ class Prepared:
     sides: dict[int, Extremes]
     cuts: Cuts
     table: Table | None  # with a row for each row of the source, if x came with other columns
+    request: dict[str, Any]  # the arguments of `prepare` that `again` needs
+
+    def again(self, **changes: Any) -> "Prepared":
+        """The same data with another `k`, `m` or `tail`."""
+        return prepare(self, **self.request | changes)
+
+    def beyond_zero(self) -> dict[int, int]:
+        """How many values of a single sample lie beyond zero on each side."""
+        census = self.census
+        if self.table is None:
+            census = passes.census(self.source, self.rows[:1], signs=True)
+        return {RIGHT: int(census.positive[0]), LEFT: int(census.negative[0])}
+
+    @property
+    def has_censoring(self) -> bool:
+        table = self.table
+        marked = table is not None and table.censored is not None
+        return marked and bool(np.any(table.censored & (table.counts > 0)))  # type: ignore[union-attr]
 
     def groups(self) -> Iterator[tuple[Array, tuple[Tail, ...]]]:
         """The usable samples, grouped by which tails they have, with those tails."""
@@ -108,7 +128,7 @@ def prepare(
     given: dict[int, Array] = {
         side: size for side, size in asked.items() if not validation.is_rule(size)
     }
-    source = open_source(x, axis)
+    source = x.source if isinstance(x, Prepared) else open_source(x, axis)
     shape = validation.broadcast(
         source.batch_shape, **{SIZE_NAME[side]: np.shape(size) for side, size in given.items()}
     )
@@ -119,6 +139,8 @@ def prepare(
     sizes = {side: validation.flat(size, shape) for side, size in given.items()}
 
     table = read_table(source, columns, axis, np.shape(x)) if columns.given else None
+    if isinstance(x, Prepared):
+        table = x.table
     if table is None:
         counted = passes.census(source, samples, signs=len(given) < 2)
         present = source.length - counted.missing
@@ -152,7 +174,10 @@ def prepare(
                 or (counted.positive if side == RIGHT else counted.negative).any()
             )
             values = seen(side, _choice.depth(source.length) * some + 1)
-            size, reason = _choose(asked[side], source, side, values, counted, growth[side], model)
+            rule = partial(_choose, asked[side], source, side, values, counted, model)
+            size, reason = rule(growth[side])
+            if isinstance(growth, Growths) and growth[side] == 0 and asked[side] == "auto":
+                size, reason = _for_bounded(growth, side, values, (size, reason), rule(1.0))
             size, reason = (
                 np.where(taken + size[rows] <= n - SMALLEST_MIDDLE, size[rows], 0),
                 reason[rows],
@@ -162,7 +187,7 @@ def prepare(
             if side == RIGHT and table is not None and table.censored is not None:
                 size, reason = censoring.take_in(take(table, rows), size, reason, n - taken)
             taken = taken + size
-        repeats = None if table is None else values.repeats[rows]
+        repeats = None if values.repeats is None else values.repeats[rows]
         sides[side] = Extremes(model, size, reason, values.largest[rows], repeats)
 
     for side, extremes in sides.items():
@@ -170,7 +195,25 @@ def prepare(
     if table is not None and table.censored is not None:
         censoring.check(found, take(table, rows), sides[RIGHT])
     cuts = split.cuts(sides, census.missing, homogeneity)
-    return Prepared(source, rows, found, census, n, sides, cuts, table)
+    request: dict[str, Any] = {
+        "axis": axis,
+        "nan_policy": nan_policy,
+        "growth": growth,
+        "homogeneity": homogeneity,
+    }
+    request["tail"] = models[LEFT], models[RIGHT]
+    for side, size in asked.items():  # a user's function is asked only once
+        request[SIZE_NAME[side]] = sides[side].size.reshape(shape) if callable(size) else size
+    return Prepared(source, rows, found, census, n, sides, cuts, table, request)
+
+
+def _for_bounded(
+    growth: Growths, side: int, values: _choice.Side, own: Array, for_mean: Array
+) -> tuple[Array, Array]:
+    """A g that does not grow gets the mean's tail, in each sample where it varies in that tail."""
+    size = for_mean[0]
+    varies = (size > 0) & growth.levels_off_beyond(side, values.at_rank(np.maximum(size, 1)))
+    return np.where(varies, size, own[0]), np.where(varies, for_mean[1], own[1])
 
 
 def _choose(
@@ -179,8 +222,8 @@ def _choose(
     side: int,
     values: _choice.Side,
     census: passes.Census,
-    growth: float,
     model: TailModel,
+    growth: float,
 ) -> tuple[Array, Array]:
     """A rule's size and reason for each row of the source. It sees only the finite samples."""
     sound = np.flatnonzero(np.isfinite(census.least) & np.isfinite(census.greatest))
@@ -219,8 +262,8 @@ def _check_values(
 ) -> None:
     if nan_policy == "raise" and census.missing.any():
         raise ValueError(
-            f"{subject} holds NaN or missing values ({census.missing.max()} in one sample). Remove them, "
-            "or pass nan_policy='omit' to leave them out."
+            f"{subject} holds NaN or missing values ({census.missing.max()} in one sample). "
+            "Remove them, or pass nan_policy='omit' to leave them out."
         )
     if nan_policy == "propagate":
         found.flag(faults.MISSING, census.missing > 0, str)
@@ -272,9 +315,9 @@ def _check_tail(found: faults.Faults, side: int, extremes: Extremes, growth: flo
         cure = f"{name} of at most {count}, " if count > 1 else ""
         return (
             f"With {name} = {size[row]} the {SIDE_NAME[side]} threshold is "
-            f"{side * extremes.threshold[row] + 0:g}, but a Pareto tail needs a {beyond} threshold, and "
-            f"{count} values are {beyond}. Use {cure}{name} = 0 for no {SIDE_NAME[side]} tail, or "
-            "tail=elkit.GeneralizedPareto(), which needs no sign."
+            f"{side * extremes.threshold[row] + 0:g}, but a Pareto tail needs a {beyond} "
+            f"threshold, and {count} values are {beyond}. Use {cure}{name} = 0 for no "
+            f"{SIDE_NAME[side]} tail, or tail=elkit.GeneralizedPareto(), which needs no sign."
         )
 
     found.flag("bad_threshold", extremes.has_bad_threshold(), wrong_side)
@@ -283,7 +326,7 @@ def _check_tail(found: faults.Faults, side: int, extremes: Extremes, growth: flo
         extremes.is_tied(),
         lambda row: (
             f"The {name} = {size[row]} values of the {SIDE_NAME[side]} tail are all tied at "
-            f"{side * extremes.threshold[row]:g}, so no tail index can be estimated. If the data are "
-            f"capped, use {name} = 0; otherwise use a larger {name}."
+            f"{side * extremes.threshold[row]:g}, so no tail index can be estimated. If the "
+            f"data are capped, use {name} = 0; otherwise use a larger {name}."
         ),
     )

@@ -1,6 +1,7 @@
 """Checks of arguments. Whether a sample itself is usable is decided in `preparation`."""
 
 from collections.abc import Callable
+from datetime import timedelta
 from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any, Literal, TypeAlias
@@ -24,6 +25,8 @@ def numbers(x: Any, name: str = "x") -> Array:
     """`x` as a NumPy array of real numbers, with NaN for what is missing. It may share memory."""
     if isinstance(x, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(x), np.nan, numbers(x.data, name))
+    if isinstance(x, list | tuple) and _holds_masks(x):
+        x = [numbers(item, name) for item in x]
     try:
         array = np.asarray(x)
     except ValueError as error:
@@ -33,20 +36,40 @@ def numbers(x: Any, name: str = "x") -> Array:
         ) from error
     if array.dtype.kind in "biuf":
         return array
+    if array.dtype.kind == "m":
+        raise _durations(name)
     if array.dtype.kind == "O":
         return np.array([_number(item, name) for item in array.flat]).reshape(array.shape)
     if np.can_cast(array.dtype, float):  # bfloat16 and its kin
         return array.astype(float)
-    kind = {"c": "complex numbers", "M": "dates", "m": "durations", "U": "text", "S": "text"}
+    kind = {"c": "complex numbers", "M": "dates", "U": "text", "S": "text"}
     raise ValueError(
         f"{name} must be numeric, but it holds {kind.get(array.dtype.kind, array.dtype)}. "
         "Convert it to real numbers first."
     )
 
 
+def _holds_masks(items: list[Any] | tuple[Any, ...]) -> bool:
+    """Whether a masked array lies at any depth. NumPy would drop its mask."""
+    kinds = set(map(type, items))
+    if any(issubclass(kind, np.ma.MaskedArray) for kind in kinds):
+        return True
+    nested = any(issubclass(kind, list | tuple) for kind in kinds)
+    return nested and any(_holds_masks(item) for item in items if isinstance(item, list | tuple))
+
+
+def _durations(name: str) -> ValueError:
+    return ValueError(
+        f"{name} must be numeric, but it holds durations. Divide them by a unit first, as in "
+        f"numpy.array({name}, 'timedelta64[ns]') / numpy.timedelta64(1, 's')."
+    )
+
+
 def _number(item: Any, name: str) -> float:
-    if item is None or type(item).__name__ == "NAType":
+    if item is None or item is np.ma.masked or type(item).__name__ == "NAType":
         return np.nan
+    if isinstance(item, np.timedelta64 | timedelta):  # NumPy's counts as a real number
+        raise _durations(name)
     if isinstance(item, Real | Decimal | np.bool_):
         return float(item)
     raise ValueError(
@@ -105,6 +128,16 @@ def nan_policy(value: str) -> None:
         raise ValueError(f"nan_policy must be 'raise', 'omit' or 'propagate', not {value!r}.")
 
 
+def alternative(value: str) -> int:
+    """The side of a tested value on which the alternative lies: +1, -1, or 0 for both."""
+    directions = {"two-sided": 0, "less": -1, "greater": 1}
+    if not isinstance(value, str) or value not in directions:
+        raise ValueError(
+            f"alternative must be 'two-sided', 'less' or 'greater', not {value!r:.40}."
+        )
+    return directions[value]
+
+
 def is_rule(size: TailSize) -> bool:
     return isinstance(size, str) or callable(size)
 
@@ -136,7 +169,7 @@ def with_robust(tail: Any) -> tuple[Any, Any] | None:
 
 def tail_models(tail: Tails) -> dict[int, TailModel]:
     """The model for each side."""
-    pair = tuple(tail) if isinstance(tail, tuple | list) else (tail, tail)
+    pair: tuple[Any, ...] = tuple(tail) if isinstance(tail, tuple | list) else (tail, tail)
     if len(pair) != 2:
         raise ValueError("tail must be one tail model, or a pair (left, right) of them.")
     for model in pair:

@@ -1,7 +1,6 @@
 """`tail="robust"`, for any estimator: a tempered tail, joined with Owen's likelihood."""
 
 import inspect
-import warnings
 from collections.abc import Callable
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
@@ -9,12 +8,12 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from elkit._data import validation
-from elkit._errors import ElkitWarning
-from elkit._results.joined import join
+from elkit._results.joined import if_it_exists, join
 from elkit._results.result import Result
 from elkit._tails.tempered_pareto import ROBUST
 
-Arguments, Returned = ParamSpec("Arguments"), TypeVar("Returned")
+Arguments = ParamSpec("Arguments")
+Returned = TypeVar("Returned")
 
 
 def joinable(estimator: Callable[Arguments, Returned]) -> Callable[Arguments, Returned]:
@@ -39,16 +38,7 @@ def joinable(estimator: Callable[Arguments, Returned]) -> Callable[Arguments, Re
         second = None
         if not isinstance(first, Result) or any(np.any(getattr(first, name)) for name in sizes):
             call.arguments.update(dict.fromkeys(sizes, 0))
-            second = _if_it_exists(lambda: estimator(*call.args, **call.kwargs))
+            second = if_it_exists(lambda: estimator(*call.args, **call.kwargs))
         return join(first, second) if isinstance(first, Result) else first._joined(second)
 
     return joined
-
-
-def _if_it_exists(owen: Callable[[], Any]) -> Any:
-    """The first call has checked the arguments, so a refusal now means that a tail is needed."""
-    try:
-        with warnings.catch_warnings(action="ignore", category=ElkitWarning):
-            return owen()
-    except ValueError:
-        return None

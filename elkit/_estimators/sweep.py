@@ -10,6 +10,7 @@ from elkit._arrays import Array
 from elkit._choice.automatic import standard_size
 from elkit._data import validation
 from elkit._data.opening import open_source
+from elkit._data.table import Columns, read_table
 from elkit._estimators.moments import mean
 from elkit._model.sample import LEFT, RIGHT
 from elkit._pure import passes
@@ -109,7 +110,7 @@ def sweep(
     if max(np.ndim(size) for size in asked.values()) > 1:
         raise ValueError("k and m must be flat lists of sizes, or single sizes or rules.")
     listed = [side for side, size in asked.items() if np.ndim(size)]
-    counts, _ = room_for_tails(x, options.get("tail", PARETO))
+    counts, _ = room_for_tails(x, options.get("tail", PARETO), options.get("counts"))
     if listed:
         side = listed[0]
     else:
@@ -153,7 +154,9 @@ def default_sizes(count: int, around: int = 0) -> Array:
     return np.unique(np.geomspace(least, most, _POINTS).round().astype(int))
 
 
-def room_for_tails(x: Any, tail: validation.Tails) -> tuple[dict[int, int], passes.Census]:
+def room_for_tails(
+    x: Any, tail: validation.Tails, counts: Any = None
+) -> tuple[dict[int, int], passes.Census]:
     """For each side of one sample, how many values a tail could draw on; and their census."""
     source = open_source(x, 0)
     if source.batch_shape:
@@ -161,9 +164,14 @@ def room_for_tails(x: Any, tail: validation.Tails) -> tuple[dict[int, int], pass
             f"A sweep takes one sample, but x is a batch of shape {source.batch_shape}. Pass one "
             "column, or give elkit.mean an array of k that broadcasts against the batch."
         )
-    census = passes.census(source, np.zeros(1, int), signs=True)
+    if counts is None:
+        census = passes.census(source, np.zeros(1, int), signs=True)
+        n = source.length - int(census.missing[0])
+    else:
+        table = read_table(source, Columns(counts), 0, np.shape(x))
+        census, n = table.census(), int(table.counts.sum())
     room = {RIGHT: int(census.positive[0]), LEFT: int(census.negative[0])}
     for side, model in validation.tail_models(validation.with_robust(tail) or tail).items():
         if model.shift_invariant:
-            room[side] = source.length - int(census.missing[0])
+            room[side] = n
     return room, census

@@ -11,6 +11,7 @@ import numpy as np
 from elkit._arrays import Array
 from elkit._data import faults, validation
 from elkit._data.preparation import Prepared
+from elkit._functions.bounded import Growths
 from elkit._model.expectand import Expectand, evaluate
 from elkit._model.sample import LEFT, RIGHT
 from elkit._pure.split import SIDE_NAME, SIZE_NAME
@@ -57,7 +58,8 @@ def word(value: float) -> str:
 def rough_growth(g: Traced) -> dict[int, float]:
     """Growth for the choice of k and m, which comes before the scale of the data is known."""
     found = {side: find_growth(partial(evaluate, g), side, 1.0).power for side in (RIGHT, LEFT)}
-    return {side: float(power) if np.isfinite(power) else 1.0 for side, power in found.items()}
+    powers = {side: float(power) if np.isfinite(power) else 1.0 for side, power in found.items()}
+    return Growths(powers, g)
 
 
 def extent(prepared: Prepared) -> tuple[list[int], float]:

@@ -220,8 +220,9 @@ def region(
             at = np.median(points[where].clip(*windows.T), axis=0)
             ax.plot(*at, marker, color=ACCENT, markersize=9, clip_on=False, zorder=3, label=label)
             label = ""
+    labels = result._labels() or ()
     ax.set(xlim=windows[0], ylim=windows[1])
-    return style.finish(ax, *(f"θ[{component}]" for component in components))
+    return style.finish(ax, *(for_plot(labels[each]) for each in components))
 
 
 def _region_window(coordinates: Array) -> tuple[float, float]:

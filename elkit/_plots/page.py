@@ -5,20 +5,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from elkit._data.preparation import prepare
 from elkit._errors import ElkitWarning
 from elkit._estimators.sweep import Sweep, default_sizes, room_for_tails, tabulate
-from elkit._estimators.variance import VarianceResult, variance
 from elkit._model.expectand import Expectand
 from elkit._model.sample import LEFT, RIGHT
 from elkit._optional import require
 from elkit._plots import intervals, style, tails
 from elkit._plots.style import ACCENT, GUIDE
+from elkit._pure import passes
 from elkit._pure.split import SIDE_NAME, SIZE_NAME
 from elkit._reports.text import number, percent
-from elkit._results.expectation import ExpectationResult
+from elkit._results.refitting import refit
 from elkit._results.result import Result
 from elkit._results.sample_result import SampleResult
+from elkit._tails.pareto import PARETO
 from elkit._text import for_plot
 
 if TYPE_CHECKING:
@@ -49,11 +49,11 @@ def report(
         4
     """
     figure = require("matplotlib.figure", extra="plot").Figure((11, 8), layout="constrained")
-    result = tails.one_sample(result, "report")
-    level, sample = style.one_level(confidence_level), result._prepared
-    side = tails.main_side(result)
+    modelled = tails.one_sample(result, "report")
+    level, sample = style.one_level(confidence_level), modelled._prepared
+    side = tails.main_side(modelled)
     size = int(sample.sides[side].size[0])
-    table = _sweep_around(x, result, side, level)
+    table = _sweep_around(x, modelled, side, level)
     profile, sweep, hill, fit = figure.subplots(2, 2).flat
 
     intervals.profile(result, confidence_level=level, ax=profile).set_title("Likelihood profile")
@@ -64,7 +64,7 @@ def report(
         _mark(intervals.sweep(table, ax=sweep), side, size)
     hill.set_title("Hill plot")
     try:
-        curve = tails.hill_curve(x, side, size)
+        curve = tails.hill_curve(sample, side, size)
     except ValueError:
         _say(hill, "Too few distinct values lie beyond zero.")
     else:
@@ -85,12 +85,17 @@ def report(
 def _sweep_around(x: Any, result: SampleResult, side: int, level: float) -> Sweep | None:
     """The same estimate over other sizes of one tail, or None if none of them can be fitted."""
     sample = result._prepared
-    models = (sample.sides[LEFT].model, sample.sides[RIGHT].model)
-    room, census = room_for_tails(x, models)
-    if not all(map(np.array_equal, census[:2], sample.census[:2])):
+    _, census = room_for_tails(x, PARETO)
+    known = (
+        sample.census
+        if sample.table is None
+        else passes.census(sample.source, sample.rows, signs=False)
+    )
+    if not all(map(np.array_equal, census[:2], known[:2])):
         raise ValueError("x is not the sample that the result came from. Pass the same data.")
+    room = sample.n[0] if sample.sides[side].model.shift_invariant else sample.beyond_zero()[side]
     sizes: dict[int, Any] = {RIGHT: result.k, LEFT: result.m}
-    sizes[side] = default_sizes(room[side], sizes[side])
+    sizes[side] = default_sizes(room, sizes[side])
     # `expectation` has checked a user's g only on the sides that have a tail.
     unchecked = isinstance(getattr(result, "_functional", None), Expectand) and not (
         result.k or result.m
@@ -99,23 +104,13 @@ def _sweep_around(x: Any, result: SampleResult, side: int, level: float) -> Swee
         return None
     # The plot itself shows which sizes give an infinite estimate, or none.
     with warnings.catch_warnings(action="ignore", category=ElkitWarning):
-        batch = _repeat(result, x, k=sizes[RIGHT], m=sizes[LEFT], tail=models, nan_policy="omit")
+        batch = refit(result, k=sizes[RIGHT], m=sizes[LEFT])
+        if batch is None:
+            raise ValueError(
+                f"plot.report takes a mean, moment, expectation or variance, not {result._title}. "
+                "Use plot.profile, plot.region and plot.tail_fit."
+            )
         return tabulate(batch, side, level) if batch._usable.any() else None
-
-
-def _repeat(result: Result, x: Any, **options: Any) -> Result:
-    """What `result` estimates, with other options."""
-    if isinstance(result, VarianceResult):
-        return variance(x, **options)
-    if isinstance(result, ExpectationResult):
-        functional = result._functional
-        growth = {side: result._growth(side) for side in (RIGHT, LEFT)}
-        sample = prepare(x, axis=0, growth=growth, homogeneity=functional.homogeneity, **options)
-        return type(result)(sample, functional, result._title)
-    raise ValueError(
-        f"plot.report takes a mean, moment, expectation or variance, not {result._title}. Use "
-        "plot.profile, plot.region and plot.tail_fit."
-    )
 
 
 def _mark(ax: "Axes", side: int, size: int) -> None:

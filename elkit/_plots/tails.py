@@ -1,23 +1,26 @@
 """Plots of a tail: its index against its size, and the fitted model against the data."""
 
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 from scipy import special
 
 from elkit._arrays import Array
-from elkit._choice.automatic import spacing_sums, standard_size
-from elkit._data.opening import open_source
+from elkit._choice.automatic import standard_size
+from elkit._data.preparation import Prepared, prepare
+from elkit._data.table import Columns, read_table
 from elkit._model.sample import LEFT, RIGHT
 from elkit._plots import style
 from elkit._plots.style import ACCENT, BAND, FIT_BAND, GUIDE, MAIN
-from elkit._pure import passes
 from elkit._pure.split import SIDE_NAME, SIZE_NAME
-from elkit._reports import diagnostics
+from elkit._reports import diagnostics, tail_rows
 from elkit._reports.text import percent
+from elkit._results.joined import parts
 from elkit._results.result import Result
 from elkit._results.sample_result import SampleResult
 from elkit._tails import user
+from elkit._tails.pareto import PARETO
 from elkit._text import for_plot
 
 if TYPE_CHECKING:
@@ -43,7 +46,13 @@ def _ranks(first: int, last: int) -> Array:
 
 
 def hill(
-    x: Any, *, side: SideName = "right", confidence_level: float = 0.95, ax: "Axes | None" = None
+    x: Any,
+    *,
+    side: SideName = "right",
+    counts: Any = None,
+    censored: Any = None,
+    confidence_level: float = 0.95,
+    ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the Hill estimate (2.5) of the tail index against the size of the tail.
 
@@ -52,6 +61,8 @@ def hill(
     Args:
         x: One sample, as for `elkit.mean`. Missing values are left out.
         side: "right" or "left".
+        counts: How many times each value occurs.
+        censored: True where the real value is known only to be at least `x`.
         confidence_level: The level of the band.
         ax: The axes to draw on.
 
@@ -67,34 +78,40 @@ def hill(
         >>> elkit.plot.hill(elkit.datasets.danish(), ax=Figure().subplots()).get_ylabel()
         'tail index α'
     """
-    return draw_hill(hill_curve(x, _sign(side)), _sign(side), style.one_level(confidence_level), ax)
+    curve = hill_curve(_read(x, Columns(counts, censored)), _sign(side))
+    return draw_hill(curve, _sign(side), style.one_level(confidence_level), ax)
 
 
-def hill_curve(x: Any, side: int, size: int = 0) -> tuple[Array, Array]:
-    """Sizes that reach past both the standard one and `size`, and their Hill estimates."""
-    source, row = open_source(x, 0), np.zeros(1, int)
-    if source.batch_shape:
+def _read(x: Any, columns: Columns) -> Prepared:
+    """The sample with no tails. Censored values are only counted here, so they need none."""
+    if len(np.shape(x)) > 1:
         raise ValueError("plot.hill draws one sample, but x has several columns. Pass one of them.")
-    census = passes.census(source, row, signs=True)
-    if np.isinf(census.least + census.greatest).any():
-        raise ValueError("x holds infinite values. Remove them, or correct whatever overflowed.")
-    count = int((census.positive if side == RIGHT else census.negative)[0])
+    options: dict[str, Any] = {"tail": PARETO, "axis": 0, "nan_policy": "omit"}
+    growth, plain = {RIGHT: 1.0, LEFT: 1.0}, Columns(columns.counts)
+    sample = prepare(x, k="fixed", m="fixed", growth=growth, columns=plain, **options)
+    if columns.censored is None:
+        return sample
+    return replace(sample, table=read_table(sample.source, columns, 0, np.shape(x)))
+
+
+def hill_curve(sample: Prepared, side: int, size: int = 0) -> tuple[Array, Array, Array]:
+    """Sizes that reach past both the standard one and `size`, and `TailRows.hill` at each."""
+    count = sample.beyond_zero()[side]
     last = min(max(_DEPTH * int(standard_size(count)), 4 * size), max(count // 2, size), count)
     if last > _FIRST_HILL:
-        sums = spacing_sums(passes.largest(source, row, side, last, missing=True)[0])
         sizes = _ranks(_FIRST_HILL, last)
-        sizes = sizes[sums[sizes - 2] > 0]
-        if len(sizes) > 1:
-            return sizes, sizes / sums[sizes - 2]
+        alpha, exact = tail_rows.extremes(sample, side, last).hill(sizes)
+        if np.sum(shown := np.isfinite(alpha) & (exact >= 1)) > 1:
+            return sizes[shown], alpha[shown], exact[shown]
     raise ValueError(
         f"Too few distinct values lie beyond zero on the {SIDE_NAME[side]} for a Hill plot. Try "
         "the other side, or subtract the median."
     )
 
 
-def draw_hill(curve: tuple[Array, Array], side: int, level: float, ax: "Axes | None") -> "Axes":
-    sizes, alpha = curve
-    low, high = diagnostics.index_interval(alpha, sizes, level)
+def draw_hill(curve: tuple[Array, ...], side: int, level: float, ax: "Axes | None") -> "Axes":
+    sizes, alpha, exact = curve
+    low, high = diagnostics.index_interval(alpha, exact, level)
     ax = style.axes(ax)
     ax.fill_between(sizes, low, high, label=f"{percent(level)} band", **BAND)
     ax.plot(sizes, alpha, color=MAIN, label="Hill estimate")
@@ -115,6 +132,7 @@ def tail_fit(
 
     A Pareto tail is a straight line. The band shows where the fit expects each of the tail's
     values. A left tail is drawn reflected. If a threshold is not beyond zero, the x axis is linear.
+    With censored values the shares are those of Kaplan and Meier, and there is no band.
 
     Args:
         result: The result for one sample.
@@ -136,27 +154,30 @@ def tail_fit(
     level, sample = style.one_level(confidence_level), result._prepared
     sign = main_side(result) if side is None else _sign(side)
     n, model, size = result.n, sample.sides[sign].model, int(sample.sides[sign].size[0])
-    values = diagnostics.extremes(sample, sign, _DEPTH * max(size, int(standard_size(n))))
+    rows = tail_rows.extremes(sample, sign, _DEPTH * max(size, int(standard_size(n))))
     # Values near zero would stretch a logarithmic axis, so the body stops at half the side.
-    positive = int(np.sum(values > 0))
+    positive = int(rows.repeats[rows.values > 0].sum())
     logarithmic = positive >= max(size, _FIRST_HILL)
-    if logarithmic and positive < len(values):
-        values = values[: max(size, _FIRST_HILL, positive // 2)]
-    ranks = _ranks(1, len(values))
+    cut = logarithmic and positive < rows.size
+    ranks = _ranks(1, max(size, _FIRST_HILL, positive // 2) if cut else rows.size)
 
     ax = style.axes(ax)
     for part, colour, label in ((ranks > size, "#999999", "middle"), (ranks <= size, MAIN, "tail")):
         if part.any():
             shown = ranks[part]
             ax.plot(
-                values[shown - 1], shown / n, ".", color=colour, label=label if size else "data"
+                rows.at(shown),
+                shown * rows.inflation(shown) / n,
+                ".",
+                color=colour,
+                label=label if size else "data",
             )
     ax.set_yscale("log")
     if logarithmic:
         ax.set_xscale("log")
     if size:
         params = next(fitted.free for tail, fitted in result._tail_fits() if tail.side == sign)
-        inside, threshold = ranks[ranks <= size], values[size - 1]
+        inside, threshold = ranks[ranks <= size], rows.at(size)
 
         def at(survival: Array) -> Array:
             return diagnostics.fitted_quantiles(model, params, survival, threshold)
@@ -164,10 +185,12 @@ def tail_fit(
         name = f"{for_plot(user.name(model))} fit"
         ax.plot(at(inside / size), inside / n, color=ACCENT, label=name)
         ax.set_xlim(ax.get_xlim())  # the band of the largest value can span many decades
-        # Given the threshold, the others are k - 1 draws, whose survival probabilities are beta.
-        above = inside[:-1]
-        ends = (at(special.betaincinv(above, size - above, (1 + s * level) / 2)) for s in (-1, 1))
-        ax.fill_betweenx(above / n, *ends, label=f"{percent(level)} band", **FIT_BAND)
+        if not rows.censored.any():
+            # Given the threshold, the others are k - 1 draws, whose survival chances are beta.
+            above = inside[inside < size]
+            shares = ((1 + s * level) / 2 for s in (-1, 1))
+            ends = (at(special.betaincinv(above, size - above, share)) for share in shares)
+            ax.fill_betweenx(above / n, *ends, label=f"{percent(level)} band", **FIT_BAND)
         ax.axvline(threshold, color=GUIDE, linestyle=":", linewidth=1, label="threshold")
     if logarithmic:
         style.log_x(ax)
@@ -175,8 +198,9 @@ def tail_fit(
 
 
 def one_sample(result: Result, plot: str) -> SampleResult:
-    """Check that a result rests on a single sample."""
+    """Check that a result rests on a single sample. Of a robust one, give the modelled part."""
     style.check_single(result, plot)
+    result = parts(result)[0]
     if not isinstance(result, SampleResult):
         raise ValueError(
             f"plot.{plot} needs the result of one sample, not a {result._title}. Draw each "

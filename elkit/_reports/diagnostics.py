@@ -10,22 +10,27 @@ from scipy import special
 
 from elkit import _choice
 from elkit._arrays import Array
-from elkit._choice.automatic import CAP_TIES, spacing_sums
+from elkit._choice.automatic import CAP_TIES
 from elkit._choice.shift_free import heaviness
 from elkit._data.preparation import Prepared
+from elkit._functions.bounded import varies_beyond
 from elkit._model.sample import RIGHT
 from elkit._precision import float64
-from elkit._pure import passes
 from elkit._pure.split import SIDE_NAME, SIZE_NAME
+from elkit._reports.narration import assumption
+from elkit._reports.tail_rows import TailRows, extremes
 from elkit._reports.text import number, percent
 from elkit._tails.generalized_pareto import GeneralizedPareto
 from elkit._tails.pareto import Pareto
 from elkit._tails.protocol import TailModel
+from elkit._tails.tempered_pareto import TemperedPareto
+from elkit._tracing.traced import Traced
 
 # How often each test may speak when nothing is wrong.
 _TREND_LEVEL = 0.01
 _OUTLIER_LEVEL = 0.001
 _HEAVY_LEVEL = 0.005
+_OFFSET_GAP = 0.08  # in 1/α. A long sample can show a smaller one, but it does no harm
 _BARE_INDEX, _AMPLE_INDEX = 1.05, 3.0  # times the functional's growth
 _SMALLEST_TESTED = 8  # the tests rest on normal approximations
 
@@ -33,7 +38,7 @@ _SMALLEST_TESTED = 8  # the tests rest on normal approximations
 class Finding(NamedTuple):
     """A paragraph of the summary. All but "index" are cautions."""
 
-    kind: Literal["index", "cap", "ties", "outlier", "misfit", "offset", "unmodelled"]
+    kind: Literal["index", "cap", "ties", "outlier", "misfit", "offset", "unmodelled", "assumption"]
     text: str
 
 
@@ -43,6 +48,7 @@ def diagnose(
     params: Mapping[int, Array],
     title: str,
     level: float,
+    g: Traced | None = None,
 ) -> list[Finding]:
     """What a reader should know about the tails of a single sample.
 
@@ -52,39 +58,39 @@ def diagnose(
         params: For each modelled side, its model's best parameters.
         title: What is estimated, such as "mean".
         level: The confidence level.
+        g: The user's function, for an expectation.
     """
     findings: list[Finding] = []
     if not prepared.faults.usable[0]:
         return findings
-    for side, (model, size, _, largest, _) in prepared.sides.items():
+    for side, (model, size, reason, *_) in prepared.sides.items():
         if not size[0]:
+            if reason is not None and reason[0] == _choice.Reason.CAPPED:
+                findings += _check_beyond_cap(prepared, side, g, title)
             findings += _check_weight(prepared, side, growth[side], np.inf, title)
             continue
-        values = largest[0, : size[0]]
+        tail = extremes(prepared, side, int(size[0]))
         # A tail that fails one check often fails the later ones: only the first is reported.
-        checks = [_check_ties(values, side)]
+        checks = [_check_ties(tail, side)]
         if isinstance(model, Pareto):
-            alpha = len(values) / spacing_sums(values)[-1]
-            findings.append(_describe_index(alpha, len(values), side, growth[side], title, level))
-            checks.append(_check_fit(values, values, side, alpha > _AMPLE_INDEX * growth[side]))
+            alpha, exact = tail.hill(tail.size)
+            findings += _describe_index(model, alpha, exact, side, growth[side], title, level)
+            checks.append(_check_fit(tail, tail, side, alpha > _AMPLE_INDEX * growth[side]))
             checks.append(_check_weight(prepared, side, growth[side], alpha, title))
         else:
             if isinstance(model, GeneralizedPareto):
-                findings += _describe_shape(
-                    model.tail_index(params[side]), len(values), side, level
+                exact = tail.size - tail.censored.sum()
+                findings += _describe_shape(model.tail_index(params[side]), exact, side, level)
+            pareto = _as_pareto(tail, model, params[side])
+            # Owen's likelihood guards a robust result against a tail that is lighter than its fit.
+            checks.append(_check_fit(tail, pareto, side, prepared.is_robust))
+            if isinstance(model, TemperedPareto):
+                findings.append(_describe_tempering(params[side], tail, side))
+                checks.append(
+                    _check_weight(prepared, side, growth[side], tail.hill(tail.size)[0], title)
                 )
-            checks.append(_check_fit(values, _as_pareto(values, model, params[side]), side, False))
         findings += islice(chain(*checks), 1)
     return findings
-
-
-def extremes(prepared: Prepared, side: int, depth: int) -> Array:
-    """The `depth` most extreme values on one side of a single sample, reflected and descending."""
-    depth, known = min(depth, int(prepared.n[0])), prepared.sides[side].largest
-    if known.shape[1] < depth:
-        missing = bool(prepared.census.missing.any())
-        known = passes.largest(prepared.source, prepared.rows, side, depth, missing=missing)
-    return known[0, :depth]
 
 
 def index_interval(alpha: ArrayLike, size: ArrayLike, level: float) -> tuple[Array, Array]:
@@ -105,8 +111,8 @@ def fitted_quantiles(model: TailModel, params: Array, survival: Array, threshold
 
 
 def _describe_index(
-    alpha: float, size: int, side: int, growth: float, title: str, level: float
-) -> Finding:
+    model: Pareto, alpha: float, size: float, side: int, growth: float, title: str, level: float
+) -> Iterator[Finding]:
     low, high = index_interval(alpha, size, level)
     # An end that rounded to the growth would seem to contradict the verdict.
     low_text, high_text = (_apart_from(growth, end) for end in (low, high))
@@ -114,6 +120,17 @@ def _describe_index(
         f"The {SIDE_NAME[side]} tail index is {number(alpha, 3)}, with a {percent(level)} interval "
         f"of {low_text} to {high_text}."
     )
+    if assumed := assumption(model):
+        least = model.alpha or model.min_alpha or 0.0
+        yield Finding("index", f"By the data alone, t{text[1:]}")
+        if high < least or low > (model.alpha or np.inf):
+            yield Finding(
+                "assumption",
+                f"Caution: at the {percent(level)} level the data reject the assumption that the "
+                f"{SIDE_NAME[side]} tail index is {assumed}. The interval for the {title} rests "
+                "on it, so check it or drop it.",
+            )
+        return
     if 0 < growth < np.inf:
         verdict = "it may not exist" if low <= growth else "the data support that"
         if high < growth:
@@ -124,7 +141,17 @@ def _describe_index(
                 f"{SIZE_NAME[side]}, as a sweep will show"
             )
         text += f" The {title} needs an index above {number(growth, 3)}: {verdict}."
-    return Finding("index", text)
+    yield Finding("index", text)
+
+
+def _describe_tempering(params: Array, tail: TailRows, side: int) -> Finding:
+    """The local index is the slope of the fit on log-log axes: α + 2βt."""
+    near = number(params[0], 3)
+    far = number(params[0] + 2 * params[1] * np.log(tail.values[0] / tail.values[-1]), 3)
+    course = f"rises from {near} at the threshold to {far} at the {_most(side)} value"
+    if near == far:
+        course = f"is {near} throughout, as in a Pareto tail"
+    return Finding("index", f"The fitted index of the {SIDE_NAME[side]} tail {course}.")
 
 
 def _apart_from(landmark: float, value: float) -> str:
@@ -133,7 +160,7 @@ def _apart_from(landmark: float, value: float) -> str:
     return number(value, digits)
 
 
-def _describe_shape(alpha: float, size: int, side: int, level: float) -> Iterator[Finding]:
+def _describe_shape(alpha: float, size: float, side: int, level: float) -> Iterator[Finding]:
     """With ξ = 1/α in a generalized Pareto tail, log(1 + ξ) has the standard error 1/√k."""
     if np.isfinite(alpha):
         spread = special.erfinv(level) * np.sqrt(2 / size)
@@ -146,9 +173,27 @@ def _describe_shape(alpha: float, size: int, side: int, level: float) -> Iterato
         )
 
 
-def _check_ties(values: Array, side: int) -> Iterator[Finding]:
-    name, size = SIZE_NAME[side], len(values)
-    at_end, distinct = np.sum(values == values[0]), len(np.unique(values))
+def _check_beyond_cap(
+    prepared: Prepared, side: int, g: Traced | None, title: str
+) -> Iterator[Finding]:
+    """A cap hides all beyond it. Without a user's g, only a pile among scattered values is one."""
+    tail = extremes(prepared, side, _choice.depth(prepared.n[0]))
+    cap, pile, others = side * tail.values[0], tail.repeats[0], tail.repeats[1:_SMALLEST_TESTED]
+    piled = len(others) == _SMALLEST_TESTED - 1 and pile > 2 * others.max()
+    if piled if g is None else varies_beyond(g, cap):
+        cure = " If the real values go further, mark them with censored=." * (side == RIGHT)
+        yield Finding(
+            "cap",
+            f"Caution: the {_most(side)} values all equal {number(cap)}, as if the data were "
+            f"capped there. The {title} depends on what lies beyond, so this result is for the "
+            f"capped quantity only.{cure}",
+        )
+
+
+def _check_ties(tail: TailRows, side: int) -> Iterator[Finding]:
+    """Censored values are expected to tie, and are left out."""
+    name, values, exact = SIZE_NAME[side], tail.values, np.round(tail.repeats - tail.censored)
+    size, at_end, distinct = int(exact.sum()), int(exact[0]), np.count_nonzero(exact)
     if at_end >= CAP_TIES:
         yield Finding(
             "cap",
@@ -165,19 +210,18 @@ def _check_ties(values: Array, side: int) -> Iterator[Finding]:
         )
 
 
-def _check_fit(values: Array, pareto: Array, side: int, ample: bool) -> Iterator[Finding]:
-    """Test `pareto`, the tail's `values` on a scale where the model says that they are Pareto.
+def _check_fit(tail: TailRows, pareto: TailRows, side: int, ample: bool) -> Iterator[Finding]:
+    """Test `pareto`, the tail on a scale where the model says that they are Pareto.
 
     If it is right, the running shares of the spacings' sum are sorted uniform numbers. Where the
     index is `ample`, a tail that is lighter still does no harm, and is passed over.
     """
-    count = len(values) - 2
-    if len(values) < _SMALLEST_TESTED:
+    values, count = tail.values, tail.size - 2
+    if tail.size < _SMALLEST_TESTED or tail.censored.any():  # censored spacings have another law
         return
-    sums = spacing_sums(pareto)
-    shares = sums[:-1] / sums[-1]
-    trend = (shares.mean() - 0.5) * np.sqrt(12 * count)
-    if (1 - shares[0]) ** count < _OUTLIER_LEVEL:
+    ranks, shares = tail.repeats.cumsum()[:-1], pareto.spacings() / pareto.spacings().sum()
+    trend = (shares @ (count + 1 - ranks) / count - 0.5) * np.sqrt(12 * count)
+    if ranks[0] == 1 and (1 - shares[0]) ** count < _OUTLIER_LEVEL:
         yield Finding(
             "outlier",
             f"Caution: the {_most(side)} value, {number(side * values[0])}, lies far beyond what "
@@ -195,11 +239,11 @@ def _check_fit(values: Array, pareto: Array, side: int, ample: bool) -> Iterator
         )
 
 
-def _as_pareto(values: Array, model: TailModel, params: Array) -> Array:
+def _as_pareto(tail: TailRows, model: TailModel, params: Array) -> TailRows:
     """One over each value's fitted survival probability, which is Pareto if the model is right."""
     rarity = np.linspace(0, 40, 4001)
-    quantiles = fitted_quantiles(model, params, np.exp(-rarity), values[-1])
-    return np.exp(np.interp(values, quantiles, rarity))
+    quantiles = fitted_quantiles(model, params, np.exp(-rarity), tail.values[-1])
+    return tail._replace(values=np.exp(np.interp(tail.values, quantiles, rarity)))
 
 
 def _check_weight(
@@ -209,16 +253,19 @@ def _check_weight(
 
     Unlike the Hill estimate, this does not depend on where zero lies.
     """
-    values = extremes(prepared, side, _choice.depth(prepared.n[0]))
-    (shape,), (used,) = heaviness(_choice.Side(values[None], prepared.n, prepared.n))
-    if used < _SMALLEST_TESTED or values[0] == values[CAP_TIES - 1]:
+    tail = extremes(prepared, side, _choice.depth(prepared.n[0]))
+    (shape,), (used,) = heaviness(tail.as_side(prepared.n[0]))
+    if used < _SMALLEST_TESTED or tail.repeats[0] >= CAP_TIES or tail.censored.any():
         return
     allowed = 1 / alpha
-    if allowed and values[used] > 0:  # a tail cut short for its drift is heavier this deep
-        allowed = max(allowed, np.log(values[:used] / values[used]).mean())
+    if allowed and tail.at(used + 1) > 0:  # a tail cut short for its drift is heavier this deep
+        allowed = max(allowed, (used + 1) / used / tail.hill(used + 1)[0])
     # The two estimates differ with a standard error near 1/√k.
     pvalue = special.ndtr((allowed - shape) * np.sqrt(used))
     if not (2 * growth * float(shape) > 1 and pvalue < _HEAVY_LEVEL):
+        return
+    body = tail.at(min(prepared.n[0] // 2, tail.size))
+    if allowed and shape < _pareto_heaviness(allowed, tail.at(used + 1), body) + _OFFSET_GAP:
         return
     looks = f"Caution: the {SIDE_NAME[side]} side looks heavy (index about {number(1 / shape, 2)})"
     short = f"so the interval for the {title} may be too short"
@@ -234,6 +281,16 @@ def _check_weight(
             f"{looks}, heavier than its Pareto fit, {short}. This happens when data are offset "
             "from zero. Subtract the offset, or use the generalized Pareto tail.",
         )
+
+
+def _pareto_heaviness(shape: float, threshold: float, body: float) -> float:
+    """What `heaviness` reads in an exact Pareto tail. Measuring from the body raises it."""
+    if threshold <= max(body, 0):
+        return shape
+    depth, weights = special.roots_laguerre(16)
+    excess = np.log((threshold * np.exp(shape * depth) - body) / (threshold - body))
+    m1, m2 = weights @ excess, weights @ excess**2
+    return float(m1 + 1 - m2 / (2 * (m2 - m1**2)))
 
 
 def _most(side: int) -> str:

@@ -8,8 +8,11 @@ from elkit._arrays import Array, unflatten
 from elkit._data.preparation import Prepared
 from elkit._model.sample import LEFT, RIGHT
 from elkit._pure.split import SIDE_NAME, SIZE_NAME
+from elkit._reports import tail_rows
 from elkit._reports.text import number, percent
 from elkit._tails import user
+from elkit._tails.pareto import Pareto
+from elkit._tails.protocol import TailModel
 
 
 def reason(prepared: Prepared, name: str) -> Array:
@@ -26,8 +29,13 @@ def details(prepared: Prepared, indices: dict[int, float]) -> list[tuple[str, st
     """The lines on one sample; `indices` holds the tail index of each side that has one."""
     omitted = prepared.census.missing[0]
     lines = [("Observations", f"{prepared.n[0]}" + (f" ({omitted} missing)" if omitted else ""))]
+    if prepared.has_censoring:
+        count = tail_rows.extremes(prepared, RIGHT, prepared.n[0]).censored.sum()
+        lines.append(("Censored", f"{count:.0f}, known only to be at least their values"))
     for side, extremes in prepared.sides.items():
         name, size = SIZE_NAME[side], extremes.size[0]
+        if side == LEFT and not size and prepared.census.least[0] >= 0:
+            continue
         text = f"none modelled ({name} = 0)"
         if size:
             threshold = number(side * extremes.threshold[0], 4)
@@ -38,9 +46,18 @@ def details(prepared: Prepared, indices: dict[int, float]) -> list[tuple[str, st
         if np.isfinite(indices.get(side, np.nan)):
             text += f"; tail index {number(indices[side], 4)}"
         lines.append((f"{SIDE_NAME[side].capitalize()} tail", text))
+        if size and (assumed := assumption(extremes.model)):
+            lines.append(("Assumed", f"the {SIDE_NAME[side]} tail index is {assumed}"))
         if extremes.reason is not None:
             lines.append((f"Choice of {name}", reason(prepared, name)))
     return lines
+
+
+def assumption(model: TailModel) -> str | None:
+    """What the user has stated of the index, if anything."""
+    if not isinstance(model, Pareto) or not (model.alpha or model.min_alpha):
+        return None
+    return f"exactly {model.alpha:g}" if model.alpha else f"at least {model.min_alpha:g}"
 
 
 def too_heavy(title: str, side: int, index: float, growth: float) -> str:

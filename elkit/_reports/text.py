@@ -35,12 +35,13 @@ def layout(rows: Sequence[Sequence[str]], *, words: int = 0) -> str:
     return "\n".join("  ".join(line).rstrip() for line in lines)
 
 
-def _heading(title: str) -> str:
+def heading(title: str) -> str:
     return f"Empirical likelihood for the {for_terminal(title)}"
 
 
 def summary(title: str, lines: Sequence[tuple[str, str]], notes: Sequence[str]) -> str:
     """One sample's labelled lines, and then its paragraphs."""
+    lines = [(for_terminal(label), text) for label, text in lines]
     indent = max(len(label) for label, _ in lines) + 4
     table = [
         textwrap.fill(
@@ -52,7 +53,7 @@ def summary(title: str, lines: Sequence[tuple[str, str]], notes: Sequence[str]) 
         for label, text in lines
     ]
     paragraphs = [textwrap.fill(for_terminal(note), WIDTH) for note in notes]
-    return "\n\n".join([_heading(title), "\n".join(table), *paragraphs])
+    return "\n\n".join([heading(title), "\n".join(table), *paragraphs])
 
 
 def batch_summary(
@@ -69,5 +70,5 @@ def batch_summary(
     table, total = [layout(rows)], int(np.prod(shape))
     if total > _BATCH_ROWS:
         table.append(f"... and {total - _BATCH_ROWS} more")
-    heading = f"{_heading(title)}: {total} samples, with {percent(level)} intervals"
-    return "\n".join([heading, "", *table])
+    first = f"{heading(title)}: {total} samples, with {percent(level)} intervals"
+    return "\n".join([first, "", *table])

@@ -4,6 +4,7 @@ The statistic is the least of theirs, and zero between their estimates. So the i
 of their intervals, and covers whenever one of those does.
 """
 
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 from elkit._answers import ConfidenceInterval, LikelihoodRatioTest, Optimum
 from elkit._arrays import Array, unflatten
 from elkit._data import faults, validation
+from elkit._errors import ElkitWarning
 from elkit._reports.text import number
 from elkit._results.equations import EquationsResult
 from elkit._results.result import Result
@@ -29,6 +31,15 @@ def join(modelled: Result, *others: Result | None) -> "Joined":
     joined = kind([modelled, *(each for each in others if each is not None)])
     joined._warn()
     return joined
+
+
+def if_it_exists(owen: Callable[[], Any]) -> Any:
+    """Owen's part, or None. The modelled part has passed, so a refusal means that it is needed."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=ElkitWarning):
+            return owen()
+    except ValueError:
+        return None
 
 
 def parts(result: Result) -> list[Result]:

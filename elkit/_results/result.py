@@ -1,7 +1,7 @@
 """The result that every function of elkit returns."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -11,7 +11,11 @@ from elkit._answers import ConfidenceInterval, ConfidenceSet, LikelihoodRatioTes
 from elkit._arrays import Array, unflatten
 from elkit._data import faults, validation
 from elkit._errors import ConvergenceError
-from elkit._reports import text
+from elkit._model.sample import LEFT, RIGHT
+from elkit._reports import tables, text
+
+Alternative = Literal["two-sided", "less", "greater"]
+_LEAST_CUT = 1e-12
 
 
 class Result(ABC):
@@ -51,17 +55,26 @@ class Result(ABC):
     def m_reason(self) -> Array:
         return self._reason("m")
 
-    def confidence_interval(self, confidence_level: ArrayLike = 0.95) -> ConfidenceInterval:
+    def confidence_interval(
+        self, confidence_level: ArrayLike = 0.95, *, alternative: Alternative = "two-sided"
+    ) -> ConfidenceInterval:
         """The values that the likelihood-ratio test does not reject: {μ : l(μ) ≤ χ² quantile}.
 
         Args:
             confidence_level: A level between 0 and 1, or an array of them.
+            alternative: As in SciPy: "greater" gives a lower bound, with `high` infinite, and
+                "less" an upper one. A 95% bound is a limit of the two-sided 90% interval.
 
         Raises:
             ConvergenceError: If a solve fails. A batch gets NaN there, and one warning.
         """
-        shape, rows, cuts = self._cuts(confidence_level)
-        low, high = self._limits(rows, cuts)
+        if direction := validation.alternative(alternative):
+            shape, rows, bound = self._bound(confidence_level, direction)
+            free = np.where(np.isnan(bound), np.nan, direction * np.inf)
+            low, high = (bound, free)[::direction]
+        else:
+            shape, rows, cuts = self._cuts(confidence_level)
+            low, high = self._limits(rows, cuts)
         self._check_solved(rows, low, high)
         return ConfidenceInterval(unflatten(low, shape), unflatten(high, shape))
 
@@ -87,16 +100,60 @@ class Result(ABC):
         Raises:
             ConvergenceError: If a solve fails. A batch gets NaN there, and one warning.
         """
-        shape, rows, values = self._values(value)
+        shape, rows, values = self._tested(value)
         statistic = self._statistic(rows, values)
         self._check_solved(rows, statistic)
         return unflatten(statistic, shape)
 
-    def test(self, value: ArrayLike) -> LikelihoodRatioTest:
-        """The two-sided likelihood-ratio test that the true value is `value` (Theorem 1)."""
+    def test(
+        self, value: ArrayLike, *, alternative: Alternative = "two-sided"
+    ) -> LikelihoodRatioTest:
+        """The likelihood-ratio test that the true value is `value` (Theorem 1).
+
+        Args:
+            value: The value to test, or an array of them.
+            alternative: As in SciPy: "greater" or "less" if the truth is suspected to lie above or
+                below `value`. The p-value then takes ±√l as normal. The statistic is still l.
+        """
+        direction = validation.alternative(alternative)
+        if direction and self._degrees_of_freedom > 1:
+            raise ValueError(
+                "A one-sided test needs one parameter, but this is a vector. Test a component: "
+                f"result.profile(0).test(value, alternative={alternative!r})."
+            )
         statistic = self.statistic(value)
         pvalue = special.chdtrc(self._degrees_of_freedom, statistic)
+        if direction:
+            shape, rows, values = self._tested(value)
+            above = (self._estimate_at(rows) > values).reshape(shape)
+            pvalue = np.where(above == (direction > 0), pvalue / 2, 1 - pvalue / 2)
         return LikelihoodRatioTest(statistic, pvalue if pvalue.ndim else float(pvalue))
+
+    def tail_index(self, side: Literal["right", "left"] = "right") -> "Result":
+        """The index α of one tail, which decays as x^-α, with its own tests and intervals.
+
+        It comes from that tail's likelihood alone. For a Pareto tail it is the Hill estimate (2.5),
+        whatever `min_alpha` or `alpha` was stated, so it can check that assumption.
+
+        Raises:
+            ValueError: If that side has no tail, or its model has no one index.
+
+        Examples:
+            >>> import elkit
+            >>> index = elkit.mean(elkit.datasets.danish(), k=58, m=0).tail_index()
+            >>> low, high = index.confidence_interval()
+            >>> print(f"{index.estimate:.2f}, from {low:.2f} to {high:.2f}")
+            1.89, from 1.45 to 2.42
+        """
+        from elkit._results.tail_index import TailIndex  # which is itself a Result
+
+        if side not in ("right", "left"):
+            raise ValueError(f"side must be 'right' or 'left', not {side!r:.40}.")
+        if len(samples := self._samples()) != 1:
+            raise ValueError(
+                f"The {self._title} has no one {side} tail. Ask each sample's own result."
+            )
+        return TailIndex(samples[0], RIGHT if side == "right" else LEFT)
 
     @abstractmethod
     def optimum(self, value: ArrayLike | None = None) -> Optimum:
@@ -106,27 +163,56 @@ class Result(ABC):
         """The estimate, the interval, the tails and any cautions, as text. `print` shows it too."""
         if np.ndim(confidence_level):
             raise ValueError("summary takes one confidence_level. Call it once for each level.")
-        interval = self.confidence_interval(confidence_level)
         if not self._shape:
-            lines = [*self._headline(interval, confidence_level), *self._details()]
-            return text.summary(self._title, lines, self._notes(interval, confidence_level))
-        columns = {
-            "estimate": self.estimate,
-            **interval._asdict(),
-            "n": self.n,
-            "k": self.k,
-            "m": self.m,
-        }
-        return text.batch_summary(
-            self._title, self._shape, columns | {"status": self.status}, confidence_level
-        )
+            return text.summary(self._title, *self._contents(confidence_level))
+        columns = self._columns(confidence_level)
+        return text.batch_summary(self._title, self._shape, columns, confidence_level)
+
+    def to_pandas(self, confidence_level: float = 0.95) -> Any:
+        """A DataFrame of estimate, low, high, n, k, m and status.
+
+        It has a row for each sample of a batch, and for each component of a vector.
+        """
+        if np.ndim(confidence_level):
+            raise ValueError("to_pandas takes one confidence_level. Call it once for each level.")
+        return tables.frame(self._shape, self._labels(), self._columns(confidence_level))
+
+    def _repr_html_(self) -> str:
+        if self._shape:
+            return tables.preformatted(self.summary())
+        return tables.html(self._title, *self._contents(0.95))
+
+    def _labels(self) -> tuple[str, ...] | None:
+        """What to call the components of a vector."""
+        if not self._value_shape:
+            return None
+        return self._names or tuple(f"θ[{index}]" for index in range(self._value_shape[0]))
+
+    def _columns(self, level: float) -> dict[str, Array]:
+        limits = self.confidence_interval(level)._asdict()
+        sizes = {"n": self.n, "k": self.k, "m": self.m}
+        return {"estimate": self.estimate, **limits, **sizes, "status": self.status}
+
+    def _contents(self, level: float) -> tuple[list[tuple[str, str]], list[str]]:
+        """The labelled lines and the paragraphs of one sample's summary."""
+        interval = self.confidence_interval(level)
+        lines = [*self._headline(interval, level), *self._details()]
+        return lines, self._notes(interval, level) + self._next_step(interval, level)
 
     def _headline(self, interval: ConfidenceInterval, level: float) -> list[tuple[str, str]]:
+        label = f"{text.percent(level)} interval"
+        if self._value_shape and self._names:
+            return [
+                (
+                    name,
+                    f"{text.number(estimate)}; {label} {text.number(low)} to {text.number(high)}",
+                )
+                for name, estimate, low, high in zip(
+                    self._names, self.estimate, *interval, strict=True
+                )
+            ]
         limits = f"{text.number(interval.low)} to {text.number(interval.high)}"
-        return [
-            ("Estimate", text.number(self.estimate)),
-            (f"{text.percent(level)} interval", limits),
-        ]
+        return [("Estimate", text.number(self.estimate)), (label, limits)]
 
     def __str__(self) -> str:
         return self.summary()
@@ -166,6 +252,20 @@ class Result(ABC):
         low, high = self._limits(rows, cuts)
         return low, high, np.full_like(low, np.nan), np.full_like(low, np.nan)
 
+    def _next_step(self, interval: ConfidenceInterval, level: float) -> list[str]:
+        """Advice that may take further solves, and so is given only where a person reads it."""
+        return []
+
+    def _bound(self, level: ArrayLike, direction: int) -> tuple[tuple[int, ...], Array, Array]:
+        """The shape and rows as in `_cuts`, and the lower bound, or the upper for direction -1."""
+        level = validation.confidence_level(level)
+        shape, rows = self._against(confidence_level=level.shape)
+        z = special.ndtri(validation.flat(level, shape))
+        # At a level of one half the bound is the estimate, and below that it lies beyond it.
+        low, high = self._limits(rows, np.maximum(z**2, _LEAST_CUT))
+        lower = (direction * np.where(z < 0, -1, 1) > 0).reshape(-1, *[1] * len(self._value_shape))
+        return shape, rows, np.where(lower, low, high)
+
     def _samples(self) -> list[Any]:
         """The prepared samples that the result rests on."""
         return [self._prepared] if hasattr(self, "_prepared") else []
@@ -184,7 +284,7 @@ class Result(ABC):
         shape, rows = self._against(confidence_level=level.shape)
         return shape, rows, validation.flat(2 * special.erfinv(level) ** 2, shape)
 
-    def _values(self, value: ArrayLike) -> tuple[tuple[int, ...], Array, Array]:
+    def _tested(self, value: ArrayLike) -> tuple[tuple[int, ...], Array, Array]:
         values, tail = validation.tested_value(value), self._value_shape
         leading = values.shape[: values.ndim - len(tail)]
         if leading + tail != values.shape:

@@ -17,7 +17,7 @@ from elkit._model.sample import LEFT, RIGHT, Tail
 from elkit._model.targets import Components, Function
 from elkit._pure.split import SIDE_NAME
 from elkit._reports import diagnostics, narration
-from elkit._results import optimum
+from elkit._results import next_step, optimum
 from elkit._results.asking import Subject
 from elkit._results.fitted import Fitted
 from elkit._results.result import Result
@@ -99,7 +99,7 @@ class SampleResult(SolvedResult):
         self._prepared.faults.warn()
 
     def _tails(self, row: int) -> Iterator[tuple[Tail, TailFit, Array, bool, float]]:
-        """Each tail of a usable sample: its fit, its signs, whether it is on its edge, and the cost."""
+        """Each tail of a usable sample: its fit, signs, whether it is on its edge, and the cost."""
         index, own = self._fitted.group_of[row], self._fitted.row_in_group[row]
         if not self._usable[row]:
             return iter(())
@@ -125,13 +125,24 @@ class SampleResult(SolvedResult):
     def _notes(self, interval: ConfidenceInterval, level: float) -> list[str]:
         growths = {side: self._growth(side) for side in (RIGHT, LEFT)}
         params = {tail.side: fit.free for tail, fit in self._tail_fits()}
-        findings = diagnostics.diagnose(self._prepared, growths, params, self._title, level)
+        findings = diagnostics.diagnose(
+            self._prepared, growths, params, self._title, level, self._g()
+        )
         return (
             self._too_heavy(0) + self._unbounded(interval, level) + [each.text for each in findings]
         )
 
+    def _g(self) -> Traced | None:
+        """The user's function, if this is its expectation."""
+        return getattr(getattr(self, "_functional", None), "g", None)
+
+    def _next_step(self, interval: ConfidenceInterval, level: float) -> list[str]:
+        return next_step.advice(self, interval, level)
+
     def _too_heavy(self, row: int) -> list[str]:
         """A sentence on each tail of one sample that makes the estimate infinite."""
+        if self._prepared.is_robust:  # its estimate is not the one that is shown
+            return []
         return [
             narration.too_heavy(
                 self._title,
@@ -192,7 +203,7 @@ class ComponentsResult(SampleResult):
         return int(index) % size
 
     def _component_title(self, index: int) -> str:
-        return f"parameter θ[{index}]"
+        return f"parameter {self._names[index] if self._names else f'θ[{index}]'}"
 
     def profile(self, of: int | Callable[[Array], Array]) -> Result:
         """The scalar result for one component or function h of θ, with the rest profiled out.

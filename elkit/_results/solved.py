@@ -80,7 +80,7 @@ class SolvedResult(Result):
     def _at_value(
         self, value: ArrayLike
     ) -> tuple[tuple[int, ...], Array, dict[Fitted, list[Optima]]]:
-        shape, rows, values = self._values(value)
+        shape, rows, values = self._tested(value)
         statistic, found = self._optima(rows, values)
         self._check_solved(rows, statistic)
         if not shape and np.isinf(statistic[0]):

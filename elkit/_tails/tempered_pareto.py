@@ -89,7 +89,8 @@ def _log_integral(a: Array, b: Array) -> Array:
     """log ∫ exp(-at - bt²) dt over t > 0: an erfcx, or its series as b vanishes."""
     nearly_linear = a > 2 * _SERIES_FROM * jnp.sqrt(jax.lax.stop_gradient(b))
     rate = jnp.where(nearly_linear, a, 1.0)
-    ratio, series = jnp.where(nearly_linear, 2 * b / rate**2, 0.0), 1.0
+    ratio = jnp.where(nearly_linear, 2 * b / rate**2, 0.0)
+    series: Array = 1.0
     for j in range(_TERMS, 0, -1):
         series = 1 - (2 * j - 1) * ratio * series
     root = jnp.sqrt(jnp.where(nearly_linear | (b <= 0), 1.0, b))

@@ -175,7 +175,11 @@ def freeze(model: TailModel) -> TailModel:
     vars(frozen).update(options)
     # A model with closed forms of its own has no need of its far quantiles.
     plain = set(options) <= {"parameter_bounds", "tail_index", *_TRAITS}
-    return Followed(frozen) if plain and _needs_following(frozen) else frozen
+    if not (plain and _needs_following(frozen)):
+        return frozen
+    followed = Followed(frozen)
+    vars(followed)["breadth"] = frozen.breadth
+    return followed
 
 
 _needs_following = lru_cache(maxsize=256)(needs_following)

@@ -1,0 +1,88 @@
+"""What else to try where the default's interval is unbounded, or leans on extrapolation."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from elkit._answers import ConfidenceInterval
+from elkit._choice import Side
+from elkit._errors import ConvergenceError, ElkitWarning
+from elkit._reports.diagnostics import index_interval
+from elkit._reports.text import number
+from elkit._results.refitting import refit
+from elkit._tails.pareto import PARETO, Pareto
+from elkit._tails.tempered_pareto import ROBUST
+
+_GAP = 0.25  # of Owen's half-width, by which a limit may lie inside his
+_FLOOR = 1.1  # times the order
+
+
+def advice(result: Any, interval: ConfidenceInterval, level: float) -> list[str]:
+    """Paragraphs for one sample's `SampleResult`. Nothing is solved unless there are some."""
+    prepared = result._prepared
+    sides = [side for side, extremes in prepared.sides.items() if extremes.size[0]]
+    if not (result._usable[0] and sides) or any(prepared.sides[s].model != PARETO for s in sides):
+        return []
+    unbounded = np.isinf(interval).any() and any(result._growth(side) > 0 for side in sides)
+    leaning = _leaning_limit(result, interval, level, sides)
+    if not (unbounded or leaning):
+        return []
+    why = "Next step: another tail model may bound the interval."
+    if leaning:
+        why = (
+            f"Next step: the {leaning} limit depends much on extrapolating the Pareto tail, and "
+            "is too far in if the real tail bends or ends."
+        )
+    robust = _outcome(result, ROBUST, level)
+    lines = [f'{why} tail="robust" lets the tail bend or end{robust}.']
+    if unbounded:
+        floor = float(f"{_FLOOR * max(map(result._growth, sides)):.3g}")
+        lines.append(
+            f"If you know that the index is at least {floor:g}, state it with "
+            f"tail=elkit.Pareto(min_alpha={floor:g}). That holds only if the assumption does"
+            f"{_outcome(result, Pareto(min_alpha=floor), level)}."
+        )
+    return lines
+
+
+def _outcome(result: Any, model: Any, level: float) -> str:
+    """The clause on what the same call gives with another tail; empty if that cannot be said."""
+    try:
+        with warnings.catch_warnings(action="ignore", category=ElkitWarning):
+            other = refit(result, tail=model)
+            if other is None:
+                return ""
+            low, high = other.confidence_interval(level)
+    except (ValueError, ConvergenceError):
+        return ""
+    return f", and gives {number(other.estimate, 4)}, from {number(low, 4)} to {number(high, 4)}"
+
+
+def _leaning_limit(
+    result: Any, interval: ConfidenceInterval, level: float, sides: list[int]
+) -> str | None:
+    """Which limit of an expectation, if any, lies well inside what the values alone support.
+
+    Owen's limits are taken from three moments, as those of a gamma law, so nothing is compiled.
+    """
+    prepared, functional = result._prepared, getattr(result, "_functional", None)
+    if functional is None or prepared.has_censoring or result._bits.any():
+        return None
+    middle = result._fitted.groups[0].sample.middle
+    values, weights = [middle.values[0]], [middle.weights[0]]
+    for side in sides:
+        _, size, _, largest, repeats = prepared.sides[side]
+        counts = Side(largest, None, None, repeats).among_first(size)
+        values.append(functional(side * largest[counts > 0]))
+        weights.append(counts[counts > 0])
+    g, n = np.concatenate(values), prepared.n[0]
+    shares = np.concatenate(weights) / n
+    with np.errstate(all="ignore"):
+        mean, span = shares @ g, np.ptp(g)
+        spread = span * np.sqrt(shares @ ((g - mean) / span) ** 2)
+        skew = shares @ ((g - mean) / spread) ** 3
+        shape = min(n / skew**2, 1e6)
+        reach = spread * np.sqrt(shape / n) * (1 - index_interval(1.0, shape, level)[0])
+    name, gap = ("lower", mean - interval.low) if skew > 0 else ("upper", interval.high - mean)
+    return name if gap < (1 - _GAP) * reach else None
