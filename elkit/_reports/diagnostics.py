@@ -30,7 +30,7 @@ from elkit._tracing.traced import Traced
 _TREND_LEVEL = 0.01
 _OUTLIER_LEVEL = 0.001
 _HEAVY_LEVEL = 0.005
-_OFFSET_GAP = 0.08  # in 1/α. A long sample can show a smaller one, but it does no harm
+_OFFSET_EFFECT = 1.25  # on the index. A long sample can show a smaller one, which does no harm
 _BARE_INDEX, _AMPLE_INDEX = 1.05, 3.0  # times the functional's growth
 _SMALLEST_TESTED = 8  # the tests rest on normal approximations
 
@@ -264,8 +264,8 @@ def _check_weight(
     pvalue = special.ndtr((allowed - shape) * np.sqrt(used))
     if not (2 * growth * float(shape) > 1 and pvalue < _HEAVY_LEVEL):
         return
-    body = tail.at(min(prepared.n[0] // 2, tail.size))
-    if allowed and shape < _pareto_heaviness(allowed, tail.at(used + 1), body) + _OFFSET_GAP:
+    body, size = tail.at(min(prepared.n[0] // 2, tail.size)), prepared.sides[side].size[0]
+    if allowed and not _offset_matters(tail, min(size, tail.size), body):
         return
     looks = f"Caution: the {SIDE_NAME[side]} side looks heavy (index about {number(1 / shape, 2)})"
     short = f"so the interval for the {title} may be too short"
@@ -283,14 +283,12 @@ def _check_weight(
         )
 
 
-def _pareto_heaviness(shape: float, threshold: float, body: float) -> float:
-    """What `heaviness` reads in an exact Pareto tail. Measuring from the body raises it."""
-    if threshold <= max(body, 0):
-        return shape
-    depth, weights = special.roots_laguerre(16)
-    excess = np.log((threshold * np.exp(shape * depth) - body) / (threshold - body))
-    m1, m2 = weights @ excess, weights @ excess**2
-    return float(m1 + 1 - m2 / (2 * (m2 - m1**2)))
+def _offset_matters(tail: TailRows, size: int, body: float) -> bool:
+    """Whether the fitted index would fall much if the tail were measured from the sample's body."""
+    if tail.at(size) <= body:
+        return True
+    moved = tail._replace(values=tail.values - body)
+    return bool(tail.hill(size)[0] > _OFFSET_EFFECT * moved.hill(size)[0])
 
 
 def _most(side: int) -> str:

@@ -3,6 +3,7 @@
 import runpy
 from dataclasses import dataclass
 from functools import cache
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -46,9 +47,34 @@ def generalized(shape, scale=1.5):
     return GENERALIZED, params, stats.genpareto(shape, THRESHOLD, scale)
 
 
+def tempered(alpha, beta):
+    """Completing the square makes t + α/2β a Rayleigh variable, given that t > 0."""
+
+    class Tempered(stats.rv_continuous):
+        def _pdf(self, x):
+            return log_law.pdf(np.log(x / THRESHOLD)) / x
+
+        def _sf(self, x):
+            return log_law.sf(np.log(x / THRESHOLD))
+
+        def _isf(self, survival):
+            return THRESHOLD * np.exp(log_law.isf(survival))
+
+    shift, rayleigh = alpha / (2 * beta), stats.rayleigh(scale=(2 * beta) ** -0.5)
+    log_law = SimpleNamespace(
+        pdf=lambda t: rayleigh.pdf(t + shift) / rayleigh.sf(shift),
+        sf=lambda t: rayleigh.sf(t + shift) / rayleigh.sf(shift),
+        isf=lambda s: rayleigh.isf(s * rayleigh.sf(shift)) - shift,
+    )
+    return elkit.TemperedPareto(), [alpha, beta], Tempered(a=THRESHOLD)
+
+
 # Each model and its params, with SciPy's law for the tail beyond THRESHOLD.
 CASES = {
     "Pareto": (elkit.Pareto(), [-np.log(3.5)], stats.pareto(3.5, scale=THRESHOLD)),
+    "floored": (elkit.Pareto(min_alpha=1.5), [-np.log(3.5)], stats.pareto(3.5, scale=THRESHOLD)),
+    "untempered": (elkit.TemperedPareto(), [3.5, 0.0], stats.pareto(3.5, scale=THRESHOLD)),
+    "tempered": tempered(0.7, 0.6),
     "own Pareto": (OwnPareto(), [3.5], stats.pareto(3.5, scale=THRESHOLD)),
     "Weibull": (WeibullTail(), [np.sqrt(0.4), 0.0], stats.truncweibull_min(0.5, 4, 1e9, scale=0.5)),
     **{f"ξ = {shape}": generalized(shape) for shape in (-0.5, -0.2, -1e-4, 0.0, 1e-9, 0.3)},
@@ -101,7 +127,7 @@ def test_contract(case):
     np.testing.assert_allclose(found["means"], [*wanted, law.sf(3)], rtol=1e-8)
     if case == "Weibull":
         assert np.isinf(found["edge"])
-    else:  # on the edge for x², the tail has index 2
+    elif case != "tempered":  # on the edge for x², the tail has index 2
         near, far = found["edge_quantiles"]
         assert np.log10(far / near) == pytest.approx(0.5, abs=1e-6)
 

@@ -1,0 +1,110 @@
+"""Summaries and plots of counted and censored samples, and the defaults for a bounded g."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from matplotlib.figure import Figure
+from scipy import special, stats
+
+import elkit
+from elkit._data.preparation import prepare
+from elkit._data.table import Columns
+from elkit._functions import integrand
+from elkit._model.sample import LEFT, RIGHT
+from elkit._reports import tail_rows
+from elkit._reports.diagnostics import diagnose
+from elkit._results import next_step
+
+GROWTH = {RIGHT: 1.0, LEFT: 1.0}
+PARETO = stats.pareto(1.5).ppf(np.arange(0.5, 1000) / 1000)
+
+
+def prepared(x, k="auto", growth=GROWTH, **columns):
+    options = {"m": "auto", "tail": elkit.Pareto(), "axis": 0, "nan_policy": "raise"}
+    return prepare(x, k=k, growth=growth, columns=Columns(**columns), **options)
+
+
+def findings(x, g=None, **options):
+    return dict(
+        diagnose(prepared(x, **options), GROWTH, {}, "mean", 0.95, g and integrand.trace(g))
+    )
+
+
+@pytest.mark.parametrize("k", ["auto", 0, 37, 300])
+@pytest.mark.parametrize(
+    "x", [PARETO, PARETO + 20, np.minimum(PARETO, 30), np.append(PARETO, 1e7), np.log(PARETO)]
+)
+def test_counts_get_the_findings_of_the_repeated_values(x, k):
+    values, counts = np.unique(x.round(1), return_counts=True)
+    assert findings(values, k=k, counts=counts) == findings(x.round(1), k=k)
+
+
+def test_vast_counts_are_never_written_out():
+    counts = np.full(1000, 10**11)
+    assert "index is 1.5" in findings(PARETO, k=10**13, counts=counts)["index"]
+    assert elkit.plot.hill(PARETO, counts=np.arange(1000, 0, -1) ** 4, ax=Figure().subplots()).lines
+
+
+def test_censored_values_are_no_cap_and_do_not_bias_the_index():
+    found = findings(np.minimum(PARETO, 20), k=100, censored=PARETO > 20)
+    assert list(found) == ["index"]
+    assert "index is 1.5" in found["index"]
+
+
+def test_the_shares_of_a_censored_sample_are_kaplan_and_meiers():
+    marks = (np.arange(1000) % 3 == 0) & (PARETO > 10)
+    rows, ranks = (
+        tail_rows.extremes(prepared(PARETO, 50, censored=marks), RIGHT, 60),
+        np.arange(1, 61),
+    )
+    survival = stats.ecdf(stats.CensoredData.right_censored(PARETO, marks)).sf
+    wanted = survival.evaluate(rows.at(ranks) - 1e-9)
+    np.testing.assert_allclose(ranks * rows.inflation(ranks) / 1000, wanted)
+
+
+def test_a_cap_is_cautioned_against_if_the_function_varies_beyond_it():
+    x = np.minimum(PARETO, 30)
+    assert "capped quantity only" in findings(x, lambda y: jnp.clip(y - 20, 0, 50))["cap"]
+    assert "capped quantity only" in findings(x)["cap"]
+    assert not findings(x, lambda y: jnp.clip(y - 20, 0, 10))
+    assert not findings(np.random.default_rng(0).integers(1, 11, 1000))
+
+
+@pytest.mark.parametrize(
+    ("g", "size"),
+    [
+        (lambda x: jnp.clip(x - 100, 0, 100), 37),
+        (lambda x: x > 50, 37),
+        (lambda x: x > 2, 0),
+        (jnp.tanh, 0),
+        (jnp.log, 0),
+    ],
+)
+def test_a_bounded_function_gets_a_tail_if_it_varies_there(g, size):
+    growth = integrand.rough_growth(integrand.trace(g))
+    assert prepared(PARETO, growth=growth).sides[RIGHT].size == size
+
+
+@pytest.mark.parametrize("sigma", [0.5, 1.0])
+def test_a_long_sample_with_no_offset_is_not_told_to_subtract_one(sigma):
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        u = rng.random(20_000)
+        top = np.exp(sigma * special.ndtri(0.95)) * (20 * (1 - u)) ** (-1 / 1.8)
+        x = np.where(u < 0.95, np.exp(sigma * special.ndtri(u)), top)
+        assert "offset" not in findings(np.append(x, np.zeros(180_000)))
+
+
+def test_a_plain_summary_has_no_left_tail_and_solves_nothing_more(monkeypatch):
+    monkeypatch.setattr(next_step, "refit", None)
+    summary = str(elkit.mean(elkit.datasets.danish()))
+    assert "Right tail" in summary
+    assert not any(words in summary for words in ("Left tail", "Choice of m", "Next step"))
+
+
+def test_a_lower_limit_that_rests_on_extrapolation_is_pointed_out(monkeypatch):
+    monkeypatch.setattr(next_step, "refit", lambda *_, **__: None)
+    ending = stats.truncpareto(1.2, 100).ppf(np.arange(0.5, 5000) / 5000)
+    result = elkit.mean(ending, 600, 0)
+    assert result.confidence_interval().low > ending.mean()
+    assert "the lower limit depends much on extrapolating" in " ".join(str(result).split())
