@@ -1,4 +1,4 @@
-"""The figures of docs/which-tail.md: how intervals for a mean cover on real populations.
+"""The study of docs/which-tail.md: how intervals for a mean cover on real populations.
 
     python examples/studies/real_populations.py OUT [--more COLUMNS.npz] [--laws]
 

@@ -4,6 +4,7 @@ import pickle
 from functools import partial
 
 import dask.array as da
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -120,3 +121,18 @@ def test_what_cannot_join_says_so():
         elkit.mean(sample(0), tail="robsut")
     with pytest.raises(ValueError, match="no one index"):
         robust(sample(0)).tail_index()
+
+
+def test_equations_keep_their_profiles_and_regions():
+    def g(x, theta):
+        return [x - theta[0], jnp.log(x) - theta[1]]
+
+    x = sample(0)
+    result = elkit.estimating_equations(x, g, [1, 0], k=40, m=0, tail="robust")
+    assert isinstance(result, elkit.EquationsResult)
+    low, high = result.confidence_interval()
+    assert (low[0], high[0]) == pytest.approx(robust(x, 40).confidence_interval(), rel=1e-6)
+    assert_test_and_interval_agree(result.profile(1))
+    assert result.to_pandas().index.tolist() == ["θ[0]", "θ[1]"]
+    rim = result.confidence_region(points=4)
+    np.testing.assert_allclose(result.statistic(rim), stats.chi2.ppf(0.95, 2), rtol=1e-5)

@@ -11,6 +11,7 @@ from elkit._model.sample import LEFT, RIGHT
 from elkit._precision import float64
 
 CUT, TEMPERED = stats.chi2.ppf(0.95, 1), elkit.TemperedPareto()
+NODES, WEIGHTS = np.polynomial.legendre.leggauss(200)
 X = np.random.default_rng(0).lognormal(0, 1, 60)
 
 
@@ -26,7 +27,9 @@ def tempered(size, pull=0.0):
         return np.log(alpha + 2 * beta * t) - alpha * t - beta * t**2 * (1 + pull / np.sqrt(size))
 
     def mean(params, u):
-        return u * tempered_moment(*params)
+        # The search strays to where the mean overflows, so the integrand has a ceiling.
+        t, weights = 20 * (NODES + 1), 20 * WEIGHTS
+        return u * (1 + weights @ np.exp(np.minimum((1 - params[0] - params[1] * t) * t, 20)))
 
     return Law(RIGHT, size, log_density, mean, (1.5, 0.3), ((1e-6, 50), (1e-9, 50)))
 
