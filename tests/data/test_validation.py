@@ -26,5 +26,5 @@ def test_masks_survive_in_a_list(x):
     ],
 )
 def test_durations_are_refused_with_a_cure(x):
-    with pytest.raises(ValueError, match="holds durations. Divide"):
+    with pytest.raises(ValueError, match=r"holds durations\. Divide"):
         elkit.mean(x, nan_policy="omit")

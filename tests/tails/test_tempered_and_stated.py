@@ -28,7 +28,7 @@ def tempered(size, pull=0.0):
 
     def mean(params, u):
         # The search strays to where the mean overflows, so the integrand has a ceiling.
-        t, weights = 20 * (NODES + 1), 20 * WEIGHTS
+        t, weights = np.expm1(4 * (NODES + 1)), 4 * WEIGHTS * np.exp(4 * (NODES + 1))
         return u * (1 + weights @ np.exp(np.minimum((1 - params[0] - params[1] * t) * t, 20)))
 
     return Law(RIGHT, size, log_density, mean, (1.5, 0.3), ((1e-6, 50), (1e-9, 50)))
