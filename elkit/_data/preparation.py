@@ -11,10 +11,10 @@ import numpy as np
 from elkit import _choice
 from elkit._arrays import Array
 from elkit._data import censoring, faults, penalty, validation
+from elkit._data.bounded import Growths
 from elkit._data.opening import open_source
 from elkit._data.table import Columns, Table, read_table
 from elkit._devices import take
-from elkit._functions.bounded import Growths
 from elkit._model.sample import LEFT, RIGHT, Middle, Tail, exact_middle, make_tail
 from elkit._precision import float64
 from elkit._pure import passes, split

@@ -8,8 +8,10 @@ from typing import Any, ParamSpec, TypeVar
 import numpy as np
 
 from elkit._data import validation
+from elkit._estimators import next_step
 from elkit._results.joined import if_it_exists, join
 from elkit._results.result import Result
+from elkit._results.sample_result import SampleResult
 from elkit._tails.tempered_pareto import ROBUST
 
 Arguments = ParamSpec("Arguments")
@@ -30,7 +32,10 @@ def joinable(estimator: Callable[Arguments, Returned]) -> Callable[Arguments, Re
     def joined(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Any:
         models = validation.with_robust(kwargs.get("tail"))
         if models is None:
-            return estimator(*args, **kwargs)
+            result = estimator(*args, **kwargs)
+            if isinstance(result, SampleResult):
+                result._advice = next_step.advice
+            return result
         call = signature.bind(*args, **kwargs)
         call.arguments["tail"] = models
         first: Any = estimator(*call.args, **call.kwargs)

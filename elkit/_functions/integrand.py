@@ -10,8 +10,8 @@ import numpy as np
 
 from elkit._arrays import Array
 from elkit._data import faults, validation
+from elkit._data.bounded import Growths
 from elkit._data.preparation import Prepared
-from elkit._functions.bounded import Growths
 from elkit._model.expectand import Expectand, evaluate
 from elkit._model.sample import LEFT, RIGHT
 from elkit._pure.split import SIDE_NAME, SIZE_NAME

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from elkit._errors import ElkitWarning
+from elkit._estimators.refitting import refit
 from elkit._estimators.sweep import Sweep, default_sizes, room_for_tails, tabulate
 from elkit._model.expectand import Expectand
 from elkit._model.sample import LEFT, RIGHT
@@ -15,7 +16,6 @@ from elkit._plots.style import ACCENT, GUIDE
 from elkit._pure import passes
 from elkit._pure.split import SIDE_NAME, SIZE_NAME
 from elkit._reports.text import number, percent
-from elkit._results.refitting import refit
 from elkit._results.result import Result
 from elkit._results.sample_result import SampleResult
 from elkit._tails.pareto import PARETO

@@ -12,8 +12,8 @@ from elkit import _choice
 from elkit._arrays import Array
 from elkit._choice.automatic import CAP_TIES
 from elkit._choice.shift_free import heaviness
+from elkit._data.bounded import varies_beyond
 from elkit._data.preparation import Prepared
-from elkit._functions.bounded import varies_beyond
 from elkit._model.sample import RIGHT
 from elkit._precision import float64
 from elkit._pure.split import SIDE_NAME, SIZE_NAME

@@ -147,6 +147,9 @@ class Joined(Result):
             raise ValueError(f"The {self._title} has no parameters to profile out.")
         return Joined([part.profile(of) for part in self._parts])  # type: ignore[attr-defined]
 
+    def _tail_index(self, side: int) -> Result:
+        return self._parts[0]._tail_index(side)
+
     def _samples(self) -> list[Any]:
         return self._parts[0]._samples()
 

@@ -1,6 +1,7 @@
 """The result that every function of elkit returns."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -46,6 +47,8 @@ class Result(ABC):
     _value_shape: tuple[int, ...] = ()  # of one tested value
     _degrees_of_freedom: int = 1
     _names: tuple[str, ...] | None = None  # of the components of a vector
+    # Set by an estimator. It may take further solves, so it runs only where a person reads it.
+    _advice: Callable[[Any, ConfidenceInterval, float], list[str]] | None = None
 
     @property
     def k_reason(self) -> Array:
@@ -145,15 +148,9 @@ class Result(ABC):
             >>> print(f"{index.estimate:.2f}, from {low:.2f} to {high:.2f}")
             1.89, from 1.45 to 2.42
         """
-        from elkit._results.tail_index import TailIndex  # which is itself a Result
-
         if side not in ("right", "left"):
             raise ValueError(f"side must be 'right' or 'left', not {side!r:.40}.")
-        if len(samples := self._samples()) != 1:
-            raise ValueError(
-                f"The {self._title} has no one {side} tail. Ask each sample's own result."
-            )
-        return TailIndex(samples[0], RIGHT if side == "right" else LEFT)
+        return self._tail_index(RIGHT if side == "right" else LEFT)
 
     @abstractmethod
     def optimum(self, value: ArrayLike | None = None) -> Optimum:
@@ -197,7 +194,8 @@ class Result(ABC):
         """The labelled lines and the paragraphs of one sample's summary."""
         interval = self.confidence_interval(level)
         lines = [*self._headline(interval, level), *self._details()]
-        return lines, self._notes(interval, level) + self._next_step(interval, level)
+        advice = self._advice(self, interval, level) if self._advice else []
+        return lines, self._notes(interval, level) + advice
 
     def _headline(self, interval: ConfidenceInterval, level: float) -> list[tuple[str, str]]:
         label = f"{text.percent(level)} interval"
@@ -252,9 +250,8 @@ class Result(ABC):
         low, high = self._limits(rows, cuts)
         return low, high, np.full_like(low, np.nan), np.full_like(low, np.nan)
 
-    def _next_step(self, interval: ConfidenceInterval, level: float) -> list[str]:
-        """Advice that may take further solves, and so is given only where a person reads it."""
-        return []
+    def _tail_index(self, side: int) -> "Result":
+        raise ValueError(f"The {self._title} has no one tail. Ask each sample's own result.")
 
     def _bound(self, level: ArrayLike, direction: int) -> tuple[tuple[int, ...], Array, Array]:
         """The shape and rows as in `_cuts`, and the lower bound, or the upper for direction -1."""

@@ -17,11 +17,12 @@ from elkit._model.sample import LEFT, RIGHT, Tail
 from elkit._model.targets import Components, Function
 from elkit._pure.split import SIDE_NAME
 from elkit._reports import diagnostics, narration
-from elkit._results import next_step, optimum
+from elkit._results import optimum
 from elkit._results.asking import Subject
 from elkit._results.fitted import Fitted
 from elkit._results.result import Result
 from elkit._results.solved import SolvedResult
+from elkit._results.tail_index import TailIndex
 from elkit._solver.answers import with_divergence
 from elkit._solver.problem import divergence
 from elkit._solver.tail_fit import TailFit
@@ -136,8 +137,8 @@ class SampleResult(SolvedResult):
         """The user's function, if this is its expectation."""
         return getattr(getattr(self, "_functional", None), "g", None)
 
-    def _next_step(self, interval: ConfidenceInterval, level: float) -> list[str]:
-        return next_step.advice(self, interval, level)
+    def _tail_index(self, side: int) -> Result:
+        return TailIndex(self._prepared, side)
 
     def _too_heavy(self, row: int) -> list[str]:
         """A sentence on each tail of one sample that makes the estimate infinite."""

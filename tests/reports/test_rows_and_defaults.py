@@ -9,11 +9,11 @@ from scipy import special, stats
 import elkit
 from elkit._data.preparation import prepare
 from elkit._data.table import Columns
+from elkit._estimators import next_step
 from elkit._functions import integrand
 from elkit._model.sample import LEFT, RIGHT
 from elkit._reports import tail_rows
 from elkit._reports.diagnostics import diagnose
-from elkit._results import next_step
 
 GROWTH = {RIGHT: 1.0, LEFT: 1.0}
 PARETO = stats.pareto(1.5).ppf(np.arange(0.5, 1000) / 1000)

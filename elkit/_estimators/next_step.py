@@ -8,9 +8,9 @@ import numpy as np
 from elkit._answers import ConfidenceInterval
 from elkit._choice import Side
 from elkit._errors import ConvergenceError, ElkitWarning
+from elkit._estimators.refitting import refit
 from elkit._reports.diagnostics import index_interval
 from elkit._reports.text import number
-from elkit._results.refitting import refit
 from elkit._tails.pareto import PARETO, Pareto
 from elkit._tails.tempered_pareto import ROBUST
 

@@ -2,25 +2,22 @@
 
 from typing import Any
 
+from elkit._results.expectation import ExpectationResult
+from elkit._results.joined import if_it_exists, join, parts
 from elkit._results.result import Result
 from elkit._tails.tempered_pareto import ROBUST
 
 
 def refit(result: Result, **changes: Any) -> Result | None:
     """None unless it is a mean, moment, expectation or variance. The data are not read anew."""
-    # These results are built on the modules that call this one.
-    from elkit._estimators.variance import VarianceResult
-    from elkit._results.expectation import ExpectationResult
-    from elkit._results.joined import if_it_exists, join, parts
-
-    own = parts(result)[0]
-    if type(own) not in (ExpectationResult, VarianceResult):
+    own: Any = parts(result)[0]
+    if type(own) is not ExpectationResult and own._title != "variance":
         return None
 
     def build(prepared: Any) -> Result:
         if isinstance(own, ExpectationResult):
             return ExpectationResult(prepared, own._functional, own._title)
-        return VarianceResult(prepared)
+        return type(own)(prepared)
 
     prepared = own._samples()[0].again(**changes)
     if not prepared.is_robust:
