@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 
 from elkit._arrays import Array
 from elkit._choice import Side
+from elkit._data.bounded import Growths
 from elkit._data.preparation import Prepared, prepare
 from elkit._data.table import Columns
 from elkit._data.validation import NanPolicy, Tails, TailSize
@@ -77,7 +78,7 @@ def expectation(
     """
     traced, stated = integrand.trace(g), integrand.stated_growth(growth)
     named = integrand.named_kinks(kinks)
-    rough = stated or integrand.rough_growth(traced)
+    rough = Growths(stated, traced) if stated else integrand.rough_growth(traced)
     prepared = prepare(
         x,
         columns=Columns(counts, censored),

@@ -6,6 +6,7 @@ of their intervals, and covers whenever one of those does.
 
 import warnings
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from elkit._reports.text import number
 from elkit._results.equations import EquationsResult
 from elkit._results.result import Result
 from elkit._results.sample_result import ComponentsResult
+from elkit._solver.stock import Solver
 
 
 def join(modelled: Result, *others: Result | None) -> "Joined":
@@ -104,14 +106,21 @@ class Joined(Result):
     def _statistics(self, rows: Array, values: Array) -> Array:
         return self._each(rows, values, lambda part, *at: part._statistic(*at), np.inf)
 
-    def _statistic(self, rows: Array, values: Array) -> Array:
-        least, most = self._span(rows)
-        between = (least <= values) & (values <= most)
+    def _between(self, rows: Array, values: Array) -> Array:
         if self._degrees_of_freedom > 1:  # a region is the union of theirs, and no more
-            between = np.zeros(len(rows), bool)
-        statistic, rest = np.zeros(len(rows)), ~between.reshape(len(rows))
+            return np.zeros(len(rows), bool)
+        least, most = self._span(rows)
+        return ((least <= values) & (values <= most)).reshape(len(rows))
+
+    def _statistic(self, rows: Array, values: Array) -> Array:
+        statistic, rest = np.zeros(len(rows)), ~self._between(rows, values)
         statistic[rest] = self._statistics(rows[rest], values[rest]).min(axis=0)
         return statistic
+
+    def _statistic_by(self, value: ArrayLike, solver: Solver) -> Array:
+        least = reduce(np.fmin, (part.statistic(value, solver=solver) for part in self._parts))
+        shape, rows, values = self._tested(value)
+        return unflatten(np.where(self._between(rows, values), 0.0, np.ravel(least)), shape)
 
     def _set(self, rows: Array, cuts: Array) -> tuple[Array, ...]:
         empty = np.multiply.outer([np.inf, -np.inf, np.nan, np.nan], np.ones(self._value_shape))
@@ -137,9 +146,9 @@ class Joined(Result):
             )
         return low, high
 
-    def optimum(self, value: ArrayLike | None = None) -> Optimum:
+    def optimum(self, value: ArrayLike | None = None, *, solver: Solver | None = None) -> Optimum:
         """The maximiser under the tempered tail. For Owen's, estimate again with k = m = 0."""
-        return self._parts[0].optimum(value)
+        return self._parts[0].optimum(value, solver=solver)
 
     def profile(self, of: int | Callable[[Array], Array]) -> Result:
         """The scalar result for one component or function of θ, with the rest profiled out."""

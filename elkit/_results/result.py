@@ -14,6 +14,7 @@ from elkit._data import faults, validation
 from elkit._errors import ConvergenceError
 from elkit._model.sample import LEFT, RIGHT
 from elkit._reports import tables, text
+from elkit._solver.stock import Solver
 
 Alternative = Literal["two-sided", "less", "greater"]
 _LEAST_CUT = 1e-12
@@ -94,22 +95,31 @@ class Result(ABC):
         self._check_solved(rows, *fields[:2])
         return ConfidenceSet(*(unflatten(field, shape) for field in fields))
 
-    def statistic(self, value: ArrayLike) -> Array:
+    def statistic(self, value: ArrayLike, *, solver: Solver | None = None) -> Array:
         """l(value), minus twice the log likelihood ratio; infinite if the model cannot reach it.
 
         Args:
             value: The value to test, or an array of them.
+            solver: A jaxopt minimiser such as `jaxopt.LBFGS`, or a subclass or `functools.partial`
+                of one. It then solves the paper's problem as written, over every mass and with no
+                closed form. The default is elkit's own Newton solver, which is far faster.
 
         Raises:
             ConvergenceError: If a solve fails. A batch gets NaN there, and one warning.
         """
+        if solver is not None:
+            return self._statistic_by(value, solver)
         shape, rows, values = self._tested(value)
         statistic = self._statistic(rows, values)
         self._check_solved(rows, statistic)
         return unflatten(statistic, shape)
 
     def test(
-        self, value: ArrayLike, *, alternative: Alternative = "two-sided"
+        self,
+        value: ArrayLike,
+        *,
+        alternative: Alternative = "two-sided",
+        solver: Solver | None = None,
     ) -> LikelihoodRatioTest:
         """The likelihood-ratio test that the true value is `value` (Theorem 1).
 
@@ -117,6 +127,7 @@ class Result(ABC):
             value: The value to test, or an array of them.
             alternative: As in SciPy: "greater" or "less" if the truth is suspected to lie above or
                 below `value`. The p-value then takes ±√l as normal. The statistic is still l.
+            solver: As for `statistic`.
         """
         direction = validation.alternative(alternative)
         if direction and self._degrees_of_freedom > 1:
@@ -124,7 +135,7 @@ class Result(ABC):
                 "A one-sided test needs one parameter, but this is a vector. Test a component: "
                 f"result.profile(0).test(value, alternative={alternative!r})."
             )
-        statistic = self.statistic(value)
+        statistic = self.statistic(value, solver=solver)
         pvalue = special.chdtrc(self._degrees_of_freedom, statistic)
         if direction:
             shape, rows, values = self._tested(value)
@@ -153,8 +164,21 @@ class Result(ABC):
         return self._tail_index(RIGHT if side == "right" else LEFT)
 
     @abstractmethod
-    def optimum(self, value: ArrayLike | None = None) -> Optimum:
-        """The maximiser of l0 under (2.2)-(2.4) at `value`; with no value, under (2.2)-(2.3)."""
+    def optimum(self, value: ArrayLike | None = None, *, solver: Solver | None = None) -> Optimum:
+        """The maximiser of l0 under (2.2)-(2.4) at `value`; with no value, under (2.2)-(2.3).
+
+        `solver` is as for `statistic`.
+        """
+
+    def _statistic_by(self, value: ArrayLike, solver: Solver) -> Array:
+        self._refuse_solver(solver)
+
+    def _refuse_solver(self, solver: Solver | None) -> None:
+        if solver is not None:
+            raise ValueError(
+                f"The statistic for the {self._title} is not one smooth problem over the masses, "
+                "so no jaxopt solver can take it. Leave out solver=."
+            )
 
     def summary(self, confidence_level: float = 0.95) -> str:
         """The estimate, the interval, the tails and any cautions, as text. `print` shows it too."""

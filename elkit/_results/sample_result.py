@@ -25,6 +25,7 @@ from elkit._results.solved import SolvedResult
 from elkit._results.tail_index import TailIndex
 from elkit._solver.answers import with_divergence
 from elkit._solver.problem import divergence
+from elkit._solver.stock import Solver
 from elkit._solver.tail_fit import TailFit
 from elkit._tracing.traced import Traced
 
@@ -78,9 +79,9 @@ class SampleResult(SolvedResult):
     def _multiplier_shape(self) -> tuple[int, ...]:
         return (self._fitted.equation_count,)
 
-    def optimum(self, value: ArrayLike | None = None) -> Optimum:
-        if value is not None:
-            return self._assemble(*self._at_value(value))
+    def optimum(self, value: ArrayLike | None = None, *, solver: Solver | None = None) -> Optimum:
+        if value is not None or solver is not None:
+            return self._optimum(value, solver)
         shape, rows = self._against()
         subject = Subject(
             ((self._fitted, rows),), Components(np.zeros(self._fitted.bits.shape, bool))

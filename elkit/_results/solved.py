@@ -94,20 +94,7 @@ class SolvedResult(Result):
                 "optimum and the statistic is infinite. Pass a value nearer the estimate."
             )
 
-    def statistic(self, value: ArrayLike, *, solver: Solver | None = None) -> Array:
-        """l(value), minus twice the log likelihood ratio; infinite if the model cannot reach it.
-
-        Args:
-            value: The value to test, or an array of them.
-            solver: A jaxopt minimiser such as `jaxopt.LBFGS`, or a subclass or `functools.partial`
-                of one. It then solves the paper's problem as written, over every mass and with no
-                closed form. The default is elkit's own Newton solver, which is far faster.
-
-        Raises:
-            ConvergenceError: If a solve fails. A batch gets NaN there, and one warning.
-        """
-        if solver is None:
-            return super().statistic(value)
+    def _statistic_by(self, value: ArrayLike, solver: Solver) -> Array:
         shape, _, found = self._by_stock(value, solver)
         return unflatten(np.array([each.statistic for each in found]), shape)
 
@@ -133,7 +120,7 @@ class SolvedResult(Result):
     def _by_stock(
         self, value: ArrayLike | None, solver: Solver
     ) -> tuple[tuple[int, ...], Array, list[stock_route.Answer]]:
-        shape, rows, values = (*self._against(), None) if value is None else self._values(value)
+        shape, rows, values = (*self._against(), None) if value is None else self._tested(value)
         values = None if values is None else self._in_solver_units(rows, values)
         ways, usable = list(self._subjects(rows)), self._usable[rows]
         found = list(stock_route.answers(solver, ways, values, usable, alone=not self._shape))
