@@ -23,6 +23,7 @@ from elkit._pure.split import SIDE_NAME, SIZE_NAME
 from elkit._reports import narration
 from elkit._results.result import Result
 from elkit._solver import algebra, newton
+from elkit._solver.stock import Solver
 from elkit._solver.tail_fit import maximise
 from elkit._tails import user
 from elkit._tails.coordinates import Box
@@ -140,7 +141,7 @@ class TailIndex(Result):
     def _statistic(self, rows: Array, values: Array) -> Array:
         return self._ask(rows, values).statistic
 
-    def optimum(self, value: ArrayLike | None = None) -> Optimum:
+    def optimum(self, value: ArrayLike | None = None, *, solver: Solver | None = None) -> Optimum:
         raise ValueError("A tail index has no optimum of its own. Ask the result it came from.")
 
     def _reason(self, size: str) -> Array:
