@@ -8,20 +8,23 @@ import numpy as np
 
 from elkit._arrays import Array
 from elkit._data.panels import graded_middles
+from elkit._data.pooled import PooledSource
 from elkit._data.preparation import Prepared
 from elkit._data.sources import DeviceSource, HostSource
 from elkit._data.streaming import StreamedSource
 from elkit._devices import take
 from elkit._model.functionals import Functional
-from elkit._model.sample import Middle, exact_middle
+from elkit._model.sample import Middle, Tail, exact_middle
 from elkit._precision import float64
 from elkit._pure import passes
+from elkit._pure.source import Source
+from elkit._pure.split import Cuts
 
 _POINTS_AT_ONCE = 2**22
 _LONGEST_EXACT = 1024  # beyond this, graded panels are as exact and have fewer points
 
 
-def _padded(middle: Middle) -> Middle:
+def padded(middle: Middle) -> Middle:
     """Rows of weight zero up to one of a few lengths, so that a new n seldom compiles."""
     have = middle.values.shape[1]
     length = max(_LONGEST_EXACT, 4 ** -(-(have - 1).bit_length() // 2))
@@ -37,6 +40,34 @@ def _padded(middle: Middle) -> Middle:
     )
 
 
+def graded(
+    source: Source, rows: Array, cuts: Cuts, functional: Functional
+) -> list[tuple[Array, Array]]:
+    """`graded_middles` for any source."""
+    if isinstance(source, DeviceSource):
+        # Panels are ragged, so they are made on the host, one sample at a time.
+        copies = (HostSource(source.gather(row[None]), ()) for row in rows)
+        return [
+            graded(copy, np.zeros(1, int), take(cuts, slice(i, i + 1)), functional)[0]
+            for i, copy in enumerate(copies)
+        ]
+    with float64():
+        return graded_middles(source, rows, cuts, functional)
+
+
+def stacked(middles: list[tuple[Array, Array]]) -> Middle:
+    """Points and weights of several lengths, as one batch."""
+    width = max(len(points) for points, _ in middles)
+    values = np.array([np.resize(points, width) for points, _ in middles])
+    weights = np.array([np.pad(w, (0, width - len(w))) for _, w in middles])
+    return Middle(values, weights, values.min(axis=1), values.max(axis=1))
+
+
+def _is_streamed(source: Source) -> bool:
+    parts = source.arms if isinstance(source, PooledSource) else (source,)
+    return any(isinstance(part, StreamedSource) for part in parts)
+
+
 class Middles:
     """The middles of a prepared batch, holding the values of a functional.
 
@@ -49,11 +80,15 @@ class Middles:
         self._degree = degree if prepared.table is None else None
         # Keeping each sample's graded middle fixes the number of passes over the data.
         self._graded: dict[int, tuple[Array, Array]] = {}
-        if isinstance(prepared.source, StreamedSource) and degree != 1:
+        if _is_streamed(prepared.source) and degree != 1:
             raise ValueError(
                 "Estimating equations, and so the variance, need the sample in memory. Load it "
                 "with numpy.array(x), or use mean, moment or expectation, which read in chunks."
             )
+
+    def groups(self) -> Iterator[tuple[Array, tuple[Tail, ...]]]:
+        """The usable samples, grouped by which tails they have, with those tails."""
+        return self.prepared.groups()
 
     def quick(self, members: Array) -> Middle:
         """The middles of these samples: compressed, if they can be."""
@@ -72,49 +107,41 @@ class Middles:
     def exact(self, members: Array) -> Iterator[tuple[slice, Middle]]:
         """These samples' middles, exact to rounding, a few at a time with their slice of `members`."""
         source = self.prepared.source
-        graded = self._degree == 1 and (
-            isinstance(source, StreamedSource) or source.length > _LONGEST_EXACT
-        )
-        if graded:
+        panels = self._degree == 1 and (_is_streamed(source) or source.length > _LONGEST_EXACT)
+        if panels:
             self._grade(np.setdiff1d(members, list(self._graded)))
         step = max(
             1,
             _POINTS_AT_ONCE
-            // (4 * _LONGEST_EXACT if graded else max(source.length, _LONGEST_EXACT)),
+            // (4 * _LONGEST_EXACT if panels else max(source.length, _LONGEST_EXACT)),
         )
         for start in range(0, len(members), step):
             part = slice(start, start + step)
-            yield part, (self._panels if graded else self._every_row)(members[part])
+            yield part, (self._panels if panels else self._every_row)(members[part])
 
     def rows(self, members: Array) -> tuple[Array, Middle] | None:
         """The values of x in the middles, and the middles at those rows; None if they are streamed."""
-        raw = self.prepared.sorted_middle(members)
+        raw = self._sorted_middle(members)
         if raw is None:
             return None
         with np.errstate(all="ignore"):
             values = self.functional(raw.values / self.prepared.cuts.unit[members, None])
         return raw.values, exact_middle(values, raw.weights, raw.covariates)
 
+    def _sorted_middle(self, members: Array) -> Middle | None:
+        return self.prepared.sorted_middle(members)
+
     def _every_row(self, members: Array) -> Middle:
         found = self.rows(members)
         assert found is not None
-        return _padded(found[1])
+        return padded(found[1])
 
     def _grade(self, members: Array) -> None:
-        prepared, source = self.prepared, self.prepared.source
-        # Panels are ragged, so they are made on the host: from a device, one sample at a time.
-        on_device = isinstance(source, DeviceSource)
-        for some in members[:, None] if on_device else [members] if len(members) else []:
-            rows = prepared.rows[some]
-            if on_device:
-                source, rows = HostSource(prepared.source.gather(rows), ()), np.zeros(1, int)
-            with float64():
-                found = graded_middles(source, rows, take(prepared.cuts, some), self.functional)
-            self._graded.update(zip(some.tolist(), found, strict=True))
+        if len(members):
+            prepared = self.prepared
+            cuts = take(prepared.cuts, members)
+            found = graded(prepared.source, prepared.rows[members], cuts, self.functional)
+            self._graded.update(zip(members.tolist(), found, strict=True))
 
     def _panels(self, members: Array) -> Middle:
-        middles = [self._graded[member] for member in members]
-        width = max(len(points) for points, _ in middles)
-        values = np.array([np.resize(points, width) for points, _ in middles])
-        weights = np.array([np.pad(w, (0, width - len(w))) for _, w in middles])
-        return _padded(Middle(values, weights, values.min(axis=1), values.max(axis=1)))
+        return padded(stacked([self._graded[member] for member in members]))

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from elkit._data import streaming, validation
+from elkit._data.pooled import PooledSource
 from elkit._data.sources import DeviceSource, HostSource, as_rows
 from elkit._precision import float64
 from elkit._pure.source import Source
@@ -20,6 +21,8 @@ def _owner(array: Any) -> Any:
 
 def open_source(x: Any, axis: int | None) -> Source:
     """The source for a user's data. Later changes to `x` either go unseen or raise an error."""
+    if isinstance(x, PooledSource):
+        return x
     if type(x).__module__.partition(".")[0] in ("dask", "dask_expr"):
         return streaming.open_dask(x, axis)
     if isinstance(x, np.memmap) and isinstance(_owner(x), mmap.mmap):

@@ -28,25 +28,41 @@ class Piece(NamedTuple):
 
 
 class _Measured(NamedTuple):
-    result: Any
+    result: Any  # None if there were no values
     checksum: int
+    length: int
 
 
 def _measure_piece(
-    data: Any, *, axis: int | None, errors: Any, run: Callable[[HostSource], Any]
+    data: Any,
+    *,
+    axis: int | None,
+    others: tuple[int, ...],
+    errors: Any,
+    run: Callable[[HostSource], Any],
 ) -> _Measured:
     # This runs in a worker, which inherits none of the caller's settings.
     with np.errstate(**errors), float64():
         values = np.asarray(validation.numbers(data), dtype=float)
+        if axis is not None and values.shape[:axis] + values.shape[axis:][1:] != others:
+            raise ValueError(
+                f"A Dask chunk has shape {values.shape}, which is not the shape that its array "
+                "declares. Give map_blocks the right chunks=, or call x.compute_chunk_sizes()."
+            )
+        if not values.size:
+            return _Measured(None, 0, 0)
         if axis is None:
             rows = values.reshape(1, -1, order="A")
         else:
             rows = np.moveaxis(values, axis, -1).reshape(-1, values.shape[axis])
-        return _Measured(run(HostSource(rows, ())), int(values.view(np.uint64).sum()))
+        checksum = int(values.view(np.uint64).sum())
+        return _Measured(run(HostSource(rows, ())), checksum, rows.shape[1])
 
 
 def _merge_pieces(merge: Merge, *parts: _Measured) -> _Measured:
-    return _Measured(reduce(merge, (p.result for p in parts)), sum(p.checksum for p in parts))
+    results = [part.result for part in parts if part.length]
+    checksum, length = sum(p.checksum for p in parts), sum(p.length for p in parts)
+    return _Measured(reduce(merge, results) if results else None, checksum, length)
 
 
 def _run_here(jobs: list[tuple[Measure, list[Any]]], merge: Measure) -> list[_Measured]:
@@ -65,7 +81,11 @@ def _run_on_dask(jobs: list[tuple[Measure, list[Any]]], merge: Measure) -> list[
 
 
 class StreamedSource:
-    """An array in pieces. Each pass reads the pieces again, and keeps only their summaries."""
+    """An array in pieces. Each pass reads the pieces again, and keeps only their summaries.
+
+    Dask only declares the sizes of its chunks, and a function that filters them makes that wrong.
+    So `length` is provisional until the first pass has counted the values.
+    """
 
     def __init__(
         self, shape: tuple[int, ...], pieces: list[Piece], axis: int | None, run: Measure
@@ -79,10 +99,9 @@ class StreamedSource:
         numbers = np.arange(math.prod(self.batch_shape)).reshape(self.batch_shape)
         self._bands: dict[int, tuple[Array, list[Any]]] = {}
         for box, data in pieces:
-            if all(part.stop > part.start for part in box):
-                rows = np.ravel(numbers[tuple(box[i] for i in others)])
-                self._bands.setdefault(int(rows[0]), (rows, []))[1].append(data)
-        self._checksums: dict[int, int] = {}
+            if (rows := np.asarray(numbers[tuple(box[i] for i in others)])).size:
+                self._bands.setdefault(int(rows.flat[0]), (rows, []))[1].append(data)
+        self._seen: dict[int, tuple[int, int]] = {}  # each band's checksum and length
 
     def reduce(
         self,
@@ -94,9 +113,11 @@ class StreamedSource:
         **fixed: Any,
     ) -> Any:
         def job(held: Array, places: Array) -> Measure:
-            local, arguments = np.searchsorted(held, rows[places]), [a[places] for a in each]
+            local, arguments = np.searchsorted(held.ravel(), rows[places]), [a[places] for a in each]
             run = partial(_reduce, measure, merge, local, arguments, {"width": width, **fixed})
-            return partial(_measure_piece, axis=self._axis, errors=np.geterr(), run=run)
+            return partial(
+                _measure_piece, axis=self._axis, others=held.shape, errors=np.geterr(), run=run
+            )
 
         places, jobs = {}, []
         for band, (held, pieces) in self._bands.items():
@@ -105,14 +126,25 @@ class StreamedSource:
                 jobs.append((job(held, wanted), pieces))
         measured = self._run(jobs, partial(_merge_pieces, merge))
 
-        for band, (_, checksum) in zip(places, measured, strict=True):
-            if self._checksums.setdefault(band, checksum % 2**64) != checksum % 2**64:
+        for band, (_, checksum, length) in zip(places, measured, strict=True):
+            if self._seen.setdefault(band, (checksum % 2**64, length)) != (checksum % 2**64, length):
                 raise ValueError(
                     "The data changed between two of the passes that elkit makes over them. Keep "
                     "the file unchanged, seed whatever is random, or pass x.persist()."
                 )
+        self._settle_length()
         order = np.argsort(np.concatenate(list(places.values())))
         return jax.tree.map(lambda *a: np.concatenate(a)[order], *(m.result for m in measured))
+
+    def _settle_length(self) -> None:
+        lengths = sorted({length for _, length in self._seen.values()})
+        if len(lengths) > 1:
+            raise ValueError(
+                f"The samples of x hold from {lengths[0]} to {lengths[-1]} values, though its chunks "
+                "declare one length. Keep the rest as NaN, and pass nan_policy='omit'."
+            )
+        validation.sample_axis((lengths[0],), 0)
+        self.length = lengths[0]
 
     def gather(self, rows: Array) -> None:
         return None

@@ -15,6 +15,12 @@ from elkit._pure.split import Extremes
 _MOST_OBSERVATIONS = 2**53
 
 
+class Matrix(NamedTuple):
+    """A covariate with several entries in each row, which lie along its last axis."""
+
+    data: Any
+
+
 class Columns(NamedTuple):
     """What a user gave beside x. `covariates` maps the names of arguments to their data."""
 
@@ -77,9 +83,8 @@ class Table(NamedTuple):
         weights = self.in_tail(side, extremes)
         most = int(np.sum(weights > 0, axis=1).max())
         order = self._order(side)[:, :most]
-        if (
-            self.covariates is not None
-        ):  # a few lengths serve every k, so that a new k seldom compiles
+        if self.covariates is not None:
+            # A few lengths serve every k, so that a new k seldom compiles.
             order = np.pad(order, ((0, 0), (0, padded_length(most) - most)), mode="edge")
         rows = np.arange(len(order))[:, None], order
         censored, covariates = (None if a is None else a[rows] for a in self[3:])
@@ -107,6 +112,22 @@ class Table(NamedTuple):
         )
 
 
+def column_names(data: Any) -> tuple[str, ...] | None:
+    """The names of a data frame's columns, or of a named series."""
+    if hasattr(type(data), "columns"):
+        return tuple(map(str, data.columns))
+    name = getattr(data, "name", None)
+    return (name,) if isinstance(name, str) and name else None
+
+
+def column_labels(data: Any, argument: str, size: int) -> tuple[str, ...]:
+    """How a message refers to each column of an argument."""
+    names = column_names(data)
+    if names is not None and len(names) == size:
+        return tuple(f"the column {name!r}" for name in names)
+    return tuple(f"column {j} of {argument}" for j in range(size))
+
+
 def read_table(source: Source, columns: Columns, axis: int | None, shape: tuple[int, ...]) -> Table:
     """The table for the samples of `source`, which came from an x of this shape."""
     values = source.gather(np.arange(int(np.prod(source.batch_shape))))
@@ -117,8 +138,10 @@ def read_table(source: Source, columns: Columns, axis: int | None, shape: tuple[
             "memory. Load x with numpy.array(x)."
         )
 
-    def aligned(name: str, column: Any, *, several: bool = False) -> Array:
-        return _align(name, validation.numbers(column, name), shape, axis, several)
+    def aligned(name: str, column: Any) -> Array:
+        several = isinstance(column, Matrix)
+        data = validation.numbers(column.data if several else column, name)
+        return _align(name, data, shape, axis, several)
 
     absent, counts, censored, covariates = np.isnan(values), np.ones(values.shape), None, None
     if columns.counts is not None:
@@ -128,7 +151,7 @@ def read_table(source: Source, columns: Columns, axis: int | None, shape: tuple[
         censored = _checked_marks(aligned("censored", columns.censored)[..., 0])
         absent |= np.isnan(censored)
     if columns.covariates is not None:
-        parts = {name: aligned(name, c, several=True) for name, c in columns.covariates.items()}
+        parts = {name: aligned(name, c) for name, c in columns.covariates.items()}
         for name, part in parts.items():
             if np.isinf(part).any():
                 raise ValueError(
@@ -159,7 +182,9 @@ def _align(
     axis = validation.sample_axis(shape, axis)
     length = int(np.prod(shape)) if axis is None else shape[axis]
     samples, column = int(np.prod(shape)) // length, column.astype(float)
-    if column.shape == shape or (several and column.shape[:-1] == shape):
+    if several and not column.size:
+        raise ValueError(f"{name} is empty (its shape is {column.shape}). Pass at least one column.")
+    if column.shape[: column.ndim - several] == shape:
         column = column.reshape(*shape, -1)
         return (column if axis is None else np.moveaxis(column, axis, -2)).reshape(
             samples, length, -1
@@ -168,8 +193,9 @@ def _align(
         column = column.reshape(1, length, -1)
         return np.broadcast_to(column, (samples, *column.shape[1:]))
     raise ValueError(
-        f"{name} has shape {column.shape}, but x has shape {shape}, with {length} rows in a sample. "
-        f"Give {name} one {'row' if several else 'entry'} for each row of x."
+        f"{name} has shape {column.shape}, but the data have shape {shape}, with {length} rows in "
+        f"a sample. Give {name} one {'row' if several else 'entry'} for each observation, so that "
+        "the lengths are equal."
     )
 
 

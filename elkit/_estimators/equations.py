@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from elkit._arrays import Array
+from elkit._data import validation
 from elkit._data.middles import Middles
 from elkit._data.preparation import prepare
-from elkit._data.table import Columns
+from elkit._data.table import Columns, Matrix, column_labels
 from elkit._data.validation import NanPolicy, Tails, TailSize
 from elkit._estimators.robust import joinable
 from elkit._functions import estimating, integrand
@@ -17,16 +18,18 @@ from elkit._model.functionals import IDENTITY
 from elkit._results.equations import EquationsResult
 from elkit._results.fitted import Fitted
 from elkit._tails.pareto import PARETO
+from elkit._tracing.traced import Traced
 
 
 @joinable
 def estimating_equations(
     x: Any,
-    g: Callable[[Array, Array], Array],
+    g: Callable[..., Any],
     initial: ArrayLike,
     k: TailSize = "auto",
     m: TailSize = "auto",
     *,
+    covariates: Any = None,
     kinks: ArrayLike | Callable[[Array], Array] = (),
     counts: Any = None,
     tail: Tails = PARETO,
@@ -47,6 +50,9 @@ def estimating_equations(
         initial: A rough θ, a number or a vector. If the equations have several roots, it picks one.
         k: The size of the right tail, as for `mean`.
         m: The size of the left tail, as for `mean`.
+        covariates: The other columns of each row. g is then g(x, theta, z), where z is a number if
+            `covariates` is a vector or has the shape of x, and otherwise one of its rows. Only x has
+            tails, and within a tail its law is taken not to depend on z.
         kinks: Values of x at which g jumps or has a corner, or a function from θ to them. Those
             that stay put and come from a comparison, `maximum` or the like need not be named.
         counts: How many times each value occurs. The answer is that for `np.repeat(x, counts)`.
@@ -76,11 +82,11 @@ def estimating_equations(
         0.4878, from 0.4198 to 0.5834
     """
     theta = estimating.initial_theta(initial)
-    traced = estimating.trace_equations(g, theta)
-    rough = estimating.rough_growth(traced, theta.ravel())
+    traced, probed, column, labels = _trace(x, g, theta, covariates)
+    rough = estimating.rough_growth(probed, theta.ravel())
     prepared = prepare(
         x,
-        columns=Columns(counts),
+        columns=Columns(counts, covariates=None if column is None else {"covariates": column}),
         k=k,
         m=m,
         tail=tail,
@@ -89,9 +95,32 @@ def estimating_equations(
         growth=rough,
     )
     sides, scale = integrand.extent(prepared)
-    equations = estimating.describe(traced, kinks, theta, sides, scale)
+    equations = estimating.describe(traced, kinks, theta, sides, scale, probed)
     fitted = Fitted(Middles(prepared, IDENTITY, degree=None), equations, np.zeros(theta.size))
     for row in np.flatnonzero(prepared.faults.usable)[:1]:
         nearby = estimating.nudged(fitted.centre[row], fitted.error[row] / 10)
-        estimating.check_steady_growth(equations, nearby, sides, scale)
-    return EquationsResult(fitted, theta.shape)
+        estimating.check_steady_growth(equations, probed, nearby, sides, scale)
+    return EquationsResult(fitted, theta.shape, labels)
+
+
+def _trace(
+    x: Any, g: Any, theta: Array, covariates: Any
+) -> tuple[Traced, Traced, Any, tuple[str, ...]]:
+    """g, the function of x and θ to probe in its place, and the covariates with their labels."""
+    if covariates is None:
+        try:
+            traced = estimating.trace_equations(g, theta)
+        except ValueError:
+            shape = x.shape if hasattr(x, "shape") else validation.numbers(x).shape
+            estimating.check_takes_one_number(g, theta, shape)
+            raise
+        return traced, traced, None, ()
+    z = validation.numbers(covariates, "covariates").astype(float)
+    if not z.size:
+        raise ValueError(f"covariates is empty (its shape is {z.shape}). Pass at least one column.")
+    row = () if z.ndim <= 1 or z.shape == np.shape(x) else z.shape[-1:]
+    traced = estimating.trace_equations(g, theta, row=row)
+    probed = estimating.at_rows(traced, z.reshape(-1, *row or (1,)), theta.size)
+    if not row:
+        return traced, probed, z, ("the covariate",)
+    return traced, probed, Matrix(z), column_labels(covariates, "covariates", *row)

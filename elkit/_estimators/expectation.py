@@ -14,7 +14,7 @@ from elkit._data.validation import NanPolicy, Tails, TailSize
 from elkit._estimators.robust import joinable
 from elkit._functions import integrand
 from elkit._model.expectand import evaluate
-from elkit._results.expectation import ExpectationResult
+from elkit._results.expectation import expectation_of
 from elkit._results.result import Result
 from elkit._tails.pareto import PARETO
 from elkit._tracing.traced import Traced
@@ -29,6 +29,7 @@ def expectation(
     *,
     growth: float | tuple[float, float] | None = None,
     kinks: ArrayLike = (),
+    weights: Any = None,
     counts: Any = None,
     censored: Any = None,
     tail: Tails = PARETO,
@@ -52,6 +53,8 @@ def expectation(
             logarithmic. By default it is found from g's values far beyond the data.
         kinks: Values of x at which g jumps, has a corner or turns sharply. Up to 32 that come
             from a comparison, `maximum`, `abs`, `clip` or the like are found without being named.
+        weights: A positive weight W for each value, such as a survey's. The result is then for
+            E[W g(X)] / E[W]. Weights are part of the data: for repeats, use `counts`.
         counts: How many times each value occurs. The answer is that for `np.repeat(x, counts)`.
         censored: True where the real value is known only to be at least `x`, as at a policy limit.
         tail: The tail model, or a pair `(left, right)` of them.
@@ -80,7 +83,7 @@ def expectation(
     rough = stated or integrand.rough_growth(traced)
     prepared = prepare(
         x,
-        columns=Columns(counts, censored),
+        columns=Columns(counts, censored, None if weights is None else {"weights": weights}),
         k=k,
         m=m,
         tail=tail,
@@ -92,7 +95,7 @@ def expectation(
     for side in sides:
         _check_tail_values(prepared, traced, side)
     functional = integrand.describe(traced, stated, named, sides, scale)
-    return ExpectationResult(prepared, functional, "expectation")
+    return expectation_of(prepared, functional, "expectation")
 
 
 def _check_tail_values(prepared: Prepared, g: Traced, side: int) -> None:

@@ -9,7 +9,7 @@ from elkit._data.validation import NanPolicy, Tails, TailSize
 from elkit._estimators.robust import joinable
 from elkit._model.functionals import Power
 from elkit._model.sample import LEFT, RIGHT
-from elkit._results.expectation import ExpectationResult
+from elkit._results.expectation import expectation_of
 from elkit._results.result import Result
 from elkit._tails.pareto import PARETO
 
@@ -19,6 +19,7 @@ def mean(
     k: TailSize = "auto",
     m: TailSize = "auto",
     *,
+    weights: Any = None,
     counts: Any = None,
     censored: Any = None,
     tail: Tails = PARETO,
@@ -39,6 +40,8 @@ def mean(
             against the batch, a rule ("auto", "fixed", "gomes", "double-bootstrap"), or a
             function from a sample to a number.
         m: The same for the left tail.
+        weights: A positive weight W for each value, such as a survey's. The result is then for
+            E[WX] / E[W]. Weights are part of the data: for repeats, use `counts`.
         counts: How many times each value occurs. The answer is that for `np.repeat(x, counts)`.
         censored: True where the real value is known only to be at least `x`, as at a policy limit.
         tail: The tail model, or a pair `(left, right)` of them.
@@ -60,9 +63,8 @@ def mean(
         >>> print(f"{result.estimate:.6f}, from {low:.6f} to {high:.6f}")
         3.376043, from 3.099198 to 3.922157
     """
-    return moment(
-        x, 1, k, m, counts=counts, censored=censored, tail=tail, axis=axis, nan_policy=nan_policy
-    )
+    columns = {"weights": weights, "counts": counts, "censored": censored}
+    return moment(x, 1, k, m, **columns, tail=tail, axis=axis, nan_policy=nan_policy)
 
 
 @joinable
@@ -73,6 +75,7 @@ def moment(
     m: TailSize = "auto",
     *,
     absolute: bool = False,
+    weights: Any = None,
     counts: Any = None,
     censored: Any = None,
     tail: Tails = PARETO,
@@ -90,6 +93,8 @@ def moment(
         k: The size of the right tail, as for `mean`.
         m: The size of the left tail, as for `mean`.
         absolute: Whether to take the moment of |X|.
+        weights: A positive weight W for each value, such as a survey's. The result is then for
+            E[W X^r] / E[W]. Weights are part of the data: for repeats, use `counts`.
         counts: How many times each value occurs. The answer is that for `np.repeat(x, counts)`.
         censored: True where the real value is known only to be at least `x`, as at a policy limit.
         tail: The tail model, or a pair `(left, right)` of them.
@@ -109,7 +114,7 @@ def moment(
     growth = {RIGHT: r, LEFT: r}
     prepared = prepare(
         x,
-        columns=Columns(counts, censored),
+        columns=Columns(counts, censored, None if weights is None else {"weights": weights}),
         k=k,
         m=m,
         tail=tail,
@@ -128,4 +133,4 @@ def moment(
             ),
         )
     title = "mean" if r == 1 and not absolute else f"{'absolute ' * absolute}moment of order {r:g}"
-    return ExpectationResult(prepared, Power.of(r, absolute=absolute), title)
+    return expectation_of(prepared, Power.of(r, absolute=absolute), title)

@@ -31,16 +31,22 @@ def initial_theta(initial: Any) -> Array:
 
 
 def trace_in_theta(
-    name: str, function: Any, shape: tuple[int, ...], *before: Array, eager: bool = True
+    name: str,
+    function: Any,
+    shape: tuple[int, ...],
+    *before: Array,
+    after: tuple[Array, ...] = (),
+    eager: bool = True,
 ) -> tuple[Traced, Any]:
-    """Trace a function whose last argument is θ, so that it takes and returns vectors."""
+    """Trace a function of θ between other arguments, so that it takes and returns vectors."""
     if not callable(function):
         raise ValueError(f"{name} must be a function, not {function!r:.40}.")
 
     def on_vector(*arguments: Array) -> Array:
-        return jnp.asarray(function(*arguments[:-1], arguments[-1].reshape(shape))).ravel()
+        theta, *rest = arguments[len(before) :]
+        return jnp.asarray(function(*arguments[: len(before)], theta.reshape(shape), *rest)).ravel()
 
-    traced, value = trace_checked(name, on_vector, *before, np.zeros(shape).ravel())
+    traced, value = trace_checked(name, on_vector, *before, np.zeros(shape).ravel(), *after)
     if eager and not traced.concrete:
         raise ValueError(
             f"{name} closes over a traced value. Inside jit, vmap and grad, use elkit.pure."
@@ -48,14 +54,59 @@ def trace_in_theta(
     return traced, value
 
 
-def trace_equations(g: Any, theta: Array, *, eager: bool = True) -> Traced:
-    traced, value = trace_in_theta("g", g, theta.shape, np.zeros(()), eager=eager)
+def trace_equations(
+    g: Any, theta: Array, *, row: tuple[int, ...] | None = None, eager: bool = True
+) -> Traced:
+    """`row` is the shape in which g takes one row's covariates. They are traced as a vector."""
+    if row is None or not callable(g):
+        traced, value = trace_in_theta("g", g, theta.shape, np.zeros(()), eager=eager)
+    else:
+        traced, value = trace_in_theta(
+            "g(x, theta, z)",
+            lambda x, at, z: g(x, at, z.reshape(row)),
+            theta.shape,
+            np.zeros(()),
+            after=(np.zeros(row).ravel(),),
+            eager=eager,
+        )
     if value.size < theta.size:
         raise ValueError(
             f"The equations do not identify θ: g returns {value.size}, but θ has {theta.size} "
             "components. Return at least one equation for each."
         )
     return traced
+
+
+def check_takes_one_number(g: Any, theta: Array, shape: tuple[int, ...]) -> None:
+    """For a g that could not be traced: say so if it wants a whole row of an x of this shape."""
+    attempts = [((np.zeros(width),), ()) for width in set(shape) if len(shape) > 1 and width < 100]
+    attempts += [((np.zeros(()),), (np.zeros(row),)) for row in ((), (2,))]
+    for before, after in attempts:
+        try:
+            trace_in_theta("g", g, theta.shape, *before, after=after)
+        except ValueError:
+            continue
+        cause = "g takes a third argument" if after else f"x has shape {shape} and g reads its rows"
+        raise ValueError(
+            f"{cause}, but an observation is one number. Pass the heavy-tailed column as x and the "
+            "others as covariates=, and write g(x, theta, z)."
+        ) from None
+
+
+def at_rows(g: Traced, covariates: Array, size: int) -> Traced:
+    """g(x, θ) at a few rows of covariates, end to end, to be probed in g's place.
+
+    They are the rows at which each column is least and greatest, and some spread over the rest.
+    """
+    rows = covariates[np.isfinite(covariates).all(axis=1)]
+    rows = rows if len(rows) else np.zeros((1, rows.shape[1]))
+    spread = np.linspace(0, len(rows) - 1, 4).astype(int)
+    few = rows[np.concatenate([rows.argmin(axis=0), rows.argmax(axis=0), spread])]
+    return Traced.of(
+        lambda x, theta: jax.vmap(g, (None, None, 0))(x, theta, few).ravel(),
+        np.zeros(()),
+        np.zeros(size),
+    )
 
 
 @jax.jit
@@ -87,19 +138,32 @@ def rough_growth(g: Traced, theta: Array) -> dict[int, float]:
 
 
 def describe(
-    g: Traced, named: Any, theta: Array, sides: Collection[int], scale: float
+    g: Traced,
+    named: Any,
+    theta: Array,
+    sides: Collection[int],
+    scale: float,
+    probed: Traced | None = None,
 ) -> UserEquations:
-    """The equations for data of this magnitude, with tails on these sides."""
-    probes, powers = _probes(theta.ravel()), {}
+    """The equations for data of this magnitude, with tails on these sides.
+
+    If g takes covariates, `probed` is what `at_rows` makes of it.
+    """
+    probes, powers, probed = _probes(theta.ravel()), {}, probed or g
     for side in (RIGHT, LEFT):
-        found = growth_at(g, probes[0], side, scale)
+        found = growth_at(probed, probes[0], side, scale)
         if side in sides:
             _check_growth(found, side)
-        powers[side] = np.nan_to_num(found.power, posinf=1.0)
+        powers[side] = _for_each_equation(g, np.nan_to_num(found.power, posinf=1.0))
 
-    fixed = _fixed_kinks(g, probes, scale) if sides else np.zeros(0)
+    fixed = _fixed_kinks(probed, probes, scale) if sides else np.zeros(0)
     moving = trace_kinks(named, fixed, theta.shape)
     return UserEquations(g, moving, powers[RIGHT], powers[LEFT], theta.ravel())
+
+
+def _for_each_equation(g: Traced, powers: Array) -> Array:
+    """The greatest power over the rows that were probed."""
+    return powers.reshape(-1, g.program.jaxpr.outvars[0].aval.size).max(axis=0)
 
 
 def describe_traced(
@@ -158,12 +222,12 @@ def _check_growth(found: Growth, side: int) -> None:
 
 
 def check_steady_growth(
-    equations: UserEquations, theta: Array, sides: Collection[int], scale: float
+    equations: UserEquations, probed: Traced, theta: Array, sides: Collection[int], scale: float
 ) -> None:
     """Each tail's edge was fixed from g near `initial`, so g must grow alike at another θ."""
     for side in sides:
-        before, after = equations.growths(side), growth_at(equations.g, theta, side, scale).power
-        if np.any(np.abs(after - before) > 1e-6):
+        after = _for_each_equation(equations.g, growth_at(probed, theta, side, scale).power)
+        if np.any(np.abs(after - equations.growths(side)) > 1e-6):
             raise ValueError(
                 f"The power at which g grows on the {SIDE_NAME[side]} changes with θ, so there is "
                 "no one tail index at which its expectation stops existing. Keep θ out of the "

@@ -10,6 +10,7 @@ from scipy import special
 from elkit._answers import ConfidenceInterval, LikelihoodRatioTest
 from elkit._arrays import Array, unflatten
 from elkit._data import validation
+from elkit._reports import covariates
 from elkit._reports.text import number
 from elkit._results import regions
 from elkit._results.fitted import Fitted
@@ -24,8 +25,10 @@ class EquationsResult(ComponentsResult):
     with the others profiled out.
     """
 
-    def __init__(self, fitted: Fitted, shape: tuple[int, ...]) -> None:
-        size = int(np.prod(shape))
+    _surplus = 0
+
+    def __init__(self, fitted: Fitted, shape: tuple[int, ...], labels: tuple[str, ...] = ()) -> None:
+        size, self._labels = int(np.prod(shape)), labels
         self._surplus = fitted.equation_count - size
         super().__init__(fitted, tuple(range(size)), "parameter θ", value_shape=shape)
         self._warn()
@@ -64,9 +67,13 @@ class EquationsResult(ComponentsResult):
         level = validation.confidence_level(confidence_level)
         shape, rows = self._against(confidence_level=level.shape)
         cuts = np.broadcast_to(-2 * np.log1p(-level), shape).ravel()
-        rim = regions.rim(self._fitted, pair, rows, cuts, points)
+        rim = regions.rim(self._fitted, pair, rows, cuts, points, self._basis_for(pair))
         self._check_solved(rows, rim)
         return unflatten(rim, shape)
+
+    def _basis_for(self, indices: Sequence[int]) -> tuple[Array, Array] | None:
+        """The map from the solver's θ to coordinates that hold these components, and its inverse."""
+        return None
 
     def overidentification_test(self) -> LikelihoodRatioTest:
         """The test that some θ satisfies all the equations, when there are more than parameters.
@@ -94,6 +101,12 @@ class EquationsResult(ComponentsResult):
             text = f"statistic {number(statistic, 4)} on {freedom}, p = {number(pvalue, 3)}"
             lines.insert(0, ("Side information", text))
         return lines
+
+    def _cautions(self) -> list[str]:
+        return covariates.cautions(self._prepared, self._labels)
+
+    def _notes(self, interval: ConfidenceInterval, level: float) -> list[str]:
+        return super()._notes(interval, level) + self._cautions()
 
     def _unbounded(self, interval: ConfidenceInterval, level: float) -> list[str]:
         if not self._value_shape:

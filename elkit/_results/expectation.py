@@ -1,13 +1,17 @@
-"""The result for one expectation E g(X)."""
+"""The results for one expectation E g(X), a weighted one, and a ratio of means."""
 
 import numpy as np
 
+from elkit._answers import ConfidenceInterval
 from elkit._arrays import Array, rescale
 from elkit._data.middles import Middles
 from elkit._data.preparation import Prepared
 from elkit._errors import ConvergenceError
+from elkit._model.equations import AffineEquations
 from elkit._model.expectation import Expectation
 from elkit._model.functionals import Functional
+from elkit._model.weighted import WeightedExpectation
+from elkit._reports import covariates
 from elkit._results.fitted import Defect, Fitted
 from elkit._results.sample_result import ComponentsResult
 from elkit._tails.generalized_pareto import GeneralizedPareto
@@ -19,20 +23,19 @@ _NOT_FINITE = (
 )
 
 
-class ExpectationResult(ComponentsResult):
-    """See `Result`."""
+class ScalarResult(ComponentsResult):
+    """A result for one equation that is affine in a functional of x."""
 
-    def __init__(self, prepared: Prepared, functional: Functional, title: str) -> None:
+    def __init__(self, prepared: Prepared, equations: AffineEquations, title: str) -> None:
+        functional = equations.functional
         constant = (
             f"Every observation contributes the same amount to the {title}, so the data say "
             "nothing about sampling error. Check the data and the function."
         )
         wording = dict.fromkeys((Defect.MIDDLE_NOT_FINITE, Defect.TAIL_NOT_FINITE), _NOT_FINITE)
         wording |= dict.fromkeys((Defect.UNIDENTIFIED, Defect.DEPENDENT), ("constant", constant))
-        self._functional, powers = functional, np.array([functional.homogeneity or 0.0])
-        fitted = Fitted(
-            Middles(prepared, functional, degree=1), Expectation(functional), powers, wording
-        )
+        powers = np.array([functional.homogeneity or 0.0])
+        fitted = Fitted(Middles(prepared, functional, degree=1), equations, powers, wording)
         if fitted.bits.any():
             size = rescale(
                 np.where(np.abs(fitted.centre) > 0, np.abs(fitted.centre), 1.0), fitted.bits
@@ -52,6 +55,27 @@ class ExpectationResult(ComponentsResult):
     def _component_title(self, index: int) -> str:
         return self._title
 
+
+class QuotientResult(ScalarResult):
+    """See `Result`."""
+
+    def __init__(
+        self, prepared: Prepared, equations: AffineEquations, title: str, label: str
+    ) -> None:
+        self._label = label
+        super().__init__(prepared, equations, title)
+
+    def _notes(self, interval: ConfidenceInterval, level: float) -> list[str]:
+        return super()._notes(interval, level) + covariates.cautions(self._prepared, (self._label,))
+
+
+class ExpectationResult(ScalarResult):
+    """See `Result`."""
+
+    def __init__(self, prepared: Prepared, functional: Functional, title: str) -> None:
+        self._functional = functional
+        super().__init__(prepared, Expectation(functional), title)
+
     def _check_solved(self, rows: Array, *answers: Array) -> None:
         try:
             super()._check_solved(rows, *answers)
@@ -65,3 +89,21 @@ class ExpectationResult(ComponentsResult):
                 f"{error} g is constant outside the tails, and this tail model may end before g "
                 "changes. tail=elkit.Pareto() never ends."
             ) from None
+
+
+def expectation_of(prepared: Prepared, functional: Functional, title: str) -> ScalarResult:
+    """The result for E g(X), or for E W g(X) / E W if the rows have weights."""
+    table = prepared.table
+    if table is None or table.covariates is None:
+        return ExpectationResult(prepared, functional, title)
+    least = table.covariates.min(axis=(1, 2))[prepared.rows]
+    prepared.faults.flag(
+        "bad_weights",
+        least <= 0,
+        lambda row: (
+            f"weights must be positive, not {least[row]:g}. Leave out the rows that have no weight, "
+            "or set their weights to NaN and pass nan_policy='omit'."
+        ),
+    )
+    equations = WeightedExpectation(functional)
+    return QuotientResult(prepared, equations, f"weighted {title}", "the weight")

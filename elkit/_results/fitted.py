@@ -97,7 +97,7 @@ class Fitted:
         self.groups: list[Group] = []
         # Each sample's group, and its row there.
         self.group_of, self.row_in_group = np.zeros((2, len(self.bits)), int)
-        for members, tails in self.prepared.groups():
+        for members, tails in middles.groups():
             sample = Sample(self.prepared.n[members].astype(float), middles.quick(members), tails)
             self.group_of[members], self.row_in_group[members] = (
                 len(self.groups),

@@ -96,8 +96,9 @@ def assemble(
     inner = (prepared.n - prepared.sides[RIGHT].size - prepared.sides[LEFT].size)[rows]
     middles = [_middle(fitted, rows[places], maximiser) for places, _, maximiser in optima]
     width = inner.max(initial=0)
-    if prepared.table is not None:  # a row stands once, with the mass of all its repeats
-        width = max((np.sum(~np.isnan(points), axis=1).max() for points, _ in middles), default=0)
+    known = [np.sum(~np.isnan(points), axis=1).max() for points, _ in middles if points is not None]
+    # A row stands once, with the mass of all its repeats, and may lie partly in a tail.
+    width = max([0 if prepared.table is not None else width, *known])
     last = {"points": (width,), "weights": (width,), "lambda2": multiplier_shape}
     last |= {"params_right": (0,), "params_left": (0,)}
     fields: dict[str, Array] = {

@@ -1,0 +1,149 @@
+"""Two arms that share their tails: a middle of two compressed blocks, and tails of two rows."""
+
+from collections.abc import Collection, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from elkit._arrays import Array, namespace
+from elkit._choice.sizes import standard_size
+from elkit._data.middles import Middles, graded, padded, stacked
+from elkit._data.pooled import PooledSource
+from elkit._data.preparation import Prepared
+from elkit._data.table import Table
+from elkit._devices import take
+from elkit._model.functionals import IDENTITY
+from elkit._model.sample import LEFT, RIGHT, Middle, Rows, Tail
+from elkit._pure import passes, split
+from elkit._pure.split import Cuts
+
+MARKS = np.array([[1.0], [0.0]])  # the covariate of the treatment, and of the control
+_WIDENING = 2
+
+
+def widened(prepared: Prepared, sides: Collection[int]) -> Prepared:
+    """The batch with its automatic tails on these sides twice as long, up to twice the standard.
+
+    Much of a tail's bias is common to the arms and cancels, so a comparison can afford more of it.
+    """
+    longer = dict(prepared.sides)
+    for side in sides:
+        extremes = longer[side]
+        count = prepared.census.positive if side == RIGHT else prepared.census.negative
+        most = np.minimum(_WIDENING * standard_size(count), np.minimum(count // 2, prepared.n // 4))
+        room = prepared.n - longer[-side].size - split.SMALLEST_MIDDLE
+        size = np.minimum(_WIDENING * extremes.size, np.minimum(most, room))
+        longer[side] = extremes._replace(size=np.maximum(extremes.size, size))
+    return replace(prepared, sides=longer, cuts=split.cuts(longer, prepared.census.missing, 1.0))
+
+
+class _Tally(NamedTuple):
+    """One arm against the ends of the pooled middle. Pairs are for the right, then the left."""
+
+    beyond: Array
+    tied: Array
+    inner: Array  # the most extreme value strictly between the ends, reflected
+    missing: Array
+
+
+def _tally(block: Array, least: Array, greatest: Array) -> _Tally:
+    xp, low, high = namespace(block), least[:, None], greatest[:, None]
+    inside = (block > low) & (block < high)
+    pairs = (
+        [xp.count_nonzero(mask, axis=1) for mask in (block > high, block < low)],
+        [xp.count_nonzero(block == end, axis=1) for end in (high, low)],
+        [xp.where(inside, side * block, -xp.inf).max(axis=1) for side in (RIGHT, LEFT)],
+    )
+    missing = xp.count_nonzero(xp.isnan(block), axis=1)
+    return _Tally(*(xp.stack(pair, axis=1) for pair in pairs), missing)  # type: ignore[call-arg]
+
+
+def _merge(a: _Tally, b: _Tally) -> _Tally:
+    inner = np.maximum(a.inner, b.inner)
+    return _Tally(a.beyond + b.beyond, a.tied + b.tied, inner, a.missing + b.missing)
+
+
+def _side_by_side(treatment: Middle, control: Middle) -> Middle:
+    def marked(middle: Middle, mark: Array) -> Middle:
+        blocks = middle.blocks
+        if blocks is not None:
+            blocks = blocks._replace(covariates=np.tile(mark, (*blocks.low.shape, 1)))
+        return middle._replace(covariates=np.tile(mark, (*middle.values.shape, 1)), blocks=blocks)
+
+    both = jax.tree.map(
+        lambda a, b: np.concatenate([a, b], axis=min(1, a.ndim - 1)),
+        *map(marked, (treatment, control), MARKS),
+    )
+    low, high = np.minimum(treatment.low, control.low), np.maximum(treatment.high, control.high)
+    return both._replace(low=low, high=high)
+
+
+class ArmMiddles(Middles):
+    """The middles of pooled arms. Values that tie at an end of the middle are shared pro rata."""
+
+    def __init__(self, prepared: Prepared) -> None:
+        super().__init__(prepared, IDENTITY, degree=1)
+        assert isinstance(prepared.source, PooledSource)
+        self._arms = prepared.source.split(prepared.rows)
+        pooled = prepared.cuts
+        tallies = [
+            arm.reduce(_tally, _merge, rows, pooled.least, pooled.greatest)
+            for arm, rows in self._arms
+        ]
+        beyond, tied, inner, missing = map(np.stack, zip(*tallies, strict=True))
+        sizes = np.stack([prepared.sides[side].size for side in (RIGHT, LEFT)], axis=1)
+        # By arm, sample and side.
+        self._in_tails = beyond + tied * ((sizes - beyond.sum(0)) / np.maximum(tied.sum(0), 1))
+        self.sizes = np.array([[arm.length] for arm, _ in self._arms]) - missing
+
+        # An arm's own middle ends at the pooled end, or at its nearest value within.
+        ends = np.stack([pooled.greatest, -pooled.least], axis=1)
+        own = np.where(tied > 0, ends, np.maximum(inner, -ends[:, ::-1]))
+        self._cuts = [
+            Cuts(-end[:, 1], end[:, 0], outside[:, 1], outside[:, 0] + absent, pooled.unit)
+            for end, outside, absent in zip(own, self._in_tails, missing, strict=True)
+        ]
+
+    def in_tail(self, side: int) -> Array:
+        """How many of a tail's values each arm holds, by arm and sample."""
+        return self._in_tails[..., int(side == LEFT)]
+
+    def groups(self) -> Iterator[tuple[Array, tuple[Tail, ...]]]:
+        for members, tails in super().groups():
+            marks = np.tile(MARKS, (len(members), 1, 1))
+            rows = [Rows(self.in_tail(tail.side)[:, members].T, marks) for tail in tails]
+            yield members, tuple(replace(t, rows=r) for t, r in zip(tails, rows, strict=True))
+
+    def _each_arm(self, members: Array) -> Iterator[tuple]:
+        for (arm, rows), cuts in zip(self._arms, self._cuts, strict=True):
+            yield arm, rows[members], take(cuts, members), IDENTITY
+
+    def quick(self, members: Array) -> Middle:
+        missing = bool(self.prepared.census.missing.any())
+        with np.errstate(all="ignore"):
+            return _side_by_side(
+                *(passes.compressed_middle(*arm, missing=missing) for arm in self._each_arm(members))
+            )
+
+    def _panels(self, members: Array) -> Middle:
+        return padded(_side_by_side(*(stacked(graded(*arm)) for arm in self._each_arm(members))))
+
+    def _grade(self, members: Array) -> None:
+        """`_panels` reads the arms itself."""
+
+    def _sorted_middle(self, members: Array) -> Middle | None:
+        data = self.prepared.source.gather(self.prepared.rows[members])
+        if data is None:
+            return None
+        order = np.argsort(data, axis=1)
+        values = np.take_along_axis(data, order, axis=1)
+        treated = 1.0 * (order < self._arms[0][0].length)[..., None]
+        table = Table(values, 1 * ~np.isnan(values), None, None, treated)
+        return table.middle(
+            {
+                side: each._make([each.model, *take(each[1:], members)])
+                for side, each in self.prepared.sides.items()
+            }
+        )
