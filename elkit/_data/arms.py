@@ -2,17 +2,18 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from elkit._arrays import Array, namespace
 from elkit._choice.sizes import standard_size
+from elkit._data import validation
 from elkit._data.middles import Middles, graded, padded, stacked
 from elkit._data.pooled import PooledSource
 from elkit._data.preparation import Prepared
-from elkit._data.table import Table
+from elkit._data.table import Columns, Table, align
 from elkit._devices import take
 from elkit._model.functionals import IDENTITY
 from elkit._model.sample import LEFT, RIGHT, Middle, Rows, Tail
@@ -20,6 +21,7 @@ from elkit._pure import passes, split
 from elkit._pure.split import Cuts
 
 MARKS = np.array([[1.0], [0.0]])  # the covariate of the treatment, and of the control
+ARM_NAMES = ("treatment", "control")
 _WIDENING = 2
 
 
@@ -37,6 +39,50 @@ def widened(prepared: Prepared, sides: Collection[int]) -> Prepared:
         size = np.minimum(_WIDENING * extremes.size, np.minimum(most, room))
         longer[side] = extremes._replace(size=np.maximum(extremes.size, size))
     return replace(prepared, sides=longer, cuts=split.cuts(longer, prepared.census.missing, 1.0))
+
+
+def with_counts(
+    source: PooledSource, counts: Any, shapes: list[tuple[int, ...]], axes: list[int | None]
+) -> tuple[Array, Columns]:
+    """The pooled values along a last axis, with their counts and the arm as a covariate."""
+    if not isinstance(counts, tuple | list) or len(counts) != 2:
+        raise ValueError("counts must be a pair: the treatment's counts, and then the control's.")
+    rows = np.arange(np.prod(source.batch_shape, dtype=int))
+    values = source.gather(rows)
+    if values is None:
+        raise ValueError("With counts, the arms must be in memory. Load them with numpy.array.")
+    parts = []
+    for name, given, shape, axis, (_, own) in zip(
+        ARM_NAMES, counts, shapes, axes, source.split(rows), strict=True
+    ):
+        column = np.ones(shape) if given is None else validation.numbers(given, "counts")
+        parts.append(align(f"counts for the {name}", column, shape, axis)[own, :, 0])
+    treated = np.arange(source.length) < source.arms[0].length
+    shape = (*source.batch_shape, -1)
+    return values.reshape(shape), Columns(np.hstack(parts).reshape(shape), None, {"arm": treated})
+
+
+def checked_sizes(middles: Middles) -> Array:
+    """The number of observations, by arm and sample. An arm needs some outside the tails."""
+    prepared = middles.prepared
+    if isinstance(middles, ArmMiddles):
+        sizes, inner = middles.sizes, middles.sizes - sum(map(middles.in_tail, prepared.sides))
+    else:
+        table = take(prepared.table, prepared.rows)
+        marks = table.covariates[None, ..., 0] == MARKS[..., None]
+        with np.errstate(invalid="ignore"):
+            weights = table.counts - sum(table.in_tail(*each) for each in prepared.sides.items())
+        sizes, inner = (np.sum(marks * each, axis=-1) for each in (table.counts, weights))
+    for name, size, left in zip(ARM_NAMES, sizes, inner, strict=True):
+        prepared.faults.flag(
+            "too_few",
+            (size < split.SMALLEST_MIDDLE) | (left < 1),
+            lambda row, name=name, size=size, left=left: (  # type: ignore[misc]
+                f"The {name} has too few observations: {size[row]}, and {left[row]:.3g} outside the "
+                "tails. Pass more, or use a smaller k and m."
+            ),
+        )
+    return sizes
 
 
 class _Tally(NamedTuple):
@@ -86,17 +132,17 @@ class ArmMiddles(Middles):
     def __init__(self, prepared: Prepared) -> None:
         super().__init__(prepared, IDENTITY, degree=1)
         assert isinstance(prepared.source, PooledSource)
-        self._arms = prepared.source.split(prepared.rows)
+        self.arms = prepared.source.split(prepared.rows)
         pooled = prepared.cuts
         tallies = [
             arm.reduce(_tally, _merge, rows, pooled.least, pooled.greatest)
-            for arm, rows in self._arms
+            for arm, rows in self.arms
         ]
         beyond, tied, inner, missing = map(np.stack, zip(*tallies, strict=True))
         sizes = np.stack([prepared.sides[side].size for side in (RIGHT, LEFT)], axis=1)
         # By arm, sample and side.
         self._in_tails = beyond + tied * ((sizes - beyond.sum(0)) / np.maximum(tied.sum(0), 1))
-        self.sizes = np.array([[arm.length] for arm, _ in self._arms]) - missing
+        self.sizes = np.array([[arm.length] for arm, _ in self.arms]) - missing
 
         # An arm's own middle ends at the pooled end, or at its nearest value within.
         ends = np.stack([pooled.greatest, -pooled.least], axis=1)
@@ -117,7 +163,7 @@ class ArmMiddles(Middles):
             yield members, tuple(replace(t, rows=r) for t, r in zip(tails, rows, strict=True))
 
     def _each_arm(self, members: Array) -> Iterator[tuple]:
-        for (arm, rows), cuts in zip(self._arms, self._cuts, strict=True):
+        for (arm, rows), cuts in zip(self.arms, self._cuts, strict=True):
             yield arm, rows[members], take(cuts, members), IDENTITY
 
     def quick(self, members: Array) -> Middle:
@@ -139,7 +185,7 @@ class ArmMiddles(Middles):
             return None
         order = np.argsort(data, axis=1)
         values = np.take_along_axis(data, order, axis=1)
-        treated = 1.0 * (order < self._arms[0][0].length)[..., None]
+        treated = 1.0 * (order < self.arms[0][0].length)[..., None]
         table = Table(values, 1 * ~np.isnan(values), None, None, treated)
         return table.middle(
             {

@@ -141,7 +141,7 @@ def read_table(source: Source, columns: Columns, axis: int | None, shape: tuple[
     def aligned(name: str, column: Any) -> Array:
         several = isinstance(column, Matrix)
         data = validation.numbers(column.data if several else column, name)
-        return _align(name, data, shape, axis, several)
+        return align(name, data, shape, axis, several)
 
     absent, counts, censored, covariates = np.isnan(values), np.ones(values.shape), None, None
     if columns.counts is not None:
@@ -175,8 +175,8 @@ def read_table(source: Source, columns: Columns, axis: int | None, shape: tuple[
     )
 
 
-def _align(
-    name: str, column: Array, shape: tuple[int, ...], axis: int | None, several: bool
+def align(
+    name: str, column: Array, shape: tuple[int, ...], axis: int | None, several: bool = False
 ) -> Array:
     """A column as (samples, length, entries). It has the shape of x, or is shared by the batch."""
     axis = validation.sample_axis(shape, axis)

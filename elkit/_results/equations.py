@@ -71,6 +71,10 @@ class EquationsResult(ComponentsResult):
         self._check_solved(rows, rim)
         return unflatten(rim, shape)
 
+    def _plane(self, pair: tuple[int, ...]) -> ComponentsResult:
+        """The joint result for two components, with any others profiled out."""
+        return ComponentsResult(self._fitted, pair, self._title, value_shape=(2,))
+
     def _basis_for(self, indices: Sequence[int]) -> tuple[Array, Array] | None:
         """The map from the solver's θ to coordinates that hold these components, and its inverse."""
         return None

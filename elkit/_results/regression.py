@@ -94,6 +94,9 @@ class RegressionResult(Coefficients, EquationsResult):
             )
         return self._names.index(index)
 
+    def _plane(self, pair: tuple[int, ...]) -> ComponentsResult:
+        return Coefficients(self._fitted, self._basis, pair, self._title, (2,))
+
     def _component_title(self, index: int) -> str:
         return f"coefficient of {self._names[index]}"
 

@@ -1,0 +1,122 @@
+"""What `compare` returns."""
+
+import html
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from elkit._answers import ConfidenceInterval
+from elkit._arrays import Array, unflatten
+from elkit._optional import require
+from elkit._reports import arms, text
+from elkit._results.joined import join
+from elkit._results.result import Result
+
+_TITLE = "comparison of two means"
+_PARTS = ("difference", "ratio", "treatment", "control")
+
+
+class Comparison:
+    """Two arms of an experiment, fitted with one tail between them.
+
+    For a batch, each attribute is an array of the batch's shape, or a `Result` for that batch.
+
+    Attributes:
+        difference: The `Result` for the treatment's mean less the control's.
+        ratio: The `Result` for the treatment's mean over the control's.
+        treatment: The `Result` for the treatment's mean, under the shared tail.
+        control: The same for the control.
+        n: The number of observations in both arms.
+        k: How many of the largest, from both arms, form the right tail.
+        m: The same for the left tail.
+        status: That of `difference`.
+    """
+
+    def __init__(
+        self, difference: Result, ratio: Result, treatment: Result, control: Result, sizes: Array
+    ) -> None:
+        self.difference, self.ratio = difference, ratio
+        self.treatment, self.control, self._sizes = treatment, control, sizes
+        self.n, self.k, self.m = difference.n, difference.k, difference.m
+        self.status, self._shape = difference.status, difference._shape
+
+    @property
+    def pvalue(self) -> Array:
+        """Of the two-sided likelihood-ratio test that the means are equal."""
+        # A ratio of one is a difference of zero, and stays well posed if both means are infinite.
+        shape, rows = self.ratio._against()
+        statistic = self.ratio._statistic(rows, np.ones(len(rows)))
+        if (again := np.isnan(statistic) & self.ratio._usable).any():
+            statistic[again] = self.difference._statistic(rows[again], np.zeros(again.sum()))
+        self.ratio._check_solved(rows, statistic)
+        return unflatten(special.chdtrc(1, statistic), shape)
+
+    def _joined(self, other: "Comparison | None") -> "Comparison":
+        parts = (join(getattr(self, name), getattr(other, name, None)) for name in _PARTS)
+        return Comparison(*parts, self._sizes)  # type: ignore[call-arg, arg-type]
+
+    def _columns(self, level: float) -> dict[str, Array]:
+        if np.ndim(level):
+            raise ValueError("Pass one confidence_level, and call again for another.")
+        columns = {}
+        for name in _PARTS[:2]:
+            result = getattr(self, name)
+            low, high = result.confidence_interval(level)
+            columns |= {name: result.estimate, f"{name}_low": low, f"{name}_high": high}
+        return columns | {"pvalue": self.pvalue}
+
+    def to_pandas(self, confidence_level: float = 0.95) -> Any:
+        """A data frame with a row for each pair of samples: both contrasts, and the p-value."""
+        pandas = require("pandas", extra="test")
+        columns = {"treatment": self.treatment.estimate, "control": self.control.estimate}
+        columns |= self._columns(confidence_level)
+        columns |= {"n": self.n, "k": self.k, "m": self.m, "status": self.status}
+        index = None
+        if len(self._shape) > 1:
+            index = pandas.MultiIndex.from_product(map(range, self._shape))
+        return pandas.DataFrame({name: np.ravel(c) for name, c in columns.items()}, index=index)
+
+    def summary(self, confidence_level: float = 0.95) -> str:
+        """Both contrasts, the p-value, the assumption and any cautions. `print` shows it too."""
+        level = confidence_level
+        if self._shape:
+            columns = self._columns(level) | {"k": self.k, "status": self.status}
+            del columns["difference_low"], columns["difference_high"]
+            return text.batch_summary(_TITLE, self._shape, columns, level)
+        found = self._columns(level)
+        lines = [
+            (name.capitalize(), f"mean {text.number(getattr(self, name).estimate, 6)}, n = {size}")
+            for name, (size,) in zip(_PARTS[2:], self._sizes, strict=True)
+        ]
+        intervals = {}
+        for name in _PARTS[:2]:
+            ends = intervals[name] = ConfidenceInterval(found[f"{name}_low"], found[f"{name}_high"])
+            estimate, low, high = (text.number(each, 6) for each in (found[name], *ends))
+            limits = f"{text.percent(level)} interval of {low} to {high}"
+            lines.append((name.capitalize(), f"{estimate}, with a {limits}"))
+        lines.append(("Equal means", f"p = {text.number(found['pvalue'], 3)}"))
+        notes = [self._verdict(found["pvalue"], level)]
+        notes += self.difference._notes(intervals["difference"], level)
+        notes += arms.unbounded(intervals["ratio"], level, is_ratio=True)
+        return text.summary(_TITLE, lines + self.difference._details(), notes)
+
+    def _verdict(self, pvalue: float, level: float) -> str:
+        if not pvalue < 1 - level:
+            return f"At the {text.percent(level)} level, the data do not show which arm is ahead."
+        ahead = "treatment" if self.difference.estimate > 0 else "control"
+        return f"At the {text.percent(level)} level, the {ahead} is ahead."
+
+    def __str__(self) -> str:
+        return self.summary()
+
+    def _repr_html_(self) -> str:
+        return f"<pre>{html.escape(self.summary())}</pre>"
+
+    def __repr__(self) -> str:
+        if self._shape:
+            return f"<elkit.Comparison: batch of shape {self._shape}>"
+        return (
+            f"<elkit.Comparison: difference={self.difference.estimate}, "
+            f"ratio={self.ratio.estimate}, n={self.n}, k={self.k}, m={self.m}>"
+        )
