@@ -133,6 +133,12 @@ def _call(which: tuple[Any, ...], shared: Any, chunk: Array) -> Any:
     return _call(which, shared, chunk)
 
 
+def chunk_size(points: int) -> int:
+    """How many rows to solve at once, if each evaluates so many points."""
+    full = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
+    return max(1, min(full, full * _POINTS_PER_ROW // points))
+
+
 def map_rows(
     function: Callable[..., Any],
     shared: Any,
@@ -150,9 +156,8 @@ def map_rows(
     packed, layout = pack(batch)
     points = max(cost, layout.widest())
     on_cpu = jax.default_backend() == "cpu"
-    full = _CPU_CHUNK if on_cpu else _ACCELERATOR_CHUNK
     few = max(len(packed), of) <= _FEW or (on_cpu and layout.widest() >= _LONG)
-    size = 1 if few else max(1, min(full, full * _POINTS_PER_ROW // points))
+    size = 1 if few else chunk_size(points)
     spread = not few and jax.local_device_count() > 1
     order = np.argsort(effort) if effort is not None and len(packed) > size > 1 else None
     with float64():

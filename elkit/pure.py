@@ -23,7 +23,7 @@ from elkit._model.sample import LEFT, RIGHT
 from elkit._model.variance import Variance
 from elkit._precision import require_float64
 from elkit._pure.fit import Fit, fit
-from elkit._pure.preparing import Split, split_sample
+from elkit._pure.preparing import Bounded, Split, split_sample
 from elkit._pure.split import SIZE_NAME, SMALLEST_MIDDLE
 from elkit._tails.pareto import PARETO
 
@@ -34,7 +34,7 @@ Size: TypeAlias = ArrayLike | str
 
 def _size(size: Any, name: str) -> Any:
     """A tail size: a Python int if it is known while tracing."""
-    if isinstance(size, str) and size in _choice.TRACEABLE:
+    if isinstance(size, Bounded) or (isinstance(size, str) and size in _choice.TRACEABLE):
         return size
     if validation.is_rule(size) or jnp.ndim(size):
         raise ValueError(
@@ -70,17 +70,25 @@ def _split(
             f"k + m = {known} leaves no middle in {len(x)} values. Keep k + m well below n."
         )
     growth = {side: equations.growth(side) for side in sizes}
+    sizes = {
+        side: Bounded(size, len(x)) if isinstance(size, jax.core.Tracer) else size
+        for side, size in sizes.items()
+    }
     return split_sample(x, sizes, models, growth, functional, **how)
 
 
 def _expectation(
-    x: ArrayLike, functional: Functional, sizes: Mapping[int, Any], tail: Tails, sound: Array
+    x: ArrayLike,
+    functional: Functional,
+    sizes: Mapping[int, Any],
+    tail: Tails,
+    is_sound: Callable[[Array, Split], Array],
 ) -> Fit:
     equations, power = Expectation(functional), functional.homogeneity
     split = _split(x, sizes, tail, equations, functional, homogeneity=power, compress=True)
     return fit(
         equations,
-        split._replace(valid=split.valid & sound),
+        split._replace(valid=split.valid & is_sound(jnp.asarray(x, float), split)),
         (0,),
         power=0.0 if power is None else power,
     )
@@ -116,10 +124,12 @@ def moment(
     tail: Tails = PARETO,
 ) -> Fit:
     """The traceable form of `elkit.moment`. `order` is a plain number; the rest is as in `mean`."""
-    r, sizes, real = validation.order(order), _sizes(k, m), True
-    if r % 1 and not absolute:
-        real = (jnp.min(jnp.asarray(x)) >= 0) & (isinstance(m, str) or jnp.asarray(m) == 0)
-    return _expectation(x, Power.of(r, absolute=absolute), sizes, tail, real)
+    r, sizes = validation.order(order), _sizes(k, m)
+
+    def is_real(x: Array, split: Split) -> Array:
+        return absolute or not r % 1 or (jnp.min(x) >= 0) & (split.sizes[1] == 0)
+
+    return _expectation(x, Power.of(r, absolute=absolute), sizes, tail, is_real)
 
 
 def expectation(
@@ -141,8 +151,7 @@ def expectation(
     sizes = _sizes(k, m)
     stated, named = integrand.stated_growth(growth), integrand.named_kinks(kinks)
     functional = integrand.describe(integrand.trace(g), stated, named, _modelled(sizes), 1.0)
-    finite = jnp.isfinite(functional(jnp.asarray(x, float))).all()
-    return _expectation(x, functional, sizes, tail, finite)
+    return _expectation(x, functional, sizes, tail, lambda x, _: jnp.isfinite(functional(x)).all())
 
 
 def variance(x: ArrayLike, k: Size, m: Size = 0, *, tail: Tails = PARETO) -> Fit:

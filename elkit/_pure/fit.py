@@ -10,17 +10,18 @@ from jax.typing import ArrayLike
 
 from elkit._answers import ConfidenceInterval, LikelihoodRatioTest
 from elkit._arrays import Array
+from elkit._devices import chunk_size
 from elkit._model import compression
 from elkit._model.equations import Equations
 from elkit._model.quadrature import RUINOUS_ERROR
-from elkit._model.sample import Middle
 from elkit._model.targets import Components
 from elkit._precision import require_float64
-from elkit._pure.preparing import Split
+from elkit._pure.grouping import where_needed
+from elkit._pure.preparing import Exact, Split
 from elkit._solver import answers, newton
 from elkit._solver.fit import fit as fit_sample
 from elkit._solver.problem import Part, Problem, divergence
-from elkit._solver.search import search
+from elkit._solver.search import Found, search
 
 
 @jax.tree_util.register_dataclass
@@ -40,7 +41,7 @@ class Fit:
     k: Array
     m: Array
     _part: Part
-    _exact: Middle | None
+    _exact: Exact | None
     _root_scale: Array  # of the solver's unit; the unit itself may not fit a float
     _indices: tuple[int, ...] = field(metadata={"static": True})  # in θ, of what is estimated
     _is_vector: bool = field(metadata={"static": True})
@@ -129,29 +130,72 @@ def check_level(level: Array) -> None:
         raise ValueError(f"confidence_level must lie between 0 and 1, not {bad:g}. {hint}")
 
 
+def _with_all_points(part: Part, exact: Exact | None) -> Part:
+    if exact is None:
+        return part
+    return part._replace(sample=part.sample._replace(middle=exact.middle()))
+
+
+@jax.jit
+def _seek(data: tuple[Part, Exact | None], question: tuple[Array, ...]) -> Found:
+    part, (held, goal, cut, thorough) = _with_all_points(*data), question
+    steps = newton.MAX_ITERATIONS if part.sample.middle.blocks is None else newton.STEPS_COMPRESSED
+    problem = Problem((part,), Components(held))
+    return search(problem, goal, cut / 2, thorough=thorough, maxiter=steps)
+
+
+def _group(part: Part, points: int) -> int:
+    """How many questions to solve at once, for a middle of so many points."""
+    costs = (max(part.equations.cost(t), t.values.shape[-1]) for t in part.sample.tails)
+    return chunk_size(max([points, *costs]))
+
+
+def _search(
+    part: Part, exact: Exact | None, held: Array, goals: Array, cut: Array, valid: Array
+) -> Found:
+    """The quick answers, improved where a second optimum or the compression is in doubt."""
+    count, compressed = len(goals), part.sample.middle.values.shape[-1]
+    # Like goals take like numbers of steps, and more the nearer a tail is to its edge.
+    effort = jnp.arange(count) + 1 / (2 + jnp.min(part.fit.edge_costs, initial=jnp.inf))
+    ask = partial(where_needed, _seek, effort=effort)
+
+    def questions(thorough: Array) -> tuple[Array, ...]:
+        return held, goals, jnp.full(count, cut), jnp.full(count, thorough)
+
+    def is_exact(found: Found) -> Array:
+        return found.error_bound <= compression.TOLERANCE
+
+    def improve(found: Found, thorough: Array) -> tuple[Found, None]:
+        needed = valid & (~thorough | (found.doubtful & is_exact(found)))
+        group = _group(part, compressed)
+        return ask((part, None), questions(thorough), found, needed=needed, group=group), None
+
+    first = jax.tree.map(lambda column: column[0], questions(jnp.array(True)))
+    shapes = jax.eval_shape(_seek, (part, None), first)
+    found = jax.tree.map(lambda each: jnp.zeros((count, *each.shape), each.dtype), shapes)
+    # As a loop, the two passes share their compiled code.
+    found = jax.lax.scan(improve, found, jnp.array([False, True]))[0]
+    if exact is None:
+        return found
+    needed, group = valid & ~(found.converged & is_exact(found)), _group(part, len(exact.x))
+    return ask((part, exact), questions(jnp.array(True)), found, needed=needed, group=group)
+
+
 @jax.jit
 def _solve(
-    part: Part, exact: Middle | None, held: Array, goals: Array, cut: Array, valid: Array
+    part: Part, exact: Exact | None, held: Array, goals: Array, cut: Array, valid: Array
 ) -> tuple[Array, Array]:
     """For each goal, the statistic and θ."""
-    seek = partial(search, rise=cut / 2, thorough=jnp.array(True))
+    found = _search(*jax.lax.stop_gradient((part, exact, held, goals, cut)), valid)
+    whole = _with_all_points(part, exact)
 
-    def one(task: tuple[Array, Array]) -> tuple[Array, Array]:
-        problem, goal = Problem((part,), Components(task[0])), task[1]
-        steps = newton.MAX_ITERATIONS if exact is None else newton.STEPS_COMPRESSED
-        found = seek(problem, goal, maxiter=steps, active=valid)
-        if exact is not None:
-            again = valid & ~(found.converged & (found.error_bound <= compression.TOLERANCE))
-            problem = problem._replace(
-                parts=(part._replace(sample=part.sample._replace(middle=exact)),)
-            )
-            redone = seek(problem, goal, maxiter=newton.MAX_ITERATIONS, active=again)
-            found = jax.tree.map(partial(jnp.where, again), redone, found)
+    def finish(held: Array, goal: Array, found: Found) -> tuple[Array, Array]:
+        problem = Problem((whole,), Components(held))
         value, point = answers.differentiable(problem, found, goal, cut / 2)
-        found = found._replace(value=value, point=point, converged=found.converged & valid)
+        found = found._replace(value=value, point=point)
         return answers.answer(jax.lax.stop_gradient(problem), goal, found)[:2]
 
-    return jax.lax.map(one, (held, goals))
+    return jax.vmap(finish)(held, goals, found)
 
 
 _fit_sample = jax.jit(fit_sample)
@@ -171,6 +215,9 @@ def fit(
     signs = divergence(found.ends, found.spread.error) * jnp.isfinite(found.edge_costs)[:, None]
     estimate = answers.with_divergence(found.estimate, signs, found.on_edge)[np.array(indices)]
     root_scale = split.unit ** (power / 2)
+    size = jnp.abs(found.spread.centre[np.array(indices)])
+    size = jnp.where(size > 0, size, 1.0) * root_scale * root_scale
+    valid &= (split.unit == 1) | jnp.all((size > np.finfo(float).tiny) & (size < jnp.inf))
     estimate = jnp.where(valid, estimate * root_scale * root_scale, jnp.nan)
     part = Part(equations, split.sample, found)
     return Fit(
