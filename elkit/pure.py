@@ -171,7 +171,7 @@ def estimating_equations(
     kinks: ArrayLike | Callable[[Array], Array] = (),
     tail: Tails = PARETO,
 ) -> Fit:
-    """The traceable form of `elkit.estimating_equations`; `x`, `k`, `m` and `tail` are as in `mean`.
+    """The traceable form of `elkit.estimating_equations`; `k`, `m` and `tail` are as in `mean`.
 
     `initial` may be traced, and g may close over traced values. Such a g cannot be probed, so
     `growth` must then give the power of |x| at which each equation grows, and `kinks` any that it

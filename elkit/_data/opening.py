@@ -9,6 +9,7 @@ import numpy as np
 
 from elkit._data import streaming, validation
 from elkit._data.pooled import PooledSource
+from elkit._data.sharded import ShardedSource, is_spread_sample
 from elkit._data.sources import DeviceSource, HostSource, as_rows
 from elkit._precision import float64
 from elkit._pure.source import Source
@@ -29,6 +30,8 @@ def open_source(x: Any, axis: int | None) -> Source:
         return streaming.open_memory_map(x, axis)
     if isinstance(x, jax.core.Tracer):
         raise ValueError("x is being traced by jit, vmap or grad. Use elkit.pure there.")
+    if is_spread_sample(x, axis):
+        return ShardedSource(x)
     accelerated = jax.default_backend() != "cpu"
     if (
         isinstance(x, jax.Array)

@@ -18,6 +18,7 @@ from elkit._arrays import Array, namespace
 from elkit._model.sample import Blocks, Middle
 
 TOLERANCE = 1e-9  # in the statistic
+_BUFFER = 2**17  # doubles
 
 
 def standardise(values: Array, low: Array, high: Array) -> Array:
@@ -37,25 +38,33 @@ def powers(z: Array, count: int) -> Array:
     return xp.stack([z**j for j in range(count)], axis=-1)
 
 
-def _powers(z: Array, first: int, count: int) -> Array:
-    """`count` successive powers of z, from the 0th or the 1st, along a new first axis."""
-    powers = np.empty((count, *z.shape))
-    powers[0] = z if first else 1.0
-    for j in range(1, count):
-        np.multiply(powers[j - 1], z, out=powers[j])
-    return powers
+def _fill_with_powers(out: Array, first: Array, z: Array) -> None:
+    """first × z^j, along the first axis of `out`."""
+    out[0] = first
+    for j in range(1, len(out)):
+        np.multiply(out[j - 1], z, out=out[j])
 
 
 def power_sums(z: Array, degree: int) -> Array:
-    """Σ z^j along each row, for j below `degree`, which is a multiple of four."""
+    """Σ z^j along a vector, or each row of a matrix, for j below `degree`, which is a multiple of four."""
     if namespace(z) is not np:
         return _traced_power_sums(z, degree)
-    # Each sum is an inner product of a low and a high power, so one small product gives them all.
-    low = _powers(z, 1, 4)
-    high = _powers(low[3], 0, degree // 4)
-    sums = (high.swapaxes(0, -2) @ low.swapaxes(0, -2).mT).reshape(*z.shape[:-1], degree)
-    count = np.full((*z.shape[:-1], 1), float(z.shape[-1]))
-    return np.concatenate([count, sums[..., :-1]], axis=-1)
+    if z.ndim == 1:
+        return power_sums(z[None], degree)[0]
+    # One buffer serves a few rows at a time. Larger ones, or several, leave the processor's cache
+    # and are given back to the system after each block, which is up to ten times slower.
+    step = max(1, _BUFFER // ((4 + degree // 4) * max(z.shape[1], 1)))
+    buffer = np.empty((4 + degree // 4, min(step, len(z)), z.shape[1]))
+    sums = np.full((len(z), degree + 1), float(z.shape[1]))
+    for start in range(0, len(z), step):
+        rows = z[start : start + step]
+        # Each sum is an inner product of a low and a high power, so one product gives them all.
+        low, high = buffer[:4, : len(rows)], buffer[4:, : len(rows)]
+        _fill_with_powers(low, rows, rows)
+        _fill_with_powers(high, 1.0, low[3])
+        products = high.swapaxes(0, 1) @ low.swapaxes(0, 1).mT
+        sums[start : start + step, 1:] = products.reshape(len(rows), degree)
+    return sums[:, :-1]
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))

@@ -1,8 +1,8 @@
 """Work that only some rows of a batch need, or that some finish long before the rest.
 
-Under `vmap` a `cond` runs both branches and a loop lasts as long as its slowest row, so every sample
-would pay for the hardest. Here `vmap` only lengthens a list of questions. Those that need an answer
-are sorted by effort and solved a group at a time.
+Under `vmap` a `cond` runs both branches and a loop lasts as long as its slowest row, so every
+sample would pay for the hardest. Here `vmap` only lengthens a list of questions. Those that need an
+answer are sorted by effort and solved a group at a time.
 """
 
 from collections.abc import Callable

@@ -3,8 +3,9 @@
 import threading
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import cache
 from itertools import groupby
 from typing import Any, NamedTuple
 
@@ -15,10 +16,12 @@ from numpy.typing import NDArray
 from elkit._data.faults import INFINITE, OK, UNDEFINED
 from elkit._errors import ElkitWarning
 from elkit._precision import float64
+from elkit._studies import program
 from elkit._studies.grid import Cell, Setting
 from elkit._studies.sampling import generate
 
 _STATUSES_WITH_INTERVALS = (OK, INFINITE, UNDEFINED)
+Limits = tuple[Any, Any, Any]  # the low limits, the high limits, and the statuses or None
 
 
 class Chunk(NamedTuple):
@@ -41,17 +44,32 @@ class Chunk(NamedTuple):
 
 def run_chunk(cell: Cell, start: int, stop: int) -> Chunk:
     """Run replications `start` to `stop - 1`. The outcome depends on nothing but the arguments."""
-    samples: list[Any] = [
-        generate(law._sampler(), cell.n, start, stop, seed=cell.seed, arm=arm)
-        for arm, law in enumerate(cell.laws)
-    ]
-    if jax.default_backend() == "cpu":
-        samples = [np.asarray(each) for each in samples]  # Read-only views, not copies.
+
+    @cache
+    def samples() -> list[Any]:
+        arms = [
+            generate(law._sampler(), cell.n, start, stop, seed=cell.seed, arm=arm)
+            for arm, law in enumerate(cell.laws)
+        ]
+        on_cpu = jax.default_backend() == "cpu"
+        return [np.asarray(each) for each in arms] if on_cpu else arms  # views, not copies
+
+    def intervals(settings: list[Setting]) -> Iterator[Limits]:
+        if not program.is_preferred() or settings[0].method.takes != "tails":
+            yield from _intervals(settings, samples(), cell.levels)
+            return
+        for setting, plan in zip(settings, program.plans(cell, settings), strict=True):
+            if plan is None:
+                yield from _intervals([setting], samples(), cell.levels)
+            else:
+                found = program.limits(plan, cell, setting, start, stop)
+                yield from _completed(found, setting, samples, cell.levels)
+
     limits, failures = [], []
     with float64(), _SILENCER.silenced():
         for label, group in groupby(cell.settings, key=lambda setting: setting.method.label):
             try:
-                for low, high, status in _intervals(list(group), samples, cell.levels):
+                for low, high, status in intervals(list(group)):
                     pair, reasons = _checked(low, high, status, stop - start)
                     limits.append(pair)
                     failures.append(reasons)
@@ -62,7 +80,7 @@ def run_chunk(cell: Cell, start: int, stop: int) -> Chunk:
 
 def _intervals(
     settings: list[Setting], samples: list[Any], levels: tuple[float, ...]
-) -> Iterator[tuple[Any, Any, Any]]:
+) -> Iterator[Limits]:
     """The low limits, high limits and statuses for each setting of one method, at each level."""
     method = settings[0].method
     if method.takes == "size":
@@ -81,6 +99,20 @@ def _intervals(
         for level in levels:
             low, high = result.confidence_interval(level)
             yield low, high, getattr(result, "status", None)
+
+
+def _completed(
+    found: NDArray, setting: Setting, samples: Callable[[], list[Any]], levels: tuple[float, ...]
+) -> Iterator[Limits]:
+    """A program's limits. The samples that have none go to the method itself, which says why."""
+    status = np.full(found.shape[-1], OK, dtype=object)
+    rows = np.flatnonzero(np.isnan(found).any(axis=(0, 1)))
+    if len(rows):
+        few = [np.asarray(each[rows]) for each in samples()]
+        for pair, (low, high, why) in zip(found, _intervals([setting], few, levels), strict=True):
+            pair[:, rows], status[rows] = (low, high), why
+    for low, high in found:
+        yield low, high, status
 
 
 def _checked(low: Any, high: Any, status: Any, count: int) -> tuple[NDArray, dict[str, int]]:

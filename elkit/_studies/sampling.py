@@ -45,8 +45,14 @@ def fast_log(x: jax.Array) -> jax.Array:
     return exponent.astype(jnp.float64) * math.log(2) + 2 * a * below / above
 
 
+def root_of(seed: int, arm: int = 0) -> np.uint64:
+    """The generator's state. The two arms of a two-sample study are independent."""
+    return np.random.SeedSequence(seed, spawn_key=(arm,)).generate_state(1, np.uint64)[0]
+
+
 @partial(jax.jit, static_argnames="n")
-def _generate(sampler: Sampler, root: jax.Array, replications: jax.Array, n: int) -> jax.Array:
+def draw(sampler: Sampler, root: jax.Array, replications: jax.Array, n: int) -> jax.Array:
+    """The samples with these numbers, a row each."""
     keys = splitmix64(root, replications)[:, None]
 
     def uniforms(index: int) -> jax.Array:
@@ -60,11 +66,7 @@ def _generate(sampler: Sampler, root: jax.Array, replications: jax.Array, n: int
 def generate(
     sampler: Sampler, n: int, start: int, stop: int, *, seed: int, arm: int = 0
 ) -> jax.Array:
-    """Replications `start` to `stop - 1`, a row each, generated across the local devices.
-
-    The two arms of a two-sample study are independent.
-    """
-    root = np.random.SeedSequence(seed, spawn_key=(arm,)).generate_state(1, np.uint64)[0]
+    """Replications `start` to `stop - 1`, a row each, generated across the local devices."""
     devices = jax.local_device_count()
     count = stop - start
     padding = -count % devices
@@ -72,5 +74,5 @@ def generate(
         replications = jnp.asarray(np.arange(start, stop + padding, dtype=np.uint64))
         if devices > 1:
             replications = jax.device_put(replications, by_rows())
-        samples = _generate(sampler, root, replications, n)
+        samples = draw(sampler, root_of(seed, arm), replications, n)
         return samples[:count] if padding else samples

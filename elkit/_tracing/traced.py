@@ -6,7 +6,7 @@ that reads a changed global gives a stale answer. Keyed by its program, a functi
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -15,7 +15,6 @@ import numpy as np
 from jax.extend import core
 
 from elkit._arrays import Array
-from elkit._precision import float64
 
 
 @dataclass(frozen=True)
@@ -23,7 +22,7 @@ class Program:
     """A jaxpr whose constants are arguments. Programs that compute the same compare equal."""
 
     text: str
-    nested_constants: tuple[bytes, ...]
+    nested_constants: tuple[bytes, ...]  # and whatever else the text does not show
     output: Any  # the tree structure of the result
     jaxpr: Any = field(compare=False)
     source: tuple[Callable[..., Any], tuple[Any, ...]] = field(compare=False)
@@ -47,7 +46,7 @@ class Traced:
     @classmethod
     def of(cls, function: Callable[..., Any], *examples: Array) -> "Traced":
         """Trace `function` at arrays like `examples`. Its own errors pass through."""
-        with float64():
+        with jax.enable_x64(True):
             # The lambda is new each time, which defeats JAX's cache of traces.
             closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
         variables, constants = list(closed.jaxpr.constvars), list(closed.consts)
@@ -68,7 +67,7 @@ class Traced:
             value if isinstance(value, jax.core.Tracer) else np.array(value, variable.aval.dtype)
             for value, variable in zip(constants, variables, strict=True)
         )
-        nested = tuple(np.asarray(value).tobytes() for value in _nested_constants(jaxpr))
+        nested = (*_built_in(jaxpr), *_derivative_rules(jaxpr, len(variables)))
         output = jax.tree.structure(result)
         return cls(Program(str(jaxpr), nested, output, jaxpr, (function, examples)), copies)
 
@@ -82,16 +81,50 @@ class Traced:
         return jax.tree.unflatten(self.program.output, results)
 
 
-def _nested_constants(jaxpr: Any) -> Iterator[Any]:
-    """What the jitted functions, loops and branches inside a jaxpr have built in."""
-    for step in jaxpr.eqns:
+def _nested(jaxpr: Any) -> Iterator[tuple[Any, Any]]:
+    """A jaxpr and the jitted functions, loops and branches inside it, each with its constants."""
+    body = getattr(jaxpr, "jaxpr", jaxpr)
+    yield body, getattr(jaxpr, "consts", ())
+    for step in body.eqns:
         for inner in jax.tree.leaves(step.params):
             if isinstance(inner, core.ClosedJaxpr | core.Jaxpr):
-                yield from getattr(inner, "consts", ())
-                body = getattr(inner, "jaxpr", inner)
-                atoms = [*body.outvars, *(atom for each in body.eqns for atom in each.invars)]
-                yield from (atom.val for atom in atoms if isinstance(atom, core.Literal))
-                yield from _nested_constants(body)
+                yield from _nested(inner)
+
+
+def _built_in(jaxpr: Any) -> Iterator[bytes]:
+    """The numbers that a jaxpr holds, at any depth."""
+    for body, constants in _nested(jaxpr):
+        atoms = [*body.outvars, *(atom for step in body.eqns for atom in step.invars)]
+        literals = [atom.val for atom in atoms if isinstance(atom, core.Literal)]
+        yield from (np.asarray(value).tobytes() for value in (*constants, *literals))
+
+
+def _derivative_rules(jaxpr: Any, first: int) -> tuple[bytes, ...]:
+    """The second derivative in the inputs from `first` on, if a `custom_jvp` has a part in it.
+
+    A jaxpr shows only the name of such a rule, and the solver computes with what the rule does.
+    """
+    steps = (step for body, _ in _nested(jaxpr) for step in body.eqns)
+    if not any(step.primitive is core.primitives.custom_jvp_call_p for step in steps):
+        return ()
+
+    def with_slope(function: Callable[..., Any]) -> Callable[..., Any]:
+        return lambda *arguments: jax.jvp(function, arguments, arguments)
+
+    def derivatives(*inputs: Array) -> Any:
+        function = partial(jax.core.eval_jaxpr, jaxpr, (), *inputs[:first])
+        return with_slope(with_slope(function))(*inputs[first:])
+
+    try:
+        with jax.enable_x64(True):
+            closed = jax.make_jaxpr(derivatives)(*_shapes(jaxpr))
+        return (str(closed).encode(), *_built_in(closed))
+    except Exception as error:  # `trace_checked` explains it, if the solver needs the derivative
+        return (_first_line(error).encode(),)
+
+
+def _shapes(jaxpr: Any) -> list[jax.ShapeDtypeStruct]:
+    return [jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in jaxpr.invars]
 
 
 def _retrace(source: tuple[Any, ...], text: str, nested: tuple[bytes, ...]) -> Program:
@@ -142,11 +175,11 @@ def _first_line(error: Exception) -> str:
 @lru_cache(maxsize=256)
 def _differentiate(program: Program) -> None:
     """Trace a second derivative as the solver does, so that a failure can be explained."""
-    shapes = [jax.ShapeDtypeStruct(v.aval.shape, v.aval.dtype) for v in program.jaxpr.invars]
+    shapes = _shapes(program.jaxpr)
     first = len(shapes) - len(program.source[1])
 
     def total(*inputs: Array) -> Array:
         return jnp.sum(jax.core.eval_jaxpr(program.jaxpr, (), *inputs)[0])
 
-    with float64():
+    with jax.enable_x64(True):
         jax.eval_shape(jax.jacfwd(jax.value_and_grad(total, first), first), *shapes)

@@ -1,12 +1,14 @@
-"""Time elkit's intervals against statsmodels' `DescStat.ci_mean`, on the same data in one run.
+"""Time elkit against a peer on the same data in one run, and print each time as a ratio.
 
     python examples/benchmarks/intervals.py                 every row
     python examples/benchmarks/intervals.py batch single    some rows
 
-Each time is the median of several calls from a raw array to both 95% limits, after a first call
-that compiles. It uses whatever devices JAX finds.
+The rates are against statsmodels' `DescStat.ci_mean` at n = 1000, from a raw array to both 95%
+limits. Each time is the median of three calls, after a first that compiles. It uses whatever
+devices JAX finds. Run it on an otherwise idle machine.
 """
 
+import argparse
 import os
 import subprocess
 import sys
@@ -17,21 +19,29 @@ import warnings
 from functools import partial
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import statsmodels.api as sm
 from statsmodels.emplike.descriptive import DescStat
 
 import elkit
 
-RNG = np.random.default_rng(0)
+N, K = 1000, 37
+ROWS = {}
 
 
-def frechet(*shape):
-    x = RNG.standard_exponential(shape)
-    x **= -1 / 1.5
+def row(function):
+    ROWS[function.__name__.replace("_", "-")] = function
+    return function
+
+
+def frechet(*shape, alpha=1.5, seed=0):
+    x = np.random.default_rng(seed).standard_exponential(shape)
+    x **= -1 / alpha
     return x
 
 
-def seconds(work, repeats=5):
+def seconds(work, repeats=3):
     times = []
     for _ in range(repeats):
         start = time.perf_counter()
@@ -40,105 +50,209 @@ def seconds(work, repeats=5):
     return float(np.median(times))
 
 
-def interval(x, **sizes):
-    limits = elkit.mean(x, axis=-1, **sizes).confidence_interval()
-    assert not np.isnan(limits).any()
+def peak_bytes(work):
+    """The most that NumPy and Python hold at once. JAX's own buffers are not seen."""
+    tracemalloc.start()
+    work()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return peak
 
 
-def peer(samples):
-    """statsmodels' time for one interval."""
-    return seconds(lambda: [DescStat(x).ci_mean() for x in samples], 3) / len(samples)
+def means(x, **options):
+    return elkit.mean(x, axis=-1, **options).confidence_interval()
 
 
-def compare(label, work, count, theirs):
-    first = seconds(work, 1)
-    ours = seconds(work, 3) / count
+def rate(label, work, x):
+    """Print how many times statsmodels' rate `work` has. It gives limits for each row of x."""
+    start = time.perf_counter()
+    failed = np.isnan(work()).any(axis=0).sum()
+    first, ours = time.perf_counter() - start, seconds(work)
+    theirs = seconds(lambda: [DescStat(each).ci_mean() for each in x[:100]]) / len(x[:100])
     print(
-        f"{label}: {ours * 1e6:.1f} µs an interval, statsmodels {theirs * 1e6:.0f} µs, "
-        f"{theirs / ours:.1f} times; compiling took {max(first - ours * count, 0):.1f} s"
+        f"{label:<34}{theirs * len(x) / ours:6.1f} times statsmodels' rate: "
+        f"{ours / len(x) * 1e6:.0f} µs against {theirs * 1e6:.0f}; "
+        f"first call {first:.0f} s" + f"; {failed} of {len(x)} failed" * bool(failed)
     )
 
 
+@row
 def batch():
-    x = frechet(10_000, 1000)
-    theirs = peer(x[:200])
-    compare("10,000 samples, k = 37", partial(interval, x, k=37, m=0), len(x), theirs)
-    compare("10,000 samples, automatic k and m", partial(interval, x), len(x), theirs)
-    x *= RNG.choice([-1, 1], x.shape)
-    work = partial(interval, x, k=37, m=37)
-    compare("10,000 samples, two tails, k = m = 37", work, len(x), peer(x[:200]))
+    x = frechet(10_000, N)
+    rate("Batch, one tail", partial(means, x, k=K, m=0), x)
+    rate("Batch, automatic k and m", partial(means, x), x)
 
 
+@row
+def two_tails():
+    x = frechet(5000, N) * np.random.default_rng(1).choice([-1, 1], (5000, N))
+    rate("Batch, two tails", partial(means, x, k=K, m=K), x)
+
+
+@row
+def owen():
+    x = frechet(2000, N, alpha=1.8)
+    rate("Batch, k = m = 0, on Fréchet(1.8)", partial(means, x, k=0, m=0), x)
+
+
+@row
+def generalized_pareto():
+    x = frechet(1000, N)
+    work = partial(means, x, k=2 * K, m=0, tail=elkit.GeneralizedPareto())
+    rate("Batch, generalized Pareto tail", work, x)
+
+
+@row
+def robust():
+    x = frechet(1000, N)
+    rate("Batch, robust tail", partial(means, x, m=0, tail="robust"), x)
+
+
+@row
+def pure():
+    x = frechet(2000, N)
+    limits = jax.jit(jax.vmap(lambda each: elkit.pure.mean(each, K).confidence_interval()))
+    with jax.enable_x64(True):
+        rate("jit(vmap(elkit.pure.mean))", lambda: jax.block_until_ready(limits(x)), x)
+
+
+@row
 def single():
-    samples = frechet(200, 1000)
-    theirs = peer(samples)
-    for label, sizes in ("k = 37", {"k": 37, "m": 0}), ("automatic k and m", {}):
-        compare(
-            f"One sample, {label}",
-            lambda sizes=sizes: [interval(x, **sizes) for x in samples],
-            len(samples),
-            theirs,
-        )
+    x = frechet(200, N)
+    for label, sizes in ("One sample", {"k": K, "m": 0}), ("One sample, automatic k and m", {}):
+        rate(label, lambda sizes=sizes: np.transpose([means(each, **sizes) for each in x]), x)
 
 
+@row
+def variances():
+    x = frechet(1000, N, alpha=3)
+    rate("Batch of variances", lambda: elkit.variance(x, K, 0, axis=1).confidence_interval(), x)
+
+
+@row
+def ratios():
+    x, y = frechet(1000, N), frechet(1000, N, seed=1)
+
+    def work():
+        return elkit.ratio(*(elkit.mean(z, K, 0, axis=1) for z in (x, y))).confidence_interval()
+
+    rate("Batch of ratios", work, x)
+
+
+@row
+def compare():
+    x, y = frechet(1000, N), frechet(1000, N, seed=1)
+
+    def work():
+        return elkit.compare(x, y, k=2 * K, m=0, axis=1).ratio.confidence_interval()
+
+    rate("Batch of compare", work, x)
+
+
+@row
 def long():
-    for exponent in (6, 7, 8):
-        n = 10**exponent
-        x, k = frechet(n), int((best := 2 * n ** (2 / 3)) / np.log(best))
-        work = partial(interval, x, k=k, m=0)
+    n = 10**7
+    x, k = frechet(n), int((best := 2 * n ** (2 / 3)) / np.log(best))
+    partition = seconds(partial(np.partition, x, n - k))
+    for label, sizes in ("", {"k": k, "m": 0}), (", automatic k and m", {}):
+        work = partial(means, x, **sizes)
         work()
-        ours, partition = seconds(work, 3), seconds(partial(np.partition, x, n - k), 3)
-        tracemalloc.start()
-        work()
-        memory = tracemalloc.get_traced_memory()[1] / x.nbytes
-        tracemalloc.stop()
-        line = (
-            f"n = 10^{exponent}: {ours * 1e3:.0f} ms, {ours / partition:.1f} times np.partition, "
-            f"extra memory {memory:.2f} times the data"
+        ours = seconds(work)
+        print(
+            f"One sample of 10^7{label}: {ours / partition:.1f} times np.partition "
+            f"({ours * 1e3:.0f} ms); extra memory {peak_bytes(work) / x.nbytes:.2f} times the data"
         )
-        if exponent == 7:
-            theirs = seconds(DescStat(x).ci_mean, 1)
-            line += f"; statsmodels {theirs:.1f} s, {theirs / ours:.0f} times"
-            line += f"; automatic k and m {seconds(partial(interval, x)) * 1e3:.0f} ms"
-        print(line)
 
 
-def compiles():
-    events = []
-    jax.monitoring.register_event_duration_secs_listener(lambda name, _, **__: events.append(name))
-    jax.clear_caches()
-    for n in np.geomspace(100, 100_000, 50).astype(int):
-        interval(frechet(n), k=int(n**0.5), m=0)
-    count = sum(name.endswith("backend_compile_duration") for name in events)
-    print(f"50 samples, n from 100 to 100,000, each with a new k: {count} compiles")
+@row
+def regression():
+    n, rng = 10**6, np.random.default_rng(1)
+    design = np.column_stack([np.ones(n), rng.normal(size=(n, 4))])
+    y = np.exp(design @ [1.0, 0.2, -0.1, 0.05, 0.0]) * frechet(n, alpha=2.5)
+    family = sm.families.Gamma(sm.families.links.Log())
 
+    def work(rows):
+        return elkit.regression(y[:rows], design[:rows], link="log", m=0).confidence_interval()
 
-def process():
-    def run(*arguments, **variables):
-        command = [sys.executable, *arguments]
-        subprocess.run(command, check=True, capture_output=True, env=os.environ | variables)
-
-    def danish(cache):
-        run("-m", "elkit", "mean", "--dataset", "danish", XDG_CACHE_HOME=cache)
-
-    def first_run():
-        with tempfile.TemporaryDirectory() as empty:
-            danish(empty)
-
-    floor = seconds(partial(run, "-c", "import jaxopt"), 3)
-    first = seconds(first_run, 1)
-    with tempfile.TemporaryDirectory() as cache:
-        danish(cache)
-        later = seconds(partial(danish, cache), 3)
+    # The first call at each size compiles, and serves to measure the memory.
+    quarter, whole = (peak_bytes(partial(work, rows)) for rows in (n // 4, n))
+    ours, theirs = seconds(partial(work, n), 1), seconds(sm.GLM(y, design, family).fit, 1)
     print(
-        f"elkit mean --dataset danish: {later:.1f} s, {later / floor:.1f} times importing jaxopt "
-        f"({floor:.1f} s); the first run ever {first:.1f} s, {first / floor:.1f} times"
+        f"Regression of 10^6 rows on 5 columns: {ours / theirs:.1f} times one statsmodels GLM fit "
+        f"({ours:.1f} s); {whole / quarter:.1f} times the memory of a quarter of the rows"
     )
+
+
+def python(*arguments, **variables):
+    """Run a fresh interpreter, which shares no cache of JAX's with this one. Return its output."""
+    environment = {name: value for name, value in os.environ.items() if "_CACHE" not in name}
+    command = [sys.executable, *arguments]
+    return subprocess.check_output(command, env=environment | variables, text=True)
+
+
+@row
+def command():
+    floor = seconds(partial(python, "-c", "import jaxopt"))
+    with tempfile.TemporaryDirectory() as cache:
+        for label, line, repeats in (
+            ("elkit --help", "--help", 3),
+            ("elkit mean --dataset danish, the first ever", "mean --dataset danish", 1),
+            ("elkit mean --dataset danish, warm", "mean --dataset danish", 3),
+        ):
+            work = partial(python, "-m", "elkit", *line.split(), XDG_CACHE_HOME=cache)
+            ours = seconds(work, repeats)
+            print(f"{label}: {ours / floor:.2f} times importing jaxopt ({ours:.2f} s)")
+
+
+class Weibull:
+    """A user's tail of two parameters: P(X > x) falls as exp(-c x^s)."""
+
+    def log_density(self, params, x, threshold):
+        shape, z = jnp.exp(params[0]), jnp.log(x / threshold)
+        rate = jnp.exp(params[1] + shape * z)
+        return params[0] + params[1] + shape * z - jnp.log(x) - rate + jnp.exp(params[1])
+
+    def quantile(self, params, survival, threshold):
+        return threshold * (1 - jnp.log(survival) / jnp.exp(params[1])) ** jnp.exp(-params[0])
+
+    def initial(self, x, threshold):
+        return jnp.array([-1.0, 1.0])
+
+
+def first_interval(name):
+    """Print the time of this process's first interval, which is nearly all compiling."""
+    x = np.random.default_rng(0).weibull(0.5, N)
+    tail = Weibull() if name == "user" else elkit.Pareto()
+    work = partial(elkit.mean, x, k=100, m=0, tail=tail)
+    print(seconds(lambda: work().confidence_interval(), 1))
+
+
+@row
+def user_tail():
+    run = partial(python, __file__, JAX_ENABLE_COMPILATION_CACHE="false")
+    own, pareto = (float(run("--first-interval", name)) for name in ("user", "pareto"))
+    print(
+        f"A user's two-parameter tail compiles in {own / pareto:.1f} times what the Pareto tail "
+        f"takes ({own:.0f} s against {pareto:.0f})"
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("rows", nargs="*", metavar="row", help=f"any of: {', '.join(ROWS)}")
+    parser.add_argument("--first-interval", help=argparse.SUPPRESS)
+    arguments = parser.parse_args()
+    if unknown := set(arguments.rows) - set(ROWS):
+        parser.error(f"there is no row {min(unknown)!r}. Choose from {', '.join(ROWS)}")
+    warnings.simplefilter("ignore", elkit.ElkitWarning)  # some samples have no finite estimate
+    if arguments.first_interval:
+        first_interval(arguments.first_interval)
+        return
+    print(f"jax {jax.__version__}, numpy {np.__version__}, {jax.devices()}, {os.cpu_count()} cores")
+    for name in arguments.rows or ROWS:
+        ROWS[name]()
+        sys.stdout.flush()
 
 
 if __name__ == "__main__":
-    warnings.simplefilter("ignore", elkit.ElkitWarning)  # some samples have no finite estimate
-    rows = {row.__name__: row for row in (compiles, batch, single, long, process)}
-    print(f"jax {jax.__version__}, numpy {np.__version__}, {jax.devices()}, {os.cpu_count()} cores")
-    for name in sys.argv[1:] or rows:
-        rows[name]()
+    main()

@@ -55,7 +55,7 @@ def time_one_cell(replications):
     rate = replications / seconds
     print(f"  batch of {BATCH:,}: {batch_rate:,.0f} intervals a second")
     print(f"  simulate: {seconds:.1f} s, {rate:,.0f} a second")
-    print(f"  ratio of the rates: {rate / batch_rate:.2f} (target: 0.5 or more)")
+    print(f"  ratio of the rates: {rate / batch_rate:.2f}")
     print(f"  coverage {row.coverage:.4f} +- {row.coverage_error:.4f}, {row.failed} failed")
 
 
@@ -71,11 +71,11 @@ def main():
     with tempfile.TemporaryDirectory() as directory:
         _, seconds, cpu, peak = measure("-m", "elkit", "reproduce", "--out", directory)
     print("elkit reproduce, 500 replications, whole process")
-    print(f"  {seconds:.1f} s (target: under 60), {cpu:.1f} CPU s, peak memory {peak:.0f} MB")
+    print(f"  {seconds:.1f} s, {cpu:.1f} CPU s, peak memory {peak:.0f} MB")
 
     print(f"Frechet(1.5), n = 1000, k = 37, level 0.95, {args.replications:,} replications")
     output, _, _, peak = measure(__file__, "--cell", "--replications", str(args.replications))
-    print(f"{output}  peak memory {peak:.0f} MB (target: under 2000)")
+    print(f"{output}  peak memory {peak:.0f} MB")
 
 
 if __name__ == "__main__":

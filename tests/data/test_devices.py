@@ -1,47 +1,85 @@
 import os
+import pickle
 import subprocess
 import sys
+from functools import partial
 
 import jax
 import numpy as np
+import on_four_devices
 import pytest
 
 import elkit
 from elkit import _devices as devices
 from elkit._pure import passes
 from elkit._results import asking
-
-ON_FOUR_DEVICES = """
-import sys
-import jax, numpy as np
-import elkit
-from elkit import _devices as devices
-from elkit._data import sources
-
-x = np.load(sys.argv[1])
-with jax.enable_x64(True):
-    sharded = jax.device_put(x, devices.by_rows())
-result = elkit.mean(sharded, k=25, m=0, axis=1, nan_policy="omit")
-assert isinstance(result._prepared.source, sources.DeviceSource)
-np.save(sys.argv[2], [result.estimate, *result.confidence_interval()])
-where = devices.map_rows(lambda _, row: jax.lax.axis_index("rows") + 0 * row, None, np.zeros(999))
-assert set(where) == {0, 1, 2, 3}
-"""
+from elkit._studies import program
+from elkit._studies.grid import lay_out
+from elkit.distributions import Frechet, StudentT
 
 
-@pytest.mark.slow
-def test_a_batch_spreads_over_four_devices(tmp_path):
-    x = np.random.default_rng(0).exponential(size=(80, 600)) ** (-1 / 2.2)
-    x[3, 5] = np.nan
-    np.save(tmp_path / "x.npy", x)
+def run_on_four_devices(work, folder):
     subprocess.run(
-        [sys.executable, "-c", ON_FOUR_DEVICES, tmp_path / "x.npy", tmp_path / "answers.npy"],
+        [sys.executable, on_four_devices.__file__, work, folder / "answers"],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"},
         check=True,
     )
-    here = elkit.mean(x, k=25, m=0, axis=1, nan_policy="omit")
-    expected = np.array([here.estimate, *here.confidence_interval()])
-    assert np.load(tmp_path / "answers.npy") == pytest.approx(expected, rel=1e-9)
+    return pickle.loads((folder / "answers").read_bytes())
+
+
+@pytest.mark.slow
+def test_batches_and_a_sharded_vector_under_a_users_mesh(tmp_path):
+    x = on_four_devices.batch()
+    means, one = on_four_devices.means(x), on_four_devices.of_one_sample(x[:4].ravel())
+    for found in run_on_four_devices("arrays", tmp_path).values():
+        for theirs, ours in zip(found, (means, means, one), strict=True):
+            assert theirs == pytest.approx(ours, rel=1e-8)
+
+
+@pytest.mark.slow
+def test_a_simulation_on_four_devices_gives_the_hosts_table(tmp_path):
+    table, returned = run_on_four_devices("simulation", tmp_path)
+    expected = on_four_devices.study()
+    for theirs, ours in zip(table, expected, strict=True):
+        assert theirs == pytest.approx(ours, rel=1e-6, nan_ok=True)
+    failed = expected.where(method="mean", confidence_level=0.9)
+    assert "tied_tail" in failed.rows[0].failure_reasons
+    assert returned == failed["failed"].sum() < 45
+
+
+def plans(law, k, m, method):
+    (cell,) = lay_out(law, 600, k, m, 0.95, method, 1.0, 0)
+    return cell, program.plans(cell, list(cell.settings))
+
+
+def test_a_program_serves_what_the_traced_core_can():
+    sizes = [plan and plan.sizes for plan in plans(Frechet(3), [9, 30, 0, "auto"], 0, "mean")[1]]
+    assert sizes == [(30, 0), (30, 0), (0, 0), ("auto", 0)]
+    assert plans(Frechet(3), 9, "auto", "variance")[1][0].sizes == (9, 0)
+    assert plans(StudentT(3), 9, "auto", partial(elkit.moment, order=2))[1][0].sizes == (9, "auto")
+    assert plans(Frechet(3), 9, 0, "owen")[1][0].sizes == (0, 0)
+    assert plans(Frechet(3), ["gomes", len, 599], 0, "mean")[1] == [None] * 3
+    for bound in ({"tail": "robust"}, {"counts": np.ones(600)}):
+        assert plans(Frechet(3), 9, 0, partial(elkit.mean, **bound))[1] == [None]
+
+
+def assert_lowers_for_cuda(function, *arguments):
+    with jax.enable_x64(True):
+        specs = jax.tree.map(jax.numpy.asarray, arguments)
+        text = function.trace(*specs).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in text
+    assert "callback" not in text
+    return text
+
+
+@pytest.mark.slow
+def test_a_whole_chunk_lowers_for_cuda_and_returns_only_limits():
+    cell, (plan,) = plans(StudentT(3), "auto", "auto", "mean")
+    arguments = program.arguments(cell, cell.settings[0], 0, 100)
+    text = assert_lowers_for_cuda(program.compiled(plan), *arguments)
+    (main,) = (line for line in text.splitlines() if "func.func public @main" in line)
+    assert main.partition("->")[2].count("tensor<") == 1
+    assert f"-> (tensor<{len(arguments[0])}x2x1xf64>" in main
 
 
 def test_selection_and_the_batched_kernel_lower_for_cuda():
@@ -58,8 +96,4 @@ def test_selection_and_the_batched_kernel_lower_for_cuda():
         largest = passes._largest(x, side=1, depth=26, missing=False)
         return largest, kernel(((result._fitted.equations,), (True, 60)), chunk).array
 
-    with jax.enable_x64(True):
-        exported = jax.export.export(jax.jit(on_device), platforms=["cuda"])(x, chunk)
-    assert exported.platforms == ("cuda",)
-    assert "stablehlo.while" in exported.mlir_module()
-    assert "callback" not in exported.mlir_module()
+    assert_lowers_for_cuda(jax.jit(on_device), x, chunk)
