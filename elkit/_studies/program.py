@@ -55,6 +55,11 @@ def _traceable_form(method: Method) -> Any:
     return next((form for eager, form in forms if function is eager), None)
 
 
+def _seems_positive(cell: Cell) -> bool:
+    pilot = generate(cell.laws[0]._sampler(), _PILOT, 0, 1, seed=cell.seed)
+    return bool(np.asarray(pilot).min() >= 0)
+
+
 def plans(cell: Cell, settings: list[Setting]) -> list[Plan | None]:
     """For each setting of one method, its plan, or None if `elkit.pure` cannot serve it."""
     bound, function = settings[0].method.bound, _traceable_form(settings[0].method)
@@ -73,7 +78,7 @@ def plans(cell: Cell, settings: list[Setting]) -> list[Plan | None]:
     positive = (
         any(isinstance(m, str) for _, m in pairs)
         and not models[LEFT].shift_invariant
-        and bool(generate(cell.laws[0]._sampler(), _PILOT, 0, 1, seed=cell.seed).min() >= 0)
+        and _seems_positive(cell)
     )
 
     def plan(pair: tuple[Any, Any]) -> Plan | None:

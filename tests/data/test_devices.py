@@ -41,7 +41,10 @@ def test_a_simulation_on_four_devices_gives_the_hosts_table(tmp_path):
     table, returned = run_on_four_devices("simulation", tmp_path)
     expected = on_four_devices.study()
     for theirs, ours in zip(table, expected, strict=True):
-        assert theirs == pytest.approx(ours, rel=1e-6, nan_ok=True)
+        assert list(theirs) == [
+            pytest.approx(cell, rel=1e-6, nan_ok=True) if isinstance(cell, float) else cell
+            for cell in ours
+        ]
     failed = expected.where(method="mean", confidence_level=0.9)
     assert "tied_tail" in failed.rows[0].failure_reasons
     assert returned == failed["failed"].sum() < 45
