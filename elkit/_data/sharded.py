@@ -50,8 +50,9 @@ class ShardedSource(DeviceSource):
         width: int = 0,
         **fixed: Any,
     ) -> Any:
-        options = tuple((name, value) for name, value in fixed.items() if isinstance(value, int))
-        given = {name: value for name, value in fixed.items() if not isinstance(value, int)}
+        # Flags and sizes shape the program. A functional may hold arrays, so it is an argument.
+        options = tuple(item for item in fixed.items() if np.isscalar(item[1]))
+        given = {name: value for name, value in fixed.items() if not np.isscalar(value)}
         pieces = [shard.data for shard in self._data.addressable_shards if not shard.replica_id]
         with float64():
             # All the devices start before any is waited for.
