@@ -46,7 +46,7 @@ def _fill_with_powers(out: Array, first: Array, z: Array) -> None:
 
 
 def power_sums(z: Array, degree: int) -> Array:
-    """Σ z^j along a vector, or each row of a matrix, for j below `degree`, which is a multiple of four."""
+    """Σ z^j along a vector or the rows of a matrix, for j below `degree`, a multiple of four."""
     if namespace(z) is not np:
         return _traced_power_sums(z, degree)
     if z.ndim == 1:

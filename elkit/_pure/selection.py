@@ -30,8 +30,9 @@ def top(values: Array, depth: int) -> Array:
 
 
 def _ranking(row: Array, depth: int) -> Array:
-    index = jax.lax.top_k(row.astype(jnp.float32), min(depth + _MARGIN, len(row)))[1]
-    found = row[index]
+    rough = jax.lax.top_k(row.astype(jnp.float32), min(depth + _MARGIN, len(row)))[1]
+    # If `rough` were sliced, XLA would no longer see a selection, and would sort the whole row.
+    found, index = row[rough], jnp.arange(len(rough))
     for sweep in range(_SWEEPS):
         pairs = np.arange(len(index)) % 2 == sweep % 2
         down = pairs & jnp.append(found[:-1] < found[1:], False)
@@ -40,7 +41,7 @@ def _ranking(row: Array, depth: int) -> Array:
             jnp.where(down, jnp.roll(a, -1), jnp.where(up, jnp.roll(a, 1), a))
             for a in (index, found)
         )
-    index, found = index[:depth], found[:depth]
+    index, found = rough[index[:depth]], found[:depth]
     wrong = jnp.any(found[:-1] < found[1:]) | (
         jnp.sum(row > found[-1]) != jnp.sum(found > found[-1])
     )
