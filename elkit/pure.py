@@ -168,7 +168,7 @@ def estimating_equations(
     m: Size = 0,
     *,
     growth: ArrayLike | None = None,
-    kinks: ArrayLike | Callable[[Array], Array] = (),
+    kinks: ArrayLike | Sequence[ArrayLike] | Callable[[Array], Array] = (),
     tail: Tails = PARETO,
 ) -> Fit:
     """The traceable form of `elkit.estimating_equations`; `k`, `m` and `tail` are as in `mean`.
