@@ -1,11 +1,8 @@
 """The largest values of each row, inside a JAX program."""
 
-from functools import partial
-
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.custom_batching import custom_vmap
 
 from elkit._arrays import Array
 
@@ -19,14 +16,9 @@ def top(values: Array, depth: int) -> Array:
     ties, which a few exchanges of neighbours put right. The outcome is checked, and the rare row
     that fails is selected again in double precision.
     """
-    rank = custom_vmap(jax.vmap(partial(_ranking, depth=depth)))
-
-    @rank.def_vmap
-    def fold(size: int, _: object, batch: Array) -> tuple[Array, bool]:
-        # XLA selects only from the rows of a matrix. With more axes it sorts, 20 times slower.
-        return rank(jax.lax.collapse(batch, 0, 2)).reshape(*batch.shape[:2], depth), True
-
-    return jnp.take_along_axis(values, rank(jax.lax.stop_gradient(values)), axis=1)
+    frozen = jax.lax.stop_gradient(values)
+    index = jax.vmap(_ranking, (0, None))(frozen, depth)
+    return jnp.take_along_axis(values, index, axis=1)
 
 
 def _ranking(row: Array, depth: int) -> Array:
