@@ -8,6 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from elkit._data import streaming, validation
+from elkit._data.pooled import PooledSource
+from elkit._data.sharded import ShardedSource, is_spread_sample
 from elkit._data.sources import DeviceSource, HostSource, as_rows
 from elkit._precision import float64
 from elkit._pure.source import Source
@@ -20,12 +22,16 @@ def _owner(array: Any) -> Any:
 
 def open_source(x: Any, axis: int | None) -> Source:
     """The source for a user's data. Later changes to `x` either go unseen or raise an error."""
+    if isinstance(x, PooledSource):
+        return x
     if type(x).__module__.partition(".")[0] in ("dask", "dask_expr"):
         return streaming.open_dask(x, axis)
     if isinstance(x, np.memmap) and isinstance(_owner(x), mmap.mmap):
         return streaming.open_memory_map(x, axis)
     if isinstance(x, jax.core.Tracer):
         raise ValueError("x is being traced by jit, vmap or grad. Use elkit.pure there.")
+    if is_spread_sample(x, axis):
+        return ShardedSource(x)
     accelerated = jax.default_backend() != "cpu"
     if (
         isinstance(x, jax.Array)
