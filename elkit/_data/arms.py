@@ -8,6 +8,7 @@ import jax
 import numpy as np
 
 from elkit._arrays import Array, namespace
+from elkit._choice import Reason
 from elkit._choice.sizes import standard_size
 from elkit._data import validation
 from elkit._data.middles import Middles, graded, padded, stacked
@@ -25,20 +26,23 @@ ARM_NAMES = ("treatment", "control")
 _WIDENING = 2
 
 
-def widened(prepared: Prepared, sides: Collection[int]) -> Prepared:
-    """The batch with its automatic tails on these sides twice as long, up to twice the standard.
+def widened(prepared: Prepared, sides: Collection[int]) -> tuple[Prepared, dict[int, Array]]:
+    """The batch with its automatic tails on these sides at twice the standard size, and which grew.
 
-    Much of a tail's bias is common to the arms and cancels, so a comparison can afford more of it.
+    The bias from a drifting index is mostly common to the arms and cancels, so it cuts nothing
+    back. A tail that was cut back to a heavier outer part only doubles.
     """
-    longer = dict(prepared.sides)
+    longer, grown = dict(prepared.sides), {}
     for side in sides:
-        extremes = longer[side]
+        _, size, reason, *_ = longer[side]
         count = prepared.census.positive if side == RIGHT else prepared.census.negative
-        most = np.minimum(_WIDENING * standard_size(count), np.minimum(count // 2, prepared.n // 4))
+        wanted = _WIDENING * np.where(reason == Reason.HEAVIER_OUTSIDE, size, standard_size(count))
         room = prepared.n - longer[-side].size - split.SMALLEST_MIDDLE
-        size = np.minimum(_WIDENING * extremes.size, np.minimum(most, room))
-        longer[side] = extremes._replace(size=np.maximum(extremes.size, size))
-    return replace(prepared, sides=longer, cuts=split.cuts(longer, prepared.census.missing, 1.0))
+        wanted = np.min([wanted, count // 2, prepared.n // 4, room], axis=0)
+        grown[side] = (size > 0) & (wanted > size)
+        longer[side] = longer[side]._replace(size=np.where(grown[side], wanted, size))
+    cuts = split.cuts(longer, prepared.census.missing, 1.0)
+    return replace(prepared, sides=longer, cuts=cuts), grown
 
 
 def with_counts(

@@ -53,8 +53,8 @@ def compare(
         treatment: Independent observations, of any kind that `mean` takes.
         control: The same, independent of those, and of any length. Batches broadcast, so one
             control can serve several treatments.
-        k: How many of the pooled values form the right tail, as for `mean`. "auto" takes twice
-            what `mean` would for the pooled sample.
+        k: How many of the pooled values form the right tail, as for `mean`. "auto" takes about
+            twice what `mean` would for the pooled sample.
         m: The same for the left tail.
         counts: A pair: how many times each value of the treatment, and of the control, occurs.
         tail: The tail model, or a pair `(left, right)` of them.
@@ -73,6 +73,7 @@ def compare(
         >>> result = elkit.compare(1.2 * losses[::2], losses[1::2])
         >>> low, high = result.ratio.confidence_interval()
         >>> print(f"{result.ratio.estimate:.2f}, from {low:.2f} to {high:.2f}")
+        1.08, from 0.94 to 1.23
     """
     given = (treatment, control)
     axes = [0 if axis is not None and getattr(x, "ndim", None) == 1 else axis for x in given]
@@ -92,14 +93,15 @@ def compare(
         homogeneity=1.0,
     )
     automatic = [s for s, size in ((RIGHT, k), (LEFT, m)) if isinstance(size, str) and size == "auto"]
-    prepared = arms.widened(prepared, automatic)
+    prepared, grown = arms.widened(prepared, automatic)
     middles = ArmMiddles(prepared) if counts is None else Middles(prepared, IDENTITY, degree=1)
     sizes = arms.checked_sizes(middles)
 
     wording = dict.fromkeys((Defect.DEPENDENT, Defect.UNIDENTIFIED), _CONSTANT_ARM)
     fitted = Fitted(middles, Arms(IDENTITY), np.ones(2), wording)
     means = [ComponentsResult(fitted, (j,), f"{name}'s mean") for j, name in enumerate(ARM_NAMES)]
-    return Comparison(SharedDifference(fitted), SharedRatio(fitted, means), means[0], means[1], sizes)
+    contrasts = SharedDifference(fitted, grown), SharedRatio(fitted, grown, means)
+    return Comparison(*contrasts, means[0], means[1], sizes)
 
 
 def _open(name: str, x: Any, axis: int | None) -> Source:

@@ -3,9 +3,9 @@
 import numpy as np
 
 from elkit._answers import ConfidenceInterval
-from elkit._arrays import Array
+from elkit._arrays import Array, unflatten
 from elkit._model.arms import Between
-from elkit._model.sample import LEFT
+from elkit._model.sample import LEFT, RIGHT
 from elkit._reports import arms
 from elkit._results import asking
 from elkit._results.asking import Subject
@@ -13,11 +13,15 @@ from elkit._results.fitted import Fitted
 from elkit._results.ratio import Ratio
 from elkit._results.sample_result import ComponentsResult, SampleResult
 
+_LONGER = "about twice the size for one sample, as the arms share the tail"
+
 
 class _Contrast(SampleResult):
     _is_ratio: bool
 
-    def __init__(self, fitted: Fitted, title: str) -> None:
+    def __init__(self, fitted: Fitted, grown: dict[int, Array], title: str) -> None:
+        """`grown` marks, for each side, the automatic tails that were made longer."""
+        self._grown = grown
         self._bits = fitted.bits[:, :1] * (not self._is_ratio)
         self._centre = self._of(fitted.centre)
         super().__init__(fitted, title, ())
@@ -26,6 +30,15 @@ class _Contrast(SampleResult):
         held = np.broadcast_to([True, False], (len(rows), 2))
         flags = (np.full(len(rows), flag) for flag in (self._is_ratio, inverted))
         return Subject(((self._fitted, rows),), Between(held, *flags))
+
+    def _reason(self, size: str) -> Array:
+        usual = np.ravel(np.array(super()._reason(size), object))
+        grown = self._grown.get(RIGHT if size == "k" else LEFT, False)
+        return unflatten(np.where(grown, _LONGER, usual), self._shape)
+
+    def _details(self) -> list[tuple[str, str]]:
+        reasons = {f"Choice of {size}": self._reason(size) for size in "km"}
+        return [(label, reasons.get(label, words)) for label, words in super()._details()]
 
     def _unbounded(self, interval: ConfidenceInterval, level: float) -> list[str]:
         return arms.unbounded(interval, level, is_ratio=self._is_ratio)
@@ -39,8 +52,8 @@ class SharedDifference(_Contrast):
 
     _is_ratio = False
 
-    def __init__(self, fitted: Fitted) -> None:
-        super().__init__(fitted, "difference of the means")
+    def __init__(self, fitted: Fitted, grown: dict[int, Array]) -> None:
+        super().__init__(fitted, grown, "difference of the means")
         self._warn()
 
     def _of(self, theta: Array) -> Array:
@@ -55,8 +68,8 @@ class SharedRatio(_Contrast, Ratio):
 
     _is_ratio = True
 
-    def __init__(self, fitted: Fitted, means: list[ComponentsResult]) -> None:
-        super().__init__(fitted, "ratio of the means")
+    def __init__(self, fitted: Fitted, grown: dict[int, Array], means: list[ComponentsResult]) -> None:
+        super().__init__(fitted, grown, "ratio of the means")
         self._means, self._sign = means, np.copysign(1.0, fitted.centre).prod(axis=1)
         prepared = fitted.prepared
         self._positive = (prepared.census.least >= 0) & (prepared.sides[LEFT].size == 0)
