@@ -12,9 +12,7 @@ def arms(users=20_000):
 
 
 if __name__ == "__main__":
-    control, treatment = (elkit.mean(revenue) for revenue in arms())
-    gain, lift = elkit.difference(treatment, control), elkit.ratio(treatment, control)
-    print(gain, lift, sep="\n\n")
-    print(
-        f"\nNo difference: p = {gain.test(0).pvalue:.2g}. The true gain is 0.6, and the ratio 1.3."
-    )
+    control, treatment = arms()
+    result = elkit.compare(treatment, control)
+    print(result)
+    print("\nThe true difference is 0.6, and the true ratio 1.3.")

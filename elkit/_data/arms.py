@@ -174,7 +174,10 @@ class ArmMiddles(Middles):
         missing = bool(self.prepared.census.missing.any())
         with np.errstate(all="ignore"):
             return _side_by_side(
-                *(passes.compressed_middle(*arm, missing=missing) for arm in self._each_arm(members))
+                *(
+                    passes.compressed_middle(*arm, missing=missing)
+                    for arm in self._each_arm(members)
+                )
             )
 
     def _panels(self, members: Array) -> Middle:

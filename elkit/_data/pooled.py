@@ -25,7 +25,9 @@ class PooledSource:
                 "check `axis`."
             ) from None
         self._rows = [
-            np.broadcast_to(np.arange(np.prod(own, dtype=int)).reshape(own), self.batch_shape).ravel()
+            np.broadcast_to(
+                np.arange(np.prod(own, dtype=int)).reshape(own), self.batch_shape
+            ).ravel()
             for own in (treatment.batch_shape, control.batch_shape)
         ]
 

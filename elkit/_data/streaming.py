@@ -113,7 +113,10 @@ class StreamedSource:
         **fixed: Any,
     ) -> Any:
         def job(held: Array, places: Array) -> Measure:
-            local, arguments = np.searchsorted(held.ravel(), rows[places]), [a[places] for a in each]
+            local, arguments = (
+                np.searchsorted(held.ravel(), rows[places]),
+                [a[places] for a in each],
+            )
             run = partial(_reduce, measure, merge, local, arguments, {"width": width, **fixed})
             return partial(
                 _measure_piece, axis=self._axis, others=held.shape, errors=np.geterr(), run=run
@@ -127,7 +130,10 @@ class StreamedSource:
         measured = self._run(jobs, partial(_merge_pieces, merge))
 
         for band, (_, checksum, length) in zip(places, measured, strict=True):
-            if self._seen.setdefault(band, (checksum % 2**64, length)) != (checksum % 2**64, length):
+            if self._seen.setdefault(band, (checksum % 2**64, length)) != (
+                checksum % 2**64,
+                length,
+            ):
                 raise ValueError(
                     "The data changed between two of the passes that elkit makes over them. Keep "
                     "the file unchanged, seed whatever is random, or pass x.persist()."

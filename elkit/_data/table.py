@@ -183,7 +183,9 @@ def align(
     length = int(np.prod(shape)) if axis is None else shape[axis]
     samples, column = int(np.prod(shape)) // length, column.astype(float)
     if several and not column.size:
-        raise ValueError(f"{name} is empty (its shape is {column.shape}). Pass at least one column.")
+        raise ValueError(
+            f"{name} is empty (its shape is {column.shape}). Pass at least one column."
+        )
     if column.shape[: column.ndim - several] == shape:
         column = column.reshape(*shape, -1)
         return (column if axis is None else np.moveaxis(column, axis, -2)).reshape(

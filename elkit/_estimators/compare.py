@@ -92,7 +92,9 @@ def compare(
         growth={RIGHT: 1.0, LEFT: 1.0},
         homogeneity=1.0,
     )
-    automatic = [s for s, size in ((RIGHT, k), (LEFT, m)) if isinstance(size, str) and size == "auto"]
+    automatic = [
+        s for s, size in ((RIGHT, k), (LEFT, m)) if isinstance(size, str) and size == "auto"
+    ]
     prepared, grown = arms.widened(prepared, automatic)
     middles = ArmMiddles(prepared) if counts is None else Middles(prepared, IDENTITY, degree=1)
     sizes = arms.checked_sizes(middles)

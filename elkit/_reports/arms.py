@@ -57,7 +57,9 @@ def _tail_rows(middles: Middles, side: int) -> tuple[Array, Array, Array]:
         rows = side * table.values[0], table.covariates[0, :, 0], weights  # type: ignore[union-attr, index]
     else:
         parts, missing = [], bool(prepared.census.missing.any())
-        for mark, (arm, own), (held,) in zip((1, 0), middles.arms, middles.in_tail(side), strict=True):
+        for mark, (arm, own), (held,) in zip(
+            (1, 0), middles.arms, middles.in_tail(side), strict=True
+        ):
             depth = max(int(np.ceil(held)), 1)
             values = passes.largest(arm, own, side, depth, missing=missing)[0]
             parts.append([values, np.full(depth, mark), np.clip(held - np.arange(depth), 0, 1)])

@@ -68,7 +68,9 @@ class SharedRatio(_Contrast, Ratio):
 
     _is_ratio = True
 
-    def __init__(self, fitted: Fitted, grown: dict[int, Array], means: list[ComponentsResult]) -> None:
+    def __init__(
+        self, fitted: Fitted, grown: dict[int, Array], means: list[ComponentsResult]
+    ) -> None:
         super().__init__(fitted, grown, "ratio of the means")
         self._means, self._sign = means, np.copysign(1.0, fitted.centre).prod(axis=1)
         prepared = fitted.prepared

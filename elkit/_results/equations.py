@@ -27,7 +27,9 @@ class EquationsResult(ComponentsResult):
 
     _surplus = 0
 
-    def __init__(self, fitted: Fitted, shape: tuple[int, ...], labels: tuple[str, ...] = ()) -> None:
+    def __init__(
+        self, fitted: Fitted, shape: tuple[int, ...], labels: tuple[str, ...] = ()
+    ) -> None:
         size, self._labels = int(np.prod(shape)), labels
         self._surplus = fitted.equation_count - size
         super().__init__(fitted, tuple(range(size)), "parameter θ", value_shape=shape)

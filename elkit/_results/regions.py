@@ -53,7 +53,9 @@ def rim(
     goals = np.zeros((len(rows), 2, size))
     goals[:, 0, both] = hub[:, both] + _FAR * rays / np.abs(rays).max(axis=1, keepdims=True)
     target = Standardised(held, centre, error)
-    subject = asking.Subject(((fitted, rows),), target if basis is None else in_basis(target, basis))
+    subject = asking.Subject(
+        ((fitted, rows),), target if basis is None else in_basis(target, basis)
+    )
     z, wanted = np.full(centre.shape, np.nan), np.broadcast_to([True, False], goals.shape[:2])
     for batch, answer in asking.ask(subject, goals, cuts, wanted):
         z[batch.places] = answer.coordinates[:, 0]

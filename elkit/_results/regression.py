@@ -63,7 +63,9 @@ class Coefficients(ComponentsResult):
             title = self._component_title(index)
             return Coefficients(self._fitted, self._basis, (self._indices[index],), title)
         size, shape, rows = len(self._basis), self._value_shape, self._basis[self._indices]
-        solved = ComponentsResult(self._fitted, tuple(range(size)), self._title, value_shape=(size,))
+        solved = ComponentsResult(
+            self._fitted, tuple(range(size)), self._title, value_shape=(size,)
+        )
         return solved.profile(lambda theta: of((rows @ theta).reshape(shape)))
 
 

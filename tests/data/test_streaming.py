@@ -260,3 +260,32 @@ def test_on_a_cluster():
         assert all(client.run(lambda dask_worker: dask_worker.state.executed_count).values())
         with pytest.raises(ValueError, match="must be numeric"):
             elkit.mean(series.astype(str))
+
+
+@pytest.mark.parametrize(
+    "change",
+    [lambda b: b[b > 1.5], lambda b: b[b > 60], lambda b: np.append(b, b + 0.5)],
+    ids=["fewer", "some empty", "more"],
+)
+def test_chunks_that_are_not_of_their_declared_size(change):
+    x = elkit.datasets.danish()
+    lazy = da.from_array(x, chunks=CHUNK).map_blocks(change, dtype=float)
+    true = np.concatenate([change(x[i : i + CHUNK]) for i in range(0, len(x), CHUNK)])
+    k = min(40, len(true) // 2)
+    streamed, in_memory = (elkit.mean(each, k=k, m=0) for each in (lazy, true))
+    assert streamed.n == len(true) != len(lazy)
+    np.testing.assert_allclose(streamed.confidence_interval(), in_memory.confidence_interval())
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda b: b[b[:, 0] > 1], "hold from"),
+        (lambda b: b[:0], "empty"),
+        (lambda b: np.hstack([b, b]), "not the shape that its array declares"),
+    ],
+)
+def test_misdeclared_chunks_that_make_no_batch(change, message):
+    lazy = da.from_array(FRECHET.reshape(-1, 2), chunks=(CHUNK, 1)).map_blocks(change, dtype=float)
+    with pytest.raises(ValueError, match=message):
+        elkit.mean(lazy)

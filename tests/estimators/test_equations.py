@@ -345,9 +345,9 @@ def test_the_skewness_example_runs_and_matches_the_primal(capsys):
 
 def test_the_two_arm_example_runs(capsys):
     example = runpy.run_path(str(EXAMPLES / "two_arms.py"), run_name="__main__")
-    assert "ratio of the mean" in capsys.readouterr().out
-    low, high = example["lift"].confidence_interval()
-    assert low < example["lift"].estimate < high < np.inf
+    assert "comparison of two means" in capsys.readouterr().out
+    low, high = example["result"].ratio.confidence_interval()
+    assert low < example["result"].ratio.estimate < high < np.inf
 
 
 def test_two_variances_can_be_compared():
