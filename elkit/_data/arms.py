@@ -82,8 +82,8 @@ def checked_sizes(middles: Middles) -> Array:
             "too_few",
             (size < split.SMALLEST_MIDDLE) | (left < 1),
             lambda row, name=name, size=size, left=left: (  # type: ignore[misc]
-                f"The {name} has too few observations: {size[row]}, and {left[row]:.3g} outside the "
-                "tails. Pass more, or use a smaller k and m."
+                f"The {name} has too few observations: {size[row]}, and {left[row]:.3g} outside "
+                "the tails. Pass more, or use a smaller k and m."
             ),
         )
     return sizes

@@ -18,7 +18,8 @@ _CURE = "Drop a column, such as one level of a category that stands beside an in
 def orthonormal(prepared: Prepared, labels: tuple[str, ...]) -> tuple[Prepared, Array]:
     """The batch with the design X @ basis, and that basis, which all its samples share."""
     table, found = prepared.table, prepared.faults
-    assert table is not None and table.covariates is not None  # noqa: PT018
+    assert table is not None
+    assert table.covariates is not None
     size = len(labels)
     found.flag(
         "too_few",
@@ -43,7 +44,8 @@ def orthonormal(prepared: Prepared, labels: tuple[str, ...]) -> tuple[Prepared, 
     basis = linalg.solve_triangular(factor, np.eye(size))
     design = table.covariates @ basis
     if len(sound) > 1:
-        spectrum = np.linalg.eigvalsh(design.mT @ (design * table.counts[..., None]))
+        spectrum = np.ones((len(design), size))
+        spectrum[sound] = np.linalg.eigvalsh(design[sound].mT @ (design[sound] * counts[..., None]))
         found.flag(
             "unidentified",
             (spectrum[:, 0] <= 1e-13 * spectrum[:, -1])[prepared.rows],

@@ -105,7 +105,7 @@ class Middles:
             )
 
     def exact(self, members: Array) -> Iterator[tuple[slice, Middle]]:
-        """These samples' middles, exact to rounding, a few at a time with their slice of `members`."""
+        """These middles, exact to rounding, a few at a time with their slice of `members`."""
         source = self.prepared.source
         panels = self._degree == 1 and (_is_streamed(source) or source.length > _LONGEST_EXACT)
         if panels:
@@ -120,7 +120,7 @@ class Middles:
             yield part, (self._panels if panels else self._every_row)(members[part])
 
     def rows(self, members: Array) -> tuple[Array, Middle] | None:
-        """The values of x in the middles, and the middles at those rows; None if they are streamed."""
+        """The values of x in the middles, and the middles at those rows; None if streamed."""
         raw = self._sorted_middle(members)
         if raw is None:
             return None

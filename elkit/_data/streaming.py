@@ -146,8 +146,8 @@ class StreamedSource:
         lengths = sorted({length for _, length in self._seen.values()})
         if len(lengths) > 1:
             raise ValueError(
-                f"The samples of x hold from {lengths[0]} to {lengths[-1]} values, though its chunks "
-                "declare one length. Keep the rest as NaN, and pass nan_policy='omit'."
+                f"The samples of x hold from {lengths[0]} to {lengths[-1]} values, though its "
+                "chunks declare one length. Keep the rest as NaN, and pass nan_policy='omit'."
             )
         validation.sample_axis((lengths[0],), 0)
         self.length = lengths[0]

@@ -100,7 +100,7 @@ class Table(NamedTuple):
         )
 
     def middle(self, sides: Mapping[int, Extremes]) -> Middle:
-        """The rows of the middle, in the data's units. A row of weight zero copies one that counts."""
+        """The middle's rows, in the data's units. A row of weight zero copies one that counts."""
         weights = self.counts - sum(self.in_tail(*each) for each in sides.items())
         weights = np.where(weights > 1e-12 * self.counts, weights, 0.0)
         own = np.where(

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from elkit._data import arms
+from elkit._data import arms, validation
 from elkit._data.arms import ARM_NAMES, ArmMiddles
 from elkit._data.middles import Middles
 from elkit._data.opening import open_source
@@ -76,7 +76,7 @@ def compare(
         1.08, from 0.94 to 1.23
     """
     given = (treatment, control)
-    axes = [0 if axis is not None and getattr(x, "ndim", None) == 1 else axis for x in given]
+    axes = [axis if axis in (None, 0) or _dimensions(x) != 1 else 0 for x in given]
     data: Any = PooledSource(*map(_open, ARM_NAMES, given, axes))
     columns = Columns()
     if counts is not None:
@@ -104,6 +104,10 @@ def compare(
     means = [ComponentsResult(fitted, (j,), f"{name}'s mean") for j, name in enumerate(ARM_NAMES)]
     contrasts = SharedDifference(fitted, grown), SharedRatio(fitted, grown, means)
     return Comparison(*contrasts, means[0], means[1], sizes)
+
+
+def _dimensions(x: Any) -> int:
+    return x.ndim if hasattr(x, "ndim") else validation.numbers(x).ndim
 
 
 def _open(name: str, x: Any, axis: int | None) -> Source:

@@ -51,8 +51,8 @@ def estimating_equations(
         k: The size of the right tail, as for `mean`.
         m: The size of the left tail, as for `mean`.
         covariates: The other columns of each row. g is then g(x, theta, z), where z is a number if
-            `covariates` is a vector or has the shape of x, and otherwise one of its rows. Only x has
-            tails, and within a tail its law is taken not to depend on z.
+            `covariates` is a vector or has the shape of x, and otherwise one of its rows. Only x
+            has tails, and within a tail its law is taken not to depend on z.
         kinks: Values of x at which g jumps or has a corner, or a function from θ to them. Those
             that stay put and come from a comparison, `maximum` or the like need not be named.
         counts: How many times each value occurs. The answer is that for `np.repeat(x, counts)`.

@@ -20,9 +20,9 @@ from elkit._tails.pareto import PARETO
 
 _EXACT_FIT = (
     "dependent",
-    "Some coefficient fits its rows exactly, so the data say nothing about its sampling error. This "
-    "happens if y is a function of X, or if a category has one row, one value of y, or rows only in "
-    "a tail. Merge or drop such categories, or use smaller tails.",
+    "Some coefficient fits its rows exactly, so the data say nothing about its sampling error. "
+    "This happens if y is a function of X, or if a category has one row, one value of y, or rows "
+    "only in a tail. Merge or drop such categories, or use smaller tails.",
 )
 _NO_ROOT = (
     "no_root",

@@ -39,8 +39,9 @@ def cautions(prepared: Prepared, labels: Sequence[str]) -> list[str]:
         for j, column in columns.items():
             score = dependence(side * table.values[0, inside], column[inside], weights[inside])
             if 2 * special.ndtr(-abs(score)) < DEPENDENCE_LEVEL / len(columns):
+                way = "heavier" if score > 0 else "lighter"
                 notes.append(
-                    f"Caution: the {SIDE_NAME[side]} tail is {'heavier' if score > 0 else 'lighter'} "
+                    f"Caution: the {SIDE_NAME[side]} tail is {way} "
                     f"where {labels[j]} is larger (p < {DEPENDENCE_LEVEL}), but the model gives it "
                     f"one shape for all rows, so the result may be biased. Try a smaller "
                     f"{SIZE_NAME[side]}."

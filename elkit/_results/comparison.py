@@ -1,6 +1,5 @@
 """What `compare` returns."""
 
-import html
 from typing import Any
 
 import numpy as np
@@ -8,8 +7,7 @@ from scipy import special
 
 from elkit._answers import ConfidenceInterval
 from elkit._arrays import Array, unflatten
-from elkit._optional import require
-from elkit._reports import arms, text
+from elkit._reports import arms, tables, text
 from elkit._results.joined import join
 from elkit._results.result import Result
 
@@ -68,14 +66,10 @@ class Comparison:
 
     def to_pandas(self, confidence_level: float = 0.95) -> Any:
         """A data frame with a row for each pair of samples: both contrasts, and the p-value."""
-        pandas = require("pandas", extra="test")
         columns = {"treatment": self.treatment.estimate, "control": self.control.estimate}
         columns |= self._columns(confidence_level)
         columns |= {"n": self.n, "k": self.k, "m": self.m, "status": self.status}
-        index = None
-        if len(self._shape) > 1:
-            index = pandas.MultiIndex.from_product(map(range, self._shape))
-        return pandas.DataFrame({name: np.ravel(c) for name, c in columns.items()}, index=index)
+        return tables.frame(self._shape, None, columns)
 
     def summary(self, confidence_level: float = 0.95) -> str:
         """Both contrasts, the p-value, the assumption and any cautions. `print` shows it too."""
@@ -84,6 +78,9 @@ class Comparison:
             columns = self._columns(level) | {"k": self.k, "status": self.status}
             del columns["difference_low"], columns["difference_high"]
             return text.batch_summary(_TITLE, self._shape, columns, level)
+        return text.summary(_TITLE, *self._contents(level))
+
+    def _contents(self, level: float) -> tuple[list[tuple[str, str]], list[str]]:
         found = self._columns(level)
         lines = [
             (name.capitalize(), f"mean {text.number(getattr(self, name).estimate, 6)}, n = {size}")
@@ -99,7 +96,7 @@ class Comparison:
         notes = [self._verdict(found["pvalue"], level)]
         notes += self.difference._notes(intervals["difference"], level)
         notes += arms.unbounded(intervals["ratio"], level, is_ratio=True)
-        return text.summary(_TITLE, lines + self.difference._details(), notes)
+        return lines + self.difference._details(), notes
 
     def _verdict(self, pvalue: float, level: float) -> str:
         if not pvalue < 1 - level:
@@ -111,7 +108,9 @@ class Comparison:
         return self.summary()
 
     def _repr_html_(self) -> str:
-        return f"<pre>{html.escape(self.summary())}</pre>"
+        if self._shape:
+            return tables.preformatted(self.summary())
+        return tables.html(_TITLE, *self._contents(0.95))
 
     def __repr__(self) -> str:
         if self._shape:

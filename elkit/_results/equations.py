@@ -30,7 +30,7 @@ class EquationsResult(ComponentsResult):
     def __init__(
         self, fitted: Fitted, shape: tuple[int, ...], labels: tuple[str, ...] = ()
     ) -> None:
-        size, self._labels = int(np.prod(shape)), labels
+        size, self._column_labels = int(np.prod(shape)), labels
         self._surplus = fitted.equation_count - size
         super().__init__(fitted, tuple(range(size)), "parameter θ", value_shape=shape)
         self._warn()
@@ -78,7 +78,7 @@ class EquationsResult(ComponentsResult):
         return ComponentsResult(self._fitted, pair, self._title, value_shape=(2,))
 
     def _basis_for(self, indices: Sequence[int]) -> tuple[Array, Array] | None:
-        """The map from the solver's θ to coordinates that hold these components, and its inverse."""
+        """The map from the solver's θ to coordinates with these components, and its inverse."""
         return None
 
     def overidentification_test(self) -> LikelihoodRatioTest:
@@ -109,7 +109,7 @@ class EquationsResult(ComponentsResult):
         return lines
 
     def _cautions(self) -> list[str]:
-        return covariates.cautions(self._prepared, self._labels)
+        return covariates.cautions(self._prepared, self._column_labels)
 
     def _notes(self, interval: ConfidenceInterval, level: float) -> list[str]:
         return super()._notes(interval, level) + self._cautions()

@@ -101,8 +101,8 @@ def expectation_of(prepared: Prepared, functional: Functional, title: str) -> Sc
         "bad_weights",
         least <= 0,
         lambda row: (
-            f"weights must be positive, not {least[row]:g}. Leave out the rows that have no weight, "
-            "or set their weights to NaN and pass nan_policy='omit'."
+            f"weights must be positive, not {least[row]:g}. Leave out the rows that have no "
+            "weight, or set their weights to NaN and pass nan_policy='omit'."
         ),
     )
     equations = WeightedExpectation(functional)

@@ -71,7 +71,7 @@ def _middle_masses(equations: Equations, middle: Middle, maximiser: Maximiser) -
 def _middle(
     fitted: Fitted, members: Array, maximiser: Maximiser
 ) -> tuple[Array, Array] | tuple[None, None]:
-    """The middle's points and their masses, flush left and padded; None if the data are streamed."""
+    """The middle's points and their masses, flush left and padded; None if streamed."""
     found = fitted.middles.rows(members)
     if found is None:
         return None, None

@@ -6,18 +6,15 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from elkit._answers import ConfidenceInterval
 from elkit._arrays import Array
 from elkit._data.preparation import Prepared
 from elkit._reports import covariates
-from elkit._reports.text import number, percent
 from elkit._results import regions
 from elkit._results.asking import Subject
 from elkit._results.equations import EquationsResult
 from elkit._results.fitted import Fitted
 from elkit._results.result import Result
 from elkit._results.sample_result import ComponentsResult, SampleResult
-from elkit._text import for_terminal
 
 
 class Coefficients(ComponentsResult):
@@ -57,7 +54,7 @@ class Coefficients(ComponentsResult):
         return self._title
 
     def profile(self, of: int | str | Callable[[Array], Array]) -> Result:
-        """The scalar result for one coefficient, by index or name, or for a function of them all."""
+        """The scalar result for one coefficient, by index or name, or for a function of them."""
         if not callable(of):
             index = self._index(of)
             title = self._component_title(index)
@@ -71,6 +68,8 @@ class Coefficients(ComponentsResult):
 
 class RegressionResult(Coefficients, EquationsResult):
     """See `EquationsResult`."""
+
+    _names: tuple[str, ...]
 
     def __init__(
         self,
@@ -101,16 +100,6 @@ class RegressionResult(Coefficients, EquationsResult):
 
     def _component_title(self, index: int) -> str:
         return f"coefficient of {self._names[index]}"
-
-    def _headline(self, interval: ConfidenceInterval, level: float) -> list[tuple[str, str]]:
-        return [
-            (
-                for_terminal(name),
-                f"{number(estimate, 6)}, with a {percent(level)} interval of {number(low, 6)} to "
-                f"{number(high, 6)}",
-            )
-            for name, estimate, low, high in zip(self._names, self.estimate, *interval, strict=True)
-        ]
 
     def _details(self) -> list[tuple[str, str]]:
         return [("Link", self._link), *super()._details()]

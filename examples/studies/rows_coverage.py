@@ -3,7 +3,7 @@
     python examples/studies/rows_coverage.py
 
 Beside each stands the sandwich interval, which for the first two is the delta method. The noise is
-Fréchet, scaled to a mean of one. An interval covers when the statistic at the truth is below the cut.
+Fréchet, scaled to a mean of one. Coverage is when the statistic at the truth is below the cut.
 """
 
 import argparse
@@ -79,8 +79,9 @@ def main():
             result, truth, estimate, error = method(noise / special.gamma(1 - 1 / index), rng)
             statistic, usual = result.statistic(truth), ((estimate - truth) / error) ** 2
             print(
-                f"| {method.__name__.replace('_', ' ')} | {index:g} | {np.mean(statistic <= CUT):.3f} "
-                f"| {np.mean(usual <= CUT):.3f} | {np.isnan(statistic).sum()} |",
+                f"| {method.__name__.replace('_', ' ')} | {index:g} "
+                f"| {np.mean(statistic <= CUT):.3f} | {np.mean(usual <= CUT):.3f} "
+                f"| {np.isnan(statistic).sum()} |",
                 flush=True,
             )
 

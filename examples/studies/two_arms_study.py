@@ -92,7 +92,7 @@ def tail_only_row(index, replications, options):
 
 
 def adjusted_row(replications):
-    """The simulated experiment of docs/experiments.md, without and with the pre-period covariate."""
+    """The simulated experiment of docs/experiments.md, without and with its covariate."""
     rng, shape = np.random.default_rng(0), (replications, 4000)
     habit, treated = rng.lognormal(0, 0.8, shape), np.arange(4000) % 2
     before = habit * rng.lognormal(0, 0.3, shape)

@@ -15,7 +15,7 @@ CUT = 3.841458820694124
 RNG = np.random.default_rng(0)
 N, K = 60, 15
 Z, D = RNG.uniform(size=N), 1.0 + RNG.poisson(2, N)
-Y = (1 + Z) * (1 + RNG.pareto(2.5, N))
+Y = (1 + Z) * (1 + RNG.pareto(4, N))  # light enough for both limits to be finite
 X = np.column_stack([np.ones(N), Z])
 TAILS = {"k": K, "m": 0}
 
