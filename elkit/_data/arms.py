@@ -8,7 +8,6 @@ import jax
 import numpy as np
 
 from elkit._arrays import Array, namespace
-from elkit._choice import Reason
 from elkit._choice.sizes import standard_size
 from elkit._data import validation
 from elkit._data.middles import Middles, graded, padded, stacked
@@ -27,19 +26,19 @@ _WIDENING = 2
 
 
 def widened(prepared: Prepared, sides: Collection[int]) -> tuple[Prepared, dict[int, Array]]:
-    """The batch with its automatic tails on these sides at twice the standard size, and which grew.
+    """The batch with its automatic tails on these sides doubled, and which of them grew.
 
-    The bias from a drifting index is mostly common to the arms and cancels, so it cuts nothing
-    back. A tail that was cut back to a heavier outer part only doubles.
+    Much of a tail's bias is common to the arms and cancels, so a comparison can afford more of it.
+    A model whose own rule already takes twice the standard size gets no more.
     """
     longer, grown = dict(prepared.sides), {}
     for side in sides:
-        _, size, reason, *_ = longer[side]
+        size = longer[side].size
         count = prepared.census.positive if side == RIGHT else prepared.census.negative
-        wanted = _WIDENING * np.where(reason == Reason.HEAVIER_OUTSIDE, size, standard_size(count))
+        wanted = _WIDENING * np.minimum(size, standard_size(count))
         room = prepared.n - longer[-side].size - split.SMALLEST_MIDDLE
         wanted = np.min([wanted, count // 2, prepared.n // 4, room], axis=0)
-        grown[side] = (size > 0) & (wanted > size)
+        grown[side] = wanted > size
         longer[side] = longer[side]._replace(size=np.where(grown[side], wanted, size))
     cuts = split.cuts(longer, prepared.census.missing, 1.0)
     return replace(prepared, sides=longer, cuts=cuts), grown

@@ -28,7 +28,7 @@ def primal(treatment, control, k, mean_of_treatment):
 
 
 def answers(result):
-    far = result.ratio.statistic(30 * result.ratio.estimate)  # beyond what compression can do
+    far = result.ratio.statistic(10 * result.ratio.estimate)  # beyond what compression can do
     limits = (*result.difference.confidence_interval(), *result.ratio.confidence_interval())
     return [result.n, result.k, result.ratio.estimate, result.pvalue, far, *limits]
 
@@ -57,9 +57,9 @@ def test_swapping_the_arms_and_changing_the_unit():
     np.testing.assert_allclose(one.difference.confidence_interval(), [-high, -low], 1e-8)
 
 
-def test_the_automatic_tail_is_twice_the_standard():
+def test_the_automatic_tail_is_twice_that_of_one_sample():
     result = elkit.compare(*LONG)
-    assert result.k == 2 * elkit.mean(np.concatenate(LONG), k="fixed", m=0).k
+    assert result.k == 2 * elkit.mean(np.concatenate(LONG)).k
     assert "twice" in result.ratio.k_reason
 
 
