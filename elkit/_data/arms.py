@@ -18,7 +18,7 @@ from elkit._devices import take
 from elkit._model.functionals import IDENTITY
 from elkit._model.sample import LEFT, RIGHT, Middle, Rows, Tail
 from elkit._pure import passes, split
-from elkit._pure.split import Cuts
+from elkit._pure.split import Cuts, Extremes
 
 MARKS = np.array([[1.0], [0.0]])  # the covariate of the treatment, and of the control
 ARM_NAMES = ("treatment", "control")
@@ -195,7 +195,7 @@ class ArmMiddles(Middles):
         table = Table(values, 1 * ~np.isnan(values), None, None, treated)
         return table.middle(
             {
-                side: each._make([each.model, *take(each[1:], members)])
+                side: Extremes(each.model, *take(each[1:], members))
                 for side, each in self.prepared.sides.items()
             }
         )

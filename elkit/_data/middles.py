@@ -99,7 +99,7 @@ class Middles:
             return passes.compressed_middle(
                 prepared.source,
                 prepared.rows[members],
-                prepared.cuts._make(column[members] for column in prepared.cuts),
+                take(prepared.cuts, members),
                 self.functional,
                 missing=bool(prepared.census.missing.any()),
             )

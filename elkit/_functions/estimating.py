@@ -79,7 +79,9 @@ def trace_equations(
 
 def check_takes_one_number(g: Any, theta: Array, shape: tuple[int, ...]) -> None:
     """For a g that could not be traced: say so if it wants a whole row of an x of this shape."""
-    attempts = [((np.zeros(width),), ()) for width in set(shape) if len(shape) > 1 and width < 100]
+    attempts: list[Any] = [
+        ((np.zeros(width),), ()) for width in set(shape) if len(shape) > 1 and width < 100
+    ]
     attempts += [((np.zeros(()),), (np.zeros(row),)) for row in ((), (2,))]
     for before, after in attempts:
         try:

@@ -52,12 +52,12 @@ class Comparison:
 
     def _joined(self, other: "Comparison | None") -> "Comparison":
         parts = (join(getattr(self, name), getattr(other, name, None)) for name in _PARTS)
-        return Comparison(*parts, self._sizes)  # type: ignore[call-arg, arg-type]
+        return Comparison(*parts, self._sizes)  # type: ignore[call-arg]
 
     def _columns(self, level: float) -> dict[str, Array]:
         if np.ndim(level):
             raise ValueError("Pass one confidence_level, and call again for another.")
-        columns = {}
+        columns: dict[str, Array] = {}
         for name in _PARTS[:2]:
             result = getattr(self, name)
             low, high = result.confidence_interval(level)

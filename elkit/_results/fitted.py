@@ -151,8 +151,11 @@ class Fitted:
                 if not any(sound.any() for *_, sound in codes):
                     raise ValueError(message)
                 self.prepared.faults.flag_among(
-                    members, faults.FAILED, flaws > 0, lambda _, text=message: text
-                )  # type: ignore[misc]
+                    members,
+                    faults.FAILED,
+                    flaws > 0,
+                    lambda _, text=message: text,  # type: ignore[misc]
+                )
 
     def _flag(self, group: Group, wording: Wording) -> None:
         members, sample, fitted = group
