@@ -18,27 +18,30 @@ from elkit._devices import take
 from elkit._model.functionals import IDENTITY
 from elkit._model.sample import LEFT, RIGHT, Middle, Rows, Tail
 from elkit._pure import passes, split
-from elkit._pure.split import Cuts
+from elkit._pure.split import Cuts, Extremes
 
 MARKS = np.array([[1.0], [0.0]])  # the covariate of the treatment, and of the control
 ARM_NAMES = ("treatment", "control")
 _WIDENING = 2
 
 
-def widened(prepared: Prepared, sides: Collection[int]) -> Prepared:
-    """The batch with its automatic tails on these sides twice as long, up to twice the standard.
+def widened(prepared: Prepared, sides: Collection[int]) -> tuple[Prepared, dict[int, Array]]:
+    """The batch with its automatic tails on these sides doubled, and which of them grew.
 
     Much of a tail's bias is common to the arms and cancels, so a comparison can afford more of it.
+    A model whose own rule already takes twice the standard size gets no more.
     """
-    longer = dict(prepared.sides)
+    longer, grown = dict(prepared.sides), {}
     for side in sides:
-        extremes = longer[side]
+        size = longer[side].size
         count = prepared.census.positive if side == RIGHT else prepared.census.negative
-        most = np.minimum(_WIDENING * standard_size(count), np.minimum(count // 2, prepared.n // 4))
+        wanted = _WIDENING * np.minimum(size, standard_size(count))
         room = prepared.n - longer[-side].size - split.SMALLEST_MIDDLE
-        size = np.minimum(_WIDENING * extremes.size, np.minimum(most, room))
-        longer[side] = extremes._replace(size=np.maximum(extremes.size, size))
-    return replace(prepared, sides=longer, cuts=split.cuts(longer, prepared.census.missing, 1.0))
+        wanted = np.min([wanted, count // 2, prepared.n // 4, room], axis=0)
+        grown[side] = wanted > size
+        longer[side] = longer[side]._replace(size=np.where(grown[side], wanted, size))
+    cuts = split.cuts(longer, prepared.census.missing, 1.0)
+    return replace(prepared, sides=longer, cuts=cuts), grown
 
 
 def with_counts(
@@ -78,8 +81,8 @@ def checked_sizes(middles: Middles) -> Array:
             "too_few",
             (size < split.SMALLEST_MIDDLE) | (left < 1),
             lambda row, name=name, size=size, left=left: (  # type: ignore[misc]
-                f"The {name} has too few observations: {size[row]}, and {left[row]:.3g} outside the "
-                "tails. Pass more, or use a smaller k and m."
+                f"The {name} has too few observations: {size[row]}, and {left[row]:.3g} outside "
+                "the tails. Pass more, or use a smaller k and m."
             ),
         )
     return sizes
@@ -170,7 +173,10 @@ class ArmMiddles(Middles):
         missing = bool(self.prepared.census.missing.any())
         with np.errstate(all="ignore"):
             return _side_by_side(
-                *(passes.compressed_middle(*arm, missing=missing) for arm in self._each_arm(members))
+                *(
+                    passes.compressed_middle(*arm, missing=missing)
+                    for arm in self._each_arm(members)
+                )
             )
 
     def _panels(self, members: Array) -> Middle:
@@ -189,7 +195,7 @@ class ArmMiddles(Middles):
         table = Table(values, 1 * ~np.isnan(values), None, None, treated)
         return table.middle(
             {
-                side: each._make([each.model, *take(each[1:], members)])
+                side: Extremes(each.model, *take(each[1:], members))
                 for side, each in self.prepared.sides.items()
             }
         )
