@@ -1,0 +1,73 @@
+"""What a summary says of how far a quantile or an expected shortfall reaches."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from elkit._answers import ConfidenceInterval
+from elkit._arrays import Array
+from elkit._data.preparation import Prepared
+from elkit._data.reach import expected_beyond, is_beyond_data
+from elkit._model.sample import LEFT, RIGHT
+from elkit._pure.split import SIDE_NAME, SIZE_NAME
+from elkit._reports import diagnostics, narration
+from elkit._reports.text import number, percent
+
+_FEW = 10  # observations beyond the quantile, whose plain mean then has too short an interval
+
+
+def describe(n: int, p: float, quantile: float, ends: Array) -> str:
+    """Where the p-quantile lies, in a sample whose least and greatest values are `ends`."""
+    side = RIGHT if p >= 0.5 else LEFT
+    count, way = expected_beyond(n, p, side), "above" if side == RIGHT else "below"
+    rarity = f"1 value in {number(n / count, 7 if n / count > 1000 else 4)} lies {way} the quantile"
+    if not is_beyond_data(n, p, side):
+        return f"within the data: {rarity}, or about {count:.0f} of these"
+    end = f"{'largest' if side == RIGHT else 'smallest'} value is {number(ends[int(side == RIGHT)], 4)}"
+    return (
+        f"{number(1 / count, 3 if count > 1e-3 else 7)} times beyond the data: {rarity}, and there "
+        f"are {n}. The quantile is {number(quantile, 4)}, and the {end}"
+    )
+
+
+def notes(
+    prepared: Prepared,
+    p: float,
+    growth: Mapping[int, float],
+    params: Mapping[int, Array],
+    name: str,
+    interval: ConfidenceInterval,
+    level: float,
+) -> list[str]:
+    """The paragraphs on one sample. Tails that the interval does not rest on are passed over."""
+    n, found, weight = prepared.n[0], [], dict(growth)
+    is_mean = growth[RIGHT] > 0
+    for side, limit in ((RIGHT, interval.high), (LEFT, interval.low)):
+        extremes, size = prepared.sides[side], SIZE_NAME[side]
+        if is_mean and side == LEFT:
+            continue
+        if not extremes.size[0]:
+            if np.isinf(limit):
+                found.append(
+                    f"The {'upper' if side == RIGHT else 'lower'} limit is infinite: at the "
+                    f"{percent(level)} level the quantile may lie beyond every observation, and "
+                    f"no {SIDE_NAME[side]} tail is modelled. Give {size} a size to bound it."
+                )
+            elif is_mean and expected_beyond(n, p, side) < _FEW:
+                found.append(
+                    f"Caution: with no right tail the {name} rests on fewer than {_FEW} values and "
+                    "cannot exceed the largest, so the interval may be far too short. Give k a size."
+                )
+            continue
+        if np.isinf(limit):
+            found += narration.unbounded(name, interval, level, {side: SIDE_NAME[side]})
+        if is_beyond_data(n, p, side):
+            found.append(
+                f"This is an extrapolation. The interval holds only if the {SIDE_NAME[side]} tail "
+                "goes on as its model says, which these data cannot check."
+            )
+        if not is_mean and side * limit > extremes.threshold[0]:
+            weight[side] = np.inf  # any misfit matters to a quantile in the tail
+    if any(weight.values()):
+        found += [each.text for each in diagnostics.diagnose(prepared, weight, params, name, level)]
+    return found

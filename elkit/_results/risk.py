@@ -1,0 +1,179 @@
+"""What the results for a quantile and for an expected shortfall share."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from elkit._answers import ConfidenceInterval, Optimum
+from elkit._arrays import Array, unflatten
+from elkit._data import faults
+from elkit._data.ordered import first_true
+from elkit._data.preparation import Prepared
+from elkit._model.risk import binomial_statistic
+from elkit._model.sample import LEFT, RIGHT
+from elkit._precision import float64
+from elkit._pure.split import SIDE_NAME
+from elkit._reports import narration, reach
+from elkit._reports.text import percent
+from elkit._results.fitted_law import FittedLaw, Outcome
+from elkit._results.result import Result
+from elkit._tails.pareto import Pareto
+
+
+class RiskResult(Result):
+    """See `Result`.
+
+    Attributes:
+        p: The probability, for each sample of the batch.
+    """
+
+    _name: str  # of the risk measure
+    _growths: Mapping[int, float]
+
+    def __init__(self, prepared: Prepared, p: Array) -> None:
+        found = prepared.faults
+        self._prepared, self._p, self._law = prepared, p, FittedLaw(prepared, self._growths)
+        self._title = f"{percent(p[0])} {self._name}" if (p == p[0]).all() else self._name
+        self._estimate, rows = np.full(len(p), np.nan), np.flatnonzero(found.usable)
+        self._estimate[rows] = self._estimates(rows)
+        found.flag(
+            "overflow",
+            self._law.exists & ~np.isfinite(self._estimate),
+            lambda _: f"The {self._name} is too large for a float. Use a less extreme p.",
+        )
+        found.flag(faults.INFINITE, ~self._law.exists, self._too_heavy)
+        found.warn()
+        self._shape, self._usable = found.shape, found.usable
+        self._estimate[~self._usable] = np.nan
+        columns = (self._estimate, p, prepared.n, *self._law.size.values(), found.status)
+        self.estimate, self.p, self.n, self.k, self.m, self.status = (
+            unflatten(np.array(column), self._shape) for column in columns
+        )
+
+    @abstractmethod
+    def _estimates(self, rows: Array) -> Array: ...
+
+    @abstractmethod
+    def _limit(self, rows: Array, cuts: Array, way: int) -> Array:
+        """The lower limits of usable rows if `way` is -1, and the upper ones if it is 1."""
+
+    @abstractmethod
+    def _outcome(self, rows: Array, values: Array) -> Outcome:
+        """The statistics of usable rows, with their distributions."""
+
+    @abstractmethod
+    def _tilt(self, beyond: Array) -> Array:
+        """The g of `Outcome`, at values that lie so far above its pivot."""
+
+    def _limits(self, rows: Array, cuts: Array) -> tuple[Array, Array]:
+        limits, usable = np.full((2, len(rows)), np.nan), self._usable[rows]
+        limits[:, usable] = [self._limit(rows[usable], cuts[usable], way) for way in (-1, 1)]
+        return limits[0], limits[1]
+
+    def _outcomes(self, rows: Array, values: Array) -> Outcome:
+        found, usable = self._law.at_fit(rows, np.nan), self._usable[rows]
+        found.put(usable, self._outcome(rows[usable], values[usable]))
+        return found
+
+    def _statistic(self, rows: Array, values: Array) -> Array:
+        return self._outcomes(rows, values).value
+
+    def _last_count(self, rows: Array, cuts: Array, way: int) -> Array:
+        """The least or the greatest count below the quantile that the binomial test accepts."""
+        n, p = self._law.n[rows], self._p[rows]
+
+        def rejected(count: Array) -> Array:
+            return (way * (count - n * p) > 0) & (binomial_statistic(count, n, p) > cuts)
+
+        if way > 0:
+            return first_true(rejected, np.zeros_like(n), n + 1) - 1
+        return first_true(lambda count: ~rejected(count), np.zeros_like(n), n)
+
+    def optimum(self, value: ArrayLike | None = None) -> Optimum:
+        """The maximiser of l0 with this value; with none, under (2.2)-(2.3) alone.
+
+        Its `lambda2` is NaN, as the constraint takes a different form in a tail. With no tail on
+        one side, the masses for a quantile past the data there sum to less than one: the rest lies
+        beyond that quantile.
+        """
+        if value is None:
+            shape, rows = self._against()
+            found = self._law.at_fit(rows, 0.0)
+        else:
+            shape, rows, values = self._values(value)
+            found = self._outcomes(rows, values)
+            self._check_solved(rows, found.value)
+            if not shape and np.isinf(found.value[0]):
+                raise ValueError(
+                    f"No distribution in the model has a {self._title} of {value}, so there is no "
+                    "optimum and the statistic is infinite. Pass a value nearer the estimate."
+                )
+        sound = self._usable[rows] & np.isfinite(found.value)
+        with np.errstate(all="ignore"):
+            fields = self._distribution(rows, found)
+        for field in fields.values():
+            field[~sound] = np.nan
+        return Optimum(**{name: unflatten(field, shape) for name, field in fields.items()})
+
+    def _distribution(self, rows: Array, found: Outcome) -> dict[str, Array]:
+        law, n = self._law, self._law.n[rows]
+
+        def mass(x: Array) -> Array:
+            tilt = found.slope[:, None] * self._tilt(x - found.pivot[:, None])
+            return 1 / (n[:, None] * (1 / found.ratio[:, None] + tilt))
+
+        ranks = law.size[LEFT][rows], n - law.size[RIGHT][rows]
+        points, counts = law.ordered.between(rows, *ranks, law.ordered.length(rows, *ranks).max())
+        fields = {
+            "points": np.where(counts > 0, points, np.nan),
+            "weights": np.where(counts > 0, counts * mass(points), 0.0),
+            "lambda2": np.full(len(rows), np.nan),
+        }
+        fields["lambda1"] = counts.sum(axis=1) / fields["weights"].sum(axis=1)
+        for side, name in SIDE_NAME.items():
+            size, threshold = law.size[side][rows], law.threshold[side][rows]
+            like_middle = np.where(
+                size > 0, size * mass(np.full((len(n), 1), side * np.inf))[:, 0], 0
+            )
+            like_middle = np.where(found.slope == 0, size * found.ratio / n, like_middle)
+            total = np.where(np.isnan(found.masses[side]), like_middle, found.masses[side])
+            alpha = self._index(side, found.params[side])
+            is_pareto = isinstance(self._prepared.sides[side].model, Pareto)
+            c = total * ((side * threshold) ** alpha if is_pareto else np.nan)
+            fields |= {f"alpha_{name}": alpha, f"c_{name}": np.where(size > 0, c, 0.0)}
+            fields |= {f"mass_{name}": total, f"params_{name}": found.params[side]}
+        return fields
+
+    def _index(self, side: int, params: Array) -> Array:
+        if not params.shape[1]:
+            return np.full(len(params), np.nan)
+        with float64():
+            return np.array(self._prepared.sides[side].model.tail_index(params))
+
+    def _too_heavy(self, row: int) -> str:
+        index = self._index(RIGHT, self._law.free[RIGHT])[row]
+        return narration.too_heavy(self._name, RIGHT, index, self._growths[RIGHT])
+
+    def _reason(self, size: str) -> Array:
+        return narration.reason(self._prepared, size)
+
+    def _details(self) -> list[tuple[str, str]]:
+        if not self._usable[0]:
+            return narration.details(self._prepared, {})
+        indices = {side: self._index(side, free)[0] for side, free in self._law.free.items()}
+        ends = self._law.ordered.at(np.zeros(2, int), np.array([1, self.n]))
+        line = reach.describe(
+            self.n, self.p, self._law.quantile(np.zeros(1, int), self._p)[0], ends
+        )
+        return [("Reach", line), *narration.details(self._prepared, indices)]
+
+    def _notes(self, interval: ConfidenceInterval, level: float) -> list[str]:
+        if not self._usable[0]:
+            return []
+        notes = [] if self._law.exists[0] else [self._too_heavy(0)]
+        params = {side: free[0] for side, free in self._law.free.items() if free.size}
+        return notes + reach.notes(
+            self._prepared, self.p, self._growths, params, self._name, interval, level
+        )
