@@ -16,6 +16,7 @@ from elkit._data.preparation import Prepared, prepare
 from elkit._model.sample import RIGHT
 from elkit._pure.split import SIDE_NAME, SIZE_NAME
 from elkit._tails.pareto import Pareto
+from elkit._tails.tempered_pareto import RobustTail
 
 # With fewer observations expected beyond a quantile, no order statistic bounds it at level 0.95.
 _FEWEST_BEYOND = 2
@@ -53,7 +54,7 @@ def prepare_for(
         x: The data.
         p: The probabilities.
         growth: For each side, the power of x that must have an expectation.
-        needed: The sides on which a rule must give a tail if p lies beyond the data.
+        needed: The sides that must have a tail if p lies beyond the data.
         options: The other arguments of `prepare`.
     """
     p, models = probability(p), validation.tail_models(options["tail"])
@@ -79,7 +80,7 @@ def prepare_for(
         prepared = prepare(x, homogeneity=1.0, **options)
         sides = {side: e._replace(reason=reasons[side]) for side, e in prepared.sides.items()}
         prepared = replace(prepared, sides=sides)
-    for side in ruled:
+    for side in needed:
         _check_reach(prepared, p, side)
     return prepared, p
 
@@ -93,24 +94,29 @@ def _order(model: Any, growth: float) -> float:
 def _standard(prepared: Prepared, side: int) -> Array:
     if prepared.sides[side].model.shift_invariant:
         return np.minimum(PARAMETERS * standard_size(prepared.n), prepared.n // 4)
-    return standard_size(prepared.census.positive if side == RIGHT else prepared.census.negative)
+    count = prepared.census.positive if side == RIGHT else prepared.census.negative
+    return np.minimum(prepared.sides[side].model.breadth * standard_size(count), (count - 1) // 2)
 
 
 def _check_reach(prepared: Prepared, p: Array, side: int) -> None:
-    extremes, n = prepared.sides[side], prepared.n
+    extremes, n, name = prepared.sides[side], prepared.n, SIZE_NAME[side]
+    beyond = is_beyond_data(n, p, side)
+    if isinstance(extremes.model, RobustTail):  # to join an unbounded interval would say nothing
+        beyond = expected_beyond(n, p, side) < _FEWEST_BEYOND
 
     def explain(row: int) -> str:
-        assert extremes.reason is not None
-        name, reason = SIZE_NAME[side], extremes.reason[row]
-        cure = f"give {name} a size yourself"
+        reason = Reason.GIVEN if extremes.reason is None else extremes.reason[row]
+        why, cure = f"{name} = 0", f"{name}='auto'"
+        if reason not in (Reason.GIVEN, Reason.FUNCTION):
+            why = f"the rule for {name} gave none: {_choice.explain(reason).partition(', so ')[0]}"
+            cure = f"give {name} a size yourself"
         if reason == Reason.CAPPED and side == RIGHT:
             cure = "mark the values at a limit with censored="
         elif reason in (Reason.EMPTY, Reason.TOO_FEW) and not extremes.model.shift_invariant:
-            cure = "use tail=elkit.GeneralizedPareto(), which needs no sign"
+            cure = "tail=elkit.GeneralizedPareto(), which needs no sign"
         return (
-            f"p = {p[row]:.15g} lies beyond the {n[row]} observations, which only a "
-            f"{SIDE_NAME[side]} tail can reach, but the rule for {name} gave none: "
-            f"{_choice.explain(reason).partition(', so ')[0]}. Use a less extreme p, or {cure}."
+            f"p = {p[row]:.15g} lies beyond the reach of {n[row]} observations, so it needs a "
+            f"{SIDE_NAME[side]} tail, but {why}. Use a less extreme p, or {cure}."
         )
 
-    prepared.faults.flag("beyond_data", (extremes.size == 0) & is_beyond_data(n, p, side), explain)
+    prepared.faults.flag("beyond_data", (extremes.size == 0) & beyond, explain)

@@ -42,16 +42,15 @@ def quantile(
         m: The size of the left tail, as for `mean`.
         counts: How many times each value occurs. The answer is that for `np.repeat(x, counts)`.
         censored: True where the real value is known only to be at least `x`, as at a policy limit.
-        tail: The tail model, or a pair `(left, right)` of them.
+        tail: The tail model, "robust", or a pair `(left, right)` of them.
         axis: The axis along which one sample lies.
         nan_policy: "raise", "omit" or "propagate".
 
     Returns:
-        A `Result`, which also has the attribute `p`.
+        A `Result`.
 
     Raises:
-        ValueError: If p lies beyond the data and a named rule finds no tail to model there; and
-            as for `mean`.
+        ValueError: If p lies beyond the data on a side with no tail; and as for `mean`.
 
     Examples:
         >>> import elkit

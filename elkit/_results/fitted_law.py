@@ -19,7 +19,7 @@ from elkit._data.preparation import Prepared
 from elkit._devices import map_rows, take
 from elkit._model.equations import Equations
 from elkit._model.expectation import Expectation
-from elkit._model.risk import Excess, TailEquation
+from elkit._model.risk import SCALE_FREE, Excess, TailEquation
 from elkit._model.sample import LEFT, RIGHT, Sample, Tail, exact_middle
 from elkit._model.targets import Components
 from elkit._pure.split import SIDE_NAME, SIZE_NAME
@@ -228,12 +228,15 @@ class FittedLaw:
         found, threshold = self.at_fit(rows, np.nan), self.threshold[side][rows]
         scale = side * (self.tail_quantile(side, rows, np.full(len(rows), 0.5)) - threshold)
         equations, is_limit = kind(1 - p if side == RIGHT else p, scale), np.isfinite(cut)
+        unit = np.ones(len(rows))
+        if isinstance(self.prepared.sides[side].model, SCALE_FREE):
+            unit = self.prepared.cuts.unit[rows]  # or the slopes of x / threshold could overflow
         with np.errstate(all="ignore"):
             goal = np.where(is_limit, side * goal, equations.to_theta(side * (goal - threshold)))
         for places, tails in self._tails(rows):
-            tail, n = replace(tails[side], side=RIGHT), self.n[rows[places]].astype(float)
+            tail, n = _as_right_tail(tails[side], unit[places]), self.n[rows[places]].astype(float)
             rest = exact_middle(np.zeros((len(n), 1)), (n - tail.count)[:, None])
-            own, *question = take((equations, goal, cut), places)
+            own, *question = take((replace(equations, scale=scale / unit), goal, cut), places)
             self._run(found, places, [side], of, own, Sample(n, rest, (tail,)), *question)
         with np.errstate(over="ignore"):
             limit, estimate = (threshold + side * equations.to_excess(t) for t in found[:2])
@@ -279,6 +282,15 @@ class FittedLaw:
                 own.masses[LEFT] * survival * self.n[rows] / self.counts(rows, own.pivot)[0]
             )
         return ratio
+
+
+def _as_right_tail(tail: Tail, unit: Array) -> Tail:
+    """A tail in another unit. It is reflected already, so both sides can share one kernel."""
+    censored = tail.censored
+    if censored is not None:
+        censored = censored._replace(values=censored.values / unit[:, None])
+    values, threshold = tail.values / unit[:, None], tail.threshold / unit
+    return replace(tail, side=RIGHT, threshold=threshold, values=values, censored=censored)
 
 
 def _padded(length: Array) -> Array:

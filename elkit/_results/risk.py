@@ -23,11 +23,7 @@ from elkit._tails.pareto import Pareto
 
 
 class RiskResult(Result):
-    """See `Result`.
-
-    Attributes:
-        p: The probability, for each sample of the batch.
-    """
+    """See `Result`."""
 
     _name: str  # of the risk measure
     _growths: Mapping[int, float]
@@ -43,12 +39,14 @@ class RiskResult(Result):
             self._law.exists & ~np.isfinite(self._estimate),
             lambda _: f"The {self._name} is too large for a float. Use a less extreme p.",
         )
-        found.flag(faults.INFINITE, ~self._law.exists, self._too_heavy)
+        status = np.where(found.usable & ~self._law.exists, faults.INFINITE, found.status)
+        if not prepared.is_robust:  # the joined result warns of the estimate that it shows
+            found.flag(faults.INFINITE, ~self._law.exists, self._too_heavy)
         found.warn()
         self._shape, self._usable = found.shape, found.usable
         self._estimate[~self._usable] = np.nan
-        columns = (self._estimate, p, prepared.n, *self._law.size.values(), found.status)
-        self.estimate, self.p, self.n, self.k, self.m, self.status = (
+        columns = (self._estimate, prepared.n, *self._law.size.values(), status)
+        self.estimate, self.n, self.k, self.m, self.status = (
             unflatten(np.array(column), self._shape) for column in columns
         )
 
@@ -165,7 +163,7 @@ class RiskResult(Result):
         indices = {side: self._index(side, free)[0] for side, free in self._law.free.items()}
         ends = self._law.ordered.at(np.zeros(2, int), np.array([1, self.n]))
         line = reach.describe(
-            self.n, self.p, self._law.quantile(np.zeros(1, int), self._p)[0], ends
+            self.n, self._p[0], self._law.quantile(np.zeros(1, int), self._p)[0], ends
         )
         return [("Reach", line), *narration.details(self._prepared, indices)]
 
@@ -175,5 +173,5 @@ class RiskResult(Result):
         notes = [] if self._law.exists[0] else [self._too_heavy(0)]
         params = {side: free[0] for side, free in self._law.free.items() if free.size}
         return notes + reach.notes(
-            self._prepared, self.p, self._growths, params, self._name, interval, level
+            self._prepared, self._p[0], self._growths, params, self._name, interval, level
         )

@@ -1,0 +1,122 @@
+"""The quantile against its return period."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from elkit._arrays import Array
+from elkit._data import validation
+from elkit._data.ordered import Ordered
+from elkit._data.preparation import Prepared
+from elkit._data.validation import NanPolicy, Tails, TailSize
+from elkit._estimators.quantile import quantile
+from elkit._plots import style
+from elkit._plots.style import ACCENT, FIT_BAND, GUIDE, MAIN
+from elkit._reports.text import percent
+from elkit._tails.pareto import PARETO
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_PERIODS, _MOST_DRAWN = 80, 600
+_REACH = 10  # how many times the sample's own span is shown
+
+
+def return_levels(
+    x: Any,
+    k: TailSize = "auto",
+    *,
+    periods: ArrayLike | None = None,
+    rate: float = 1.0,
+    counts: Any = None,
+    censored: Any = None,
+    tail: Tails = PARETO,
+    nan_policy: NanPolicy = "raise",
+    confidence_level: float = 0.95,
+    ax: "Axes | None" = None,
+) -> "Axes":
+    """Draw the level that is exceeded once in each period, with its band and the data.
+
+    The level for a period T is `elkit.quantile` at p = 1 - 1/(rate × T). The i-th largest of n
+    values is drawn at T = (n + 1)/(rate × i). Where a limit is infinite the band runs off the plot.
+
+    Args:
+        x: One sample, as for `elkit.quantile`.
+        k: The size of the right tail.
+        periods: The periods to compute. By default from 2 to 10 n observations.
+        rate: The number of observations in one unit of time, such as claims a year.
+        counts: How many times each value occurs.
+        censored: True where the real value is at least `x`. Those are drawn as triangles.
+        tail: The tail model.
+        nan_policy: "raise" or "omit".
+        confidence_level: The level of the band, for one period at a time.
+        ax: The axes to draw on.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> import elkit
+        >>> from matplotlib.figure import Figure
+        >>> losses, ax = elkit.datasets.danish(), Figure().subplots()
+        >>> elkit.plot.return_levels(losses, periods=[1, 10, 100], rate=196, ax=ax).get_ylabel()
+        'return level'
+    """
+    level, checked = style.one_level(confidence_level), validation.numbers(rate, "rate")
+    if checked.ndim or not 0 < checked < np.inf:
+        raise ValueError(
+            f"rate must be one positive number, such as claims a year, not {rate!r:.40}."
+        )
+    options = {"counts": counts, "censored": censored, "tail": tail, "nan_policy": nan_policy}
+    median = quantile(x, 0.5, k, 0, **options)
+    style.check_single(median, "return_levels")
+    if periods is None:
+        # With no tail, and no rule that could add one, the curve ends within the data.
+        open_ended = median.k or isinstance(k, str)
+        periods = (
+            np.geomspace(2, _REACH * median.n if open_ended else median.n / 2, _PERIODS) / rate
+        )
+    periods = np.unique(validation.numbers(periods, "periods")).astype(float)
+    if len(periods) < 2 or not np.all((periods * rate > 1) & (periods < np.inf)):
+        raise ValueError(
+            f"periods must hold at least two finite numbers, each above 1/rate = {1 / rate:g}."
+        )
+    result = quantile(x, 1 - 1 / (rate * periods), k, 0, **options)
+    low, high = result.confidence_interval(level)
+    ranks, values, marked = _largest(median._samples()[0], (median.n + 1) / (rate * periods[0]))
+
+    ax = style.axes(ax)
+    seen = (median.n + 1) / (rate * ranks)
+    for part, marker, label in ((~marked, ".", "data"), (marked, "^", "censored")):
+        if part.any():
+            ax.plot(seen[part], values[part], marker, color=MAIN, markersize=4, label=label)
+    ax.plot(periods, result.estimate, color=ACCENT, label="estimate")
+    drawn = np.concatenate([values, low, high, result.estimate])
+    drawn = drawn[np.isfinite(drawn)]
+    if drawn.min() > 0:
+        ax.set_yscale("log")
+    ax.update_datalim([(periods[0], drawn.min()), (periods[0], drawn.max())])
+    ax.autoscale_view()
+    ends = ax.set_ylim(ax.get_ylim())
+    ax.fill_between(
+        periods, *np.clip([low, high], *ends), label=f"{percent(level)} band", **FIT_BAND
+    )
+    if periods[-1] > median.n / rate:
+        ax.axvline(
+            median.n / rate, color=GUIDE, linestyle=":", linewidth=1, label="span of the data"
+        )
+    style.log_x(ax)
+    xlabel = "return period" + (", in observations" if rate == 1 else "")
+    return style.finish(ax, xlabel, "return level")
+
+
+def _largest(sample: Prepared, depth: float) -> tuple[Array, Array, Array]:
+    """Ranks from the top down to `depth`, their values, and which of those are censored."""
+    n, table = sample.n[0], sample.table
+    ranks = np.unique(np.geomspace(1, np.clip(depth, 1, n), _MOST_DRAWN).round().astype(np.int64))
+    values = Ordered(sample).at(np.zeros_like(ranks), n + 1 - ranks)
+    if table is None or table.censored is None:
+        return ranks, values, np.zeros(len(ranks), bool)
+    rows = np.searchsorted(np.cumsum(table.counts[0]), n + 1 - ranks)
+    return ranks, values, table.censored[0, rows]
