@@ -76,8 +76,7 @@ def prepare_for(
         reasons[side] = np.where(wanted, Reason.FIXED.value, reasons[side])
 
     if shape != first.faults.shape or any((sizes[s] != first.sides[s].size).any() for s in ruled):
-        options |= {SIZE_NAME[side]: size.reshape(shape) for side, size in sizes.items()}
-        prepared = prepare(x, homogeneity=1.0, **options)
+        prepared = first.again(**{SIZE_NAME[s]: size.reshape(shape) for s, size in sizes.items()})
         sides = {side: e._replace(reason=reasons[side]) for side, e in prepared.sides.items()}
         prepared = replace(prepared, sides=sides)
     for side in needed:

@@ -100,7 +100,7 @@ class RiskResult(Result):
             shape, rows = self._against()
             found = self._law.at_fit(rows, 0.0)
         else:
-            shape, rows, values = self._values(value)
+            shape, rows, values = self._tested(value)
             found = self._outcomes(rows, values)
             self._check_solved(rows, found.value)
             if not shape and np.isinf(found.value[0]):

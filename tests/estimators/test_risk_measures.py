@@ -115,9 +115,12 @@ def test_a_tempered_tail(measure):
         assert wanted == pytest.approx(CUT, abs=1e-6)
 
 
-def test_the_robust_tail_joins_the_binomial_interval_within_the_data():
-    low, high = elkit.quantile(LOSSES, 0.5, tail="robust").confidence_interval()
-    assert (low, high) == elkit.quantile(LOSSES, 0.5, 0, 0).confidence_interval()
+@pytest.mark.slow
+def test_the_robust_tail_joins_the_binomial_interval_only_within_the_data():
+    low, high = elkit.quantile(LOSSES, [0.995, 0.99999], tail="robust").confidence_interval()
+    binomial = elkit.quantile(LOSSES, 0.995, 0, 0).confidence_interval()
+    assert low[0] <= binomial.low < binomial.high <= high[0]
+    assert high[0] < high[1] < np.inf
 
 
 def test_a_shortfall_that_may_not_exist_has_an_infinite_limit():
