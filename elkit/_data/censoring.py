@@ -13,7 +13,6 @@ from elkit._choice import Reason
 from elkit._choice.sizes import standard_size
 from elkit._data.faults import Faults
 from elkit._data.table import Table
-from elkit._model.sample import RIGHT
 from elkit._pure.split import Extremes
 
 _DEEPEST = 4  # a rule takes censored values in only from the top quarter of their side
@@ -78,6 +77,6 @@ def check(found: Faults, table: Table, right: Extremes) -> None:
         (marks.count > 0) & ~np.any(beyond & (table.counts > 0), axis=1),
         lambda row: (
             f"With k = {size[row]}, every value beyond the right threshold is censored, so no "
-            f"tail index can be estimated. Use a k well above the {marks.count[row]} censored values."
+            f"tail index can be estimated. Use a k well above {marks.count[row]}."
         ),
     )

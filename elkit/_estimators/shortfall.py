@@ -9,8 +9,8 @@ from elkit._data.table import Columns
 from elkit._data.validation import NanPolicy, Tails, TailSize
 from elkit._estimators.robust import joinable
 from elkit._model.sample import RIGHT
-from elkit._results.shortfall import GROWTH, ShortfallResult
 from elkit._results.result import Result
+from elkit._results.shortfall import GROWTH, ShortfallResult
 from elkit._tails.pareto import PARETO
 
 

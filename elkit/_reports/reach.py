@@ -23,10 +23,10 @@ def describe(n: int, p: float, quantile: float, ends: Array) -> str:
     rarity = f"1 value in {number(n / count, 7 if n / count > 1000 else 4)} lies {way} the quantile"
     if not is_beyond_data(n, p, side):
         return f"within the data: {rarity}, or about {count:.0f} of these"
-    end = f"{'largest' if side == RIGHT else 'smallest'} value is {number(ends[int(side == RIGHT)], 4)}"
+    most, value = ("largest", ends[1]) if side == RIGHT else ("smallest", ends[0])
     return (
         f"{number(1 / count, 3 if count > 1e-3 else 7)} times beyond the data: {rarity}, and there "
-        f"are {n}. The quantile is {number(quantile, 4)}, and the {end}"
+        f"are {n}. The quantile is {number(quantile, 4)}, and the {most} value is {number(value, 4)}"
     )
 
 
@@ -56,7 +56,8 @@ def notes(
             elif is_mean and expected_beyond(n, p, side) < _FEW:
                 found.append(
                     f"Caution: with no right tail the {name} rests on fewer than {_FEW} values and "
-                    "cannot exceed the largest, so the interval may be far too short. Give k a size."
+                    "cannot exceed the largest, so the interval may be far too short. "
+                    "Give k a size."
                 )
             continue
         if np.isinf(limit):

@@ -107,7 +107,7 @@ class _Search:
         self._try_tail(np.union1d(np.flatnonzero(self.in_tail), at[rising & self.has_tail[at]]))
 
     def _below(self) -> None:
-        """The lower limit of h is concave between observations, so only those need be tried."""
+        """The lower limit of h is concave between observations, so only those are tried."""
         law, rows = self.law, self.rows
         ceiling = np.full(len(rows), np.inf) if self.is_limit else self.goal  # h exceeds its pivot
         self._try_tail(np.flatnonzero(self.in_tail & (ceiling > law.threshold[RIGHT][rows])))
@@ -142,7 +142,7 @@ class _Search:
         return np.where(np.isnan(self.best.value), self.n + 1, rank)
 
     def _cross(self, at: Array, pivot: Array, end: Array, open_end: Array = False) -> Array:
-        """Seek the pivot up to `end` that is its own optimum's quantile; say if it lies past that."""
+        """Seek the pivot up to `end` that is its optimum's quantile; say if it lies past that."""
         law, rising = self.law, np.zeros(len(at), bool)
         places, low, high = (
             np.arange(len(at)),

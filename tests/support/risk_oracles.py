@@ -142,7 +142,7 @@ def shortfall(x, p, value, k=0, m=0, observed=None):
     def rows(first, alpha):
         return np.append(x[first : n - k], u * alpha[:1] / (alpha[:1] - 1))
 
-    for first in range(max(m, 1), n - k + 1):
+    for first in range(m + 1, n - k + 1):  # a left tail has no atom at its threshold
         # The first row is all that lies below x[first - 1], and the second that value itself.
         quantile = x[first - 1]
         if quantile >= value or binomial(x, p, quantile) > 8:
