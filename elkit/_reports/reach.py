@@ -26,7 +26,8 @@ def describe(n: int, p: float, quantile: float, ends: Array) -> str:
     most, value = ("largest", ends[1]) if side == RIGHT else ("smallest", ends[0])
     return (
         f"{number(1 / count, 3 if count > 1e-3 else 7)} times beyond the data: {rarity}, and there "
-        f"are {n}. The quantile is {number(quantile, 4)}, and the {most} value is {number(value, 4)}"
+        f"are {n}. The quantile is {number(quantile, 4)}"
+        f", and the {most} value is {number(value, 4)}"
     )
 
 

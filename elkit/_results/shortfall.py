@@ -107,7 +107,7 @@ class _Search:
         self._try_tail(np.union1d(np.flatnonzero(self.in_tail), at[rising & self.has_tail[at]]))
 
     def _below(self) -> None:
-        """The lower limit of h is concave between observations, so only those are tried."""
+        """The lower limit of h is concave between observations, so only they count."""
         law, rows = self.law, self.rows
         ceiling = np.full(len(rows), np.inf) if self.is_limit else self.goal  # h exceeds its pivot
         self._try_tail(np.flatnonzero(self.in_tail & (ceiling > law.threshold[RIGHT][rows])))
