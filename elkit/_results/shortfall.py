@@ -100,7 +100,7 @@ class _Search:
         return self.best
 
     def _above(self) -> None:
-        """The lower limit of h is concave between observations, so only they are pivots."""
+        """The upper limit of h is convex in the pivot, and least from the fitted quantile up."""
         at = np.flatnonzero(~self.in_tail)
         rows, top = self.rows[at], self.law.ordered.at(self.rows[at], self.top[at])
         rising = self._cross(at, np.minimum(self.law.quantile(rows, self.p[at]), top), top)
