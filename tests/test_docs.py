@@ -15,7 +15,7 @@ from elkit._cli.main import main
 
 ROOT = Path(__file__).parents[1]
 BLOCK = re.compile(r"(<!-- not run[^\n]*\n\s*)?^```(python|console)\n(.*?)^```", re.S | re.M)
-SLOW = ("batches", "diagnostics", "equations", "extending", "simulation", "verifying")
+QUICK = ("big-data", "choosing-k")
 
 
 def blocks(page):
@@ -24,7 +24,7 @@ def blocks(page):
 
 
 PAGES = [
-    pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.stem in SLOW else [])
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] if page.stem not in QUICK else [])
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if blocks(page)
 ]

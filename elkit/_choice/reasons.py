@@ -32,6 +32,8 @@ class Reason(IntEnum):
     DOUBLE_BOOTSTRAP = 12
     FUNCTION = 13
     NOT_HEAVY = 14
+    CENSORED = 15
+    BEYOND_DATA = 16
 
 
 _NO_TAIL = "so this side is left to the nonparametric likelihood"
@@ -47,6 +49,8 @@ _WORDS = {
     Reason.DRIFT: "below the standard size, because the tail index drifts with the threshold",
     Reason.HEAVIER_OUTSIDE: "below the standard size, because the tail gets heavier further out",
     Reason.AMONG_TIES: "below the standard size, to put the threshold midway in a run of ties",
+    Reason.CENSORED: "enough to hold the censored values, and the standard size beside them",
+    Reason.BEYOND_DATA: "the standard size, because only a tail reaches so far beyond the data",
     Reason.FIXED: "the fixed rule",
     Reason.GOMES: "the plug-in rule of Gomes et al.",
     Reason.DOUBLE_BOOTSTRAP: "the double bootstrap",

@@ -10,13 +10,13 @@ import numpy as np
 
 from elkit._arrays import Array
 from elkit._choice import Reason
-from elkit._choice.sizes import standard_size
+from elkit._choice.sizes import PARAMETERS, standard_size
 from elkit._data.faults import Faults
 from elkit._data.table import Table
 from elkit._pure.split import Extremes
+from elkit._tails.protocol import TailModel
 
 _DEEPEST = 4  # a rule takes censored values in only from the top quarter of their side
-_TAKEN_IN = Reason.FIXED  # the standard size, counted among the uncensored values
 
 
 class _Marks(NamedTuple):
@@ -36,20 +36,23 @@ class _Marks(NamedTuple):
         return _Marks(marked.sum(axis=1), least, depth, pool)
 
 
-def take_in(table: Table, size: Array, reason: Array, room: Array) -> tuple[Array, Array]:
+def take_in(
+    table: Table, model: TailModel, size: Array, reason: Array, room: Array
+) -> tuple[Array, Array]:
     """A rule's k and its reason, enlarged where it can be to hold the censored values.
 
     The rule read them as if observed, so it may have seen a cap or a light tail and given zero.
     The precision of the shape rests on the uncensored values, so they make up the size.
     """
     marks = _Marks.of(table)
-    wanted = np.where(size > 0, size, standard_size(marks.pool))
+    breadth = PARAMETERS if model.shift_invariant else model.breadth
+    wanted = np.where(size > 0, size, breadth * standard_size(marks.pool))
     larger = np.maximum(marks.count + wanted, marks.depth + 1)
     larger = np.minimum(larger, np.minimum((marks.pool - 1) // 2, room - 2))
     suffices = (size > marks.depth) & (size >= 2 * marks.count)
     possible = (_DEEPEST * marks.depth <= marks.pool) & (larger > np.maximum(marks.depth, size))
     change = (marks.count > 0) & ~suffices & possible & (reason != Reason.FUNCTION)
-    return np.where(change, larger, size), np.where(change, _TAKEN_IN.value, reason)
+    return np.where(change, larger, size), np.where(change, Reason.CENSORED.value, reason)
 
 
 def check(found: Faults, table: Table, right: Extremes) -> None:

@@ -185,7 +185,7 @@ def prepare(
             if table is None and size.max() >= values.largest.shape[1]:
                 values = seen(side, int(size.max()) + 1)
             if side == RIGHT and table is not None and table.censored is not None:
-                size, reason = censoring.take_in(take(table, rows), size, reason, n - taken)
+                size, reason = censoring.take_in(take(table, rows), model, size, reason, n - taken)
             taken = taken + size
         repeats = None if values.repeats is None else values.repeats[rows]
         sides[side] = Extremes(model, size, reason, values.largest[rows], repeats)

@@ -73,7 +73,7 @@ def prepare_for(
         size = _standard(first, side)[own]
         wanted &= first.faults.usable[own] & (size >= 2) & (size + sizes[-side] <= n - 2)
         sizes[side] = np.where(wanted, size, sizes[side])
-        reasons[side] = np.where(wanted, Reason.FIXED.value, reasons[side])
+        reasons[side] = np.where(wanted, Reason.BEYOND_DATA.value, reasons[side])
 
     if shape != first.faults.shape or any((sizes[s] != first.sides[s].size).any() for s in ruled):
         prepared = first.again(**{SIZE_NAME[s]: size.reshape(shape) for s, size in sizes.items()})

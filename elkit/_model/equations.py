@@ -48,7 +48,7 @@ class Equations(ABC):
 
     @property
     def is_linear_in_tails(self) -> bool:
-        """Whether the tails enter g through plain moments, which lets a cheap test find one optimum."""
+        """Whether the tails enter g through plain moments, as the test of uniqueness assumes."""
         return False
 
     def span(self, sample: Sample, theta: Array) -> Box:

@@ -50,7 +50,7 @@ class Ratio(TwoSamples):
 
     def _statistic(self, rows: Array, values: Array) -> Array:
         values = self._in_solver_units(rows, values)
-        # Two infinite means have any ratio of their sign. Zero and infinity need only one, or a zero.
+        # Two infinite means have any ratio of their sign. Zero and infinity need one, or a zero.
         (a_low, a_high), (b_low, b_high) = (
             arm.statistic(np.tile(rows, 2), np.repeat([-np.inf, np.inf], len(rows))).reshape(2, -1)
             for arm in (self._a, self._b)

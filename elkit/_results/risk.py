@@ -19,6 +19,7 @@ from elkit._reports import narration, reach
 from elkit._reports.text import percent
 from elkit._results.fitted_law import FittedLaw, Outcome
 from elkit._results.result import Result
+from elkit._solver.stock import Solver
 from elkit._tails.pareto import Pareto
 
 
@@ -89,13 +90,14 @@ class RiskResult(Result):
             return first_true(rejected, np.zeros_like(n), n + 1) - 1
         return first_true(lambda count: ~rejected(count), np.zeros_like(n), n)
 
-    def optimum(self, value: ArrayLike | None = None) -> Optimum:
+    def optimum(self, value: ArrayLike | None = None, *, solver: Solver | None = None) -> Optimum:
         """The maximiser of l0 with this value; with none, under (2.2)-(2.3) alone.
 
         Its `lambda2` is NaN, as the constraint takes a different form in a tail. With no tail on
         one side, the masses for a quantile past the data there sum to less than one: the rest lies
         beyond that quantile.
         """
+        self._refuse_solver(solver)
         if value is None:
             shape, rows = self._against()
             found = self._law.at_fit(rows, 0.0)

@@ -28,7 +28,7 @@ class Corner(NamedTuple):
 
 
 def corners(problem: Problem, size: int) -> Corner:
-    """Every start, along a first axis. The first is the estimate, and the second that of the masses."""
+    """Every start, along a first axis: the estimate, the masses' corner, then the tails'."""
     index = np.arange(size)
     shapes = index < problem.positions
     rows = [Corner(index < 0, 0.0, 0.0, shapes, shapes)] * 2

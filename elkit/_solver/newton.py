@@ -249,7 +249,7 @@ class WalkingNewton(base.IterativeSolver):
         still = (model.gain < walk.tolerance**2) & (
             jnp.max(jnp.abs(model.newton)) < 10 * walk.tolerance
         )
-        # Rounding, or an optimum at infinity, can keep the step long though nothing is left to gain.
+        # Rounding, or an optimum at infinity, can keep the step long with nothing left to gain.
         loose = model.gain < jnp.maximum(walk.tolerance, LOOSE) ** 2
         nearly = jnp.where(there & loose, state.nearly + 1, jnp.where(accept, 0.0, state.nearly))
         converged = there & (still | (nearly > 2))

@@ -81,7 +81,7 @@ def locate(
     """The root nearest `theta`, and whether it was found. With surplus equations, the best fit.
 
     This minimises the squared mean of g by Gauss-Newton steps. Each equation is measured against
-    its own size, which is known only near the root, so the search is renewed until that holds still.
+    its own size, which is known only near the root, so the search is renewed until that settles.
     """
     equations, sample, params, theta = jax.lax.stop_gradient((equations, sample, params, theta))
 

@@ -208,7 +208,7 @@ def search(
     )
     scalar, is_limit = jnp.sum(held) == 1, jnp.isfinite(rise)
 
-    # What the edges alone can do: one reaches all that lies its way, and two opposed reach anything.
+    # One edge alone reaches all that lies its way, and two opposed ones reach anything.
     edge_costs, on_edge = (
         problem.joined(lambda f: f.edge_costs),
         problem.joined(lambda f: f.on_edge),

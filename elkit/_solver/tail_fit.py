@@ -32,7 +32,7 @@ class TailFit(NamedTuple):
 
 
 def maximise(tail: Tail, start: Array, box: Box, active: Array = True) -> newton.Solution:
-    """The params in a box at which a tail's own likelihood is greatest. The value is its negative."""
+    """The params in a box that minimise a tail's negative log-likelihood."""
     tail, start, box = jax.lax.stop_gradient((tail, start, box))
 
     def objective(params: Array, scale: Array) -> newton.Local:
@@ -110,7 +110,7 @@ def fit_tail(tail: Tail, growth: Array) -> TailFit:
 
 
 def _covariance(information: Array, bounds: Box) -> Array:
-    """The inverse of the information. On a bound that may be singular, so each pivot has a floor."""
+    """The inverse of the information. It may be singular on a bound, so pivots have a floor."""
     size, movable = len(information), bounds.lower < bounds.upper
     both = jnp.outer(movable, movable)
 

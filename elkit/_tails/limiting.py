@@ -92,7 +92,7 @@ class Followed(TailModel):
         return _stand_in(self.model, params, threshold).needed
 
     def computable(self, params: Array, threshold: Array) -> Box:
-        """How far each of these params can go before rounding spoils the log-density's curvature."""
+        """How far each param can go before rounding spoils the log-density's curvature."""
 
         def is_rough(way: Array, stride: Array) -> Array:
             def along(t: Array) -> Array:
