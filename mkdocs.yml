@@ -8,24 +8,33 @@ theme:
 
 nav:
   - Overview: index.md
-  - Using elkit:
-      - Tutorial: tutorial.md
+  - Getting started:
+      - In Python: tutorial.md
       - The command line: command-line.md
+  - Which tail, and which k:
+      - Which tail?: which-tail.md
       - Choosing k: choosing-k.md
       - Diagnostics and plots: diagnostics.md
-      - Limits: limits.md
-  - Research:
+  - Recipes:
+      - Insurance: insurance.md
+      - Experiments: experiments.md
+      - Counts, weights, ratios and regression: regression.md
+  - Extending and verifying:
       - The method: method.md
+      - Your own function or tail: extending.md
+      - Variances and estimating equations: equations.md
       - Verifying closed forms: verifying.md
-      - Extending elkit: extending.md
-      - Estimating equations and comparisons: equations.md
+  - Simulation and scale:
       - Simulation: simulation.md
-      - Reproducing the paper: reproduction.md
-  - Scale:
       - Batches, JAX and devices: batches.md
       - Data beyond memory: big-data.md
+  - Reference:
+      - API: api.md
+      - Evidence: evidence.md
+      - Reproducing the paper: reproduction.md
       - Performance: performance.md
-  - API: api.md
+      - Limits: limits.md
+      - Contributing: contributing.md
 
 validation:
   anchors: warn
