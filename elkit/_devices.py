@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from elkit import _kernel_cache
 from elkit._arrays import Array, namespace
 from elkit._precision import float64
 
@@ -117,7 +118,8 @@ def _compiled(function: Callable[..., Any], layout: Layout, spread: bool, small:
         # A long one is ten times slower unoptimised.
         if small or layout.widest() >= _LONG:
             options["xla_backend_optimization_level"] = 0 if small else 2
-    return jax.jit(kernel(function, layout, spread=spread), compiler_options=options)
+    jitted = jax.jit(kernel(function, layout, spread=spread), compiler_options=options)
+    return _kernel_cache.kept(jitted, (function, layout, spread, options))
 
 
 def _call(which: tuple[Any, ...], shared: Any, chunk: Array) -> Any:

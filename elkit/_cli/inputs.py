@@ -5,27 +5,30 @@ import codecs
 import dataclasses
 from collections.abc import Sequence
 
-from elkit import datasets
-from elkit._files.request import Request, Sample, quote
+import elkit
+from elkit._cli import columns, options
+from elkit._files.request import Request, Sample, listing, quote
 
-DATASETS = {"danish": ("Danish fire losses", datasets.danish)}
+DATASETS = {"danish": "Danish fire losses"}
 FILE_HELP = "CSV, TSV, one number a line, xlsx, Parquet or npy, gzipped or not; - for stdin"
 DELIMITERS = {"tab": "\t", r"\t": "\t", "space": " ", "none": ""}
 
 
-def add_input_options(parser: argparse.ArgumentParser) -> None:
-    """Add FILE, --dataset, and the options for reading a file."""
+def add_input_options(parser: argparse.ArgumentParser, *uses: str, needed: bool = True) -> None:
+    """Add FILE, --dataset, and the options for reading a file. See `columns.add_options`."""
     parser.add_argument("file", nargs="?", metavar="FILE", help=FILE_HELP)
     parser.add_argument("--dataset", choices=DATASETS, help="use built-in data instead of a file")
-    add_reading_options(parser)
+    add_reading_options(parser, *uses)
+    options.add_check(parser, _check_source if needed else _check_any_source)
 
 
-def add_reading_options(parser: argparse.ArgumentParser) -> None:
+def add_reading_options(parser: argparse.ArgumentParser, *uses: str) -> None:
     parser.add_argument(
         "--column",
         metavar="NAME",
         help="the column of values, by name or by position from 1 (default: the only numeric one)",
     )
+    columns.add_options(parser, *uses)
     group = parser.add_argument_group("reading a file (elkit says when it needs one of these)")
     group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
     group.add_argument(
@@ -59,11 +62,9 @@ def add_reading_options(parser: argparse.ArgumentParser) -> None:
 
 
 def load_sample(args: argparse.Namespace, beside: Sequence[str] = ()) -> Sample:
-    """The data that FILE or --dataset names, with the further columns that `beside` names."""
-    _check_source(args, beside)
+    """The data that FILE or --dataset names, with the columns that flags and `beside` name."""
     if args.dataset:
-        label, load = DATASETS[args.dataset]
-        return Sample(load(), label)
+        return Sample(getattr(elkit.datasets, args.dataset)(), DATASETS[args.dataset])
     return load_file(args.file, args, beside)
 
 
@@ -74,18 +75,34 @@ def load_file(path: str, args: argparse.Namespace, beside: Sequence[str] = ()) -
 
 
 def load_groups(
-    path: str | None, args: argparse.Namespace, beside: Sequence[str] = ()
+    path: str, args: argparse.Namespace, beside: Sequence[str] = ()
 ) -> tuple[str, dict[str, Sample]]:
     """A label for the data, and one sample for each value in the column --by."""
     from elkit._files.reader import read_groups
 
-    if "dataset" in args:
-        _check_source(args, beside)
-    assert path is not None
     return read_groups(path, _request(args, beside))
 
 
-def _check_source(args: argparse.Namespace, beside: Sequence[str]) -> None:
+def find_group(name: str, groups: dict[str, Sample]) -> str:
+    """The group that the user means, in any spacing or case."""
+    from elkit._files.cells import tidy
+
+    for key in (tidy, lambda text: tidy(text).casefold()):
+        matches = [group for group in groups if key(group) == key(name)]
+        if len(matches) == 1:
+            return matches[0]
+    known = listing([quote(group) for group in groups], 30)
+    raise ValueError(f"There is no group {quote(name)}. The groups are {known}.")
+
+
+def _check_any_source(args: argparse.Namespace) -> None:
+    if args.file is not None or args.dataset is not None:
+        _check_source(args)
+    elif args.counts is not None:
+        raise ValueError("--counts names a column of a file. Name the FILE too.")
+
+
+def _check_source(args: argparse.Namespace) -> None:
     if args.file is None and args.dataset is None:
         raise ValueError("Name a FILE (- for stdin), or try --dataset danish.")
     if args.file is not None and args.dataset is not None:
@@ -94,7 +111,7 @@ def _check_source(args: argparse.Namespace, beside: Sequence[str]) -> None:
         for field in dataclasses.fields(Request):
             if getattr(args, field.name, None) is not None:
                 raise ValueError(f"--{field.name} is for files, and does nothing with --dataset.")
-        if beside:
+        if beside := columns.named(args):
             raise ValueError(
                 f"--dataset {args.dataset} has only its values, and no column {quote(beside[0])}. "
                 "Name a FILE that has it."
@@ -103,7 +120,8 @@ def _check_source(args: argparse.Namespace, beside: Sequence[str]) -> None:
 
 def _request(args: argparse.Namespace, beside: Sequence[str]) -> Request:
     given = {field.name: getattr(args, field.name, None) for field in dataclasses.fields(Request)}
-    return Request(**given | {"na": tuple(args.na or ()), "beside": tuple(beside)})  # type: ignore[arg-type]
+    further = (*columns.named(args), *beside)
+    return Request(**given | {"na": tuple(args.na or ()), "beside": further})  # type: ignore[arg-type]
 
 
 def _row(text: str) -> int:

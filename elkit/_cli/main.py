@@ -1,6 +1,11 @@
-"""The `elkit` program: finds the command, runs it, and turns failures into messages."""
+"""The `elkit` program: finds the command, runs it, and turns failures into messages.
+
+Until a command runs, nothing imports NumPy or JAX, so that help and mistakes are answered at once.
+"""
 
 import argparse
+import contextlib
+import gc
 import importlib
 import io
 import os
@@ -10,14 +15,21 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-import jax
-
 import elkit
+from elkit._cli.options import UsageError
 from elkit._cli.output import tell
 from elkit._errors import ConvergenceError, ElkitWarning
 
 # Modules of elkit._cli, in the order of the help. Each has `add_command(subparsers)`.
-COMMANDS: list[str] = ["moments", "compare", "sweep", "verify", "simulate", "reproduce"]
+COMMANDS: list[str] = [
+    "quantities",
+    "compare",
+    "regress",
+    "sweep",
+    "verify",
+    "simulate",
+    "reproduce",
+]
 
 BAD_INPUT, BAD_USAGE, NOT_CONVERGED, INTERRUPTED, BROKEN_PIPE = 1, 2, 3, 130, 141
 
@@ -25,7 +37,8 @@ EXAMPLES = """\
 examples:
   elkit mean --dataset danish
   elkit mean claims.xlsx --column loss --by region
-  elkit compare control.csv treatment.csv
+  elkit quantile claims.csv --p 0.995
+  elkit compare treatment.csv control.csv
 
 `elkit COMMAND --help` gives the options of a command."""
 
@@ -40,8 +53,12 @@ class _Parser(argparse.ArgumentParser):
         self._negative_number_matcher = re.compile(r"-\.?\d")
 
     def error(self, message: str) -> NoReturn:
-        tell("error", f"{message.rstrip('.')}. See `{self.prog} --help`.")
-        raise SystemExit(BAD_USAGE)
+        raise SystemExit(_misused(self.prog, message))
+
+
+def _misused(command: str, message: object) -> int:
+    tell("error", f"{str(message).rstrip('.')}. See `{command} --help`.")
+    return BAD_USAGE
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -58,23 +75,21 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def program() -> int:
-    """Run as a process of our own, whose JAX settings are therefore ours to change."""
-    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
-        # Compiling takes far longer than solving, so keep the kernels for the next run.
-        home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-        jax.config.update("jax_compilation_cache_dir", os.path.join(home, "elkit"))
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-    warnings.filterwarnings("ignore", "Error (reading|writing) persistent compilation cache")
-    return main()
+    """Run as a process of our own, whose settings are therefore ours to change."""
+    # Importing JAX makes many objects and little garbage, so looking for it is time lost.
+    gc.set_threshold(200_000)
+    code = main(owns_process=True)
+    gc.freeze()
+    return code
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def main(argv: Sequence[str] | None = None, *, owns_process: bool = False) -> int:
     """Run one command and return its exit code."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console in a legacy code page has no Greek letters.
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        code = _run(argv)
+        code = _run(argv, owns_process)
         sys.stdout.flush()
         return code
     except BrokenPipeError:
@@ -96,7 +111,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     return BAD_INPUT
 
 
-def _run(argv: Sequence[str] | None) -> int:
+def _run(argv: Sequence[str] | None, owns_process: bool) -> int:
     parser = build_parser()
     try:
         args = parser.parse_args(argv)
@@ -105,7 +120,16 @@ def _run(argv: Sequence[str] | None) -> int:
     if args.command is None:
         parser.print_help(sys.stderr)
         return BAD_USAGE
-    with warnings.catch_warnings():
+    for check in args.checks:
+        check(args)
+    with warnings.catch_warnings(), contextlib.ExitStack() as stack:
         warnings.simplefilter("always", ElkitWarning)
         warnings.showwarning = lambda message, *_, **__: tell("warning", message)
-        return args.run(args) or 0
+        if owns_process:
+            from elkit._cli import compiling
+
+            stack.enter_context(compiling.managed())
+        try:
+            return args.run(args) or 0
+        except UsageError as error:
+            return _misused(f"elkit {args.command}", error)

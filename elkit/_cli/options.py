@@ -12,7 +12,18 @@ from elkit._choice import NAMES as RULES
 Subparsers: TypeAlias = "argparse._SubParsersAction[Any]"
 Group: TypeAlias = "argparse._ActionsContainer"  # a parser, or a group of its options
 
-TAILS = {"pareto": elkit.Pareto, "generalized-pareto": elkit.GeneralizedPareto}
+Check: TypeAlias = Callable[[argparse.Namespace], None]
+
+MODELS = {
+    "pareto": "Pareto",
+    "generalized-pareto": "GeneralizedPareto",
+    "tempered-pareto": "TemperedPareto",
+}
+TAILS = (*MODELS, "robust")
+
+
+class UsageError(Exception):
+    """A flag's value is bad, in a way that shows only once the command runs."""
 
 
 def new_command(
@@ -31,12 +42,32 @@ def new_command(
         description=textwrap.fill(f"{summary[0].upper()}{summary[1:]}. {details}", 79),
         epilog="\n  ".join(["examples:", *examples]),
     )
-    parser.set_defaults(run=run)
+    parser.set_defaults(run=run, checks=())
     return parser
 
 
-def add_model_options(parser: argparse.ArgumentParser, *, level: bool = True) -> None:
-    """Add --k, --m, --tail and, if the command has a use for it, --level."""
+def add_check(parser: argparse.ArgumentParser, check: Check) -> None:
+    """Have `check` see the flags together, and raise ValueError, before anything slow is done."""
+    parser.set_defaults(checks=(*parser.get_default("checks"), check))
+
+
+def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:
+    """Those of the named flags that the command has and the user set."""
+    values = {name: getattr(args, name, None) for name in names}
+    return {name: v for name, v in values.items() if v is not None and v is not False}
+
+
+def refuse(args: argparse.Namespace, name: str, others: Sequence[str], why: str) -> None:
+    """Raise if the flag `name` comes with any of the `others`."""
+    if given(args, name) and (found := given(args, *others)):
+        first, second = (f"--{each.replace('_', '-')}" for each in (name, next(iter(found))))
+        raise ValueError(f"{first} cannot go with {second}: {why}. Leave out one of them.")
+
+
+def add_model_options(
+    parser: argparse.ArgumentParser, *, level: bool = True, tails: Sequence[str] = TAILS
+) -> Group:
+    """Add --k, --m, the tail's options and, if the command has a use for it, --level."""
     group = parser.add_argument_group("model")
     group.add_argument(
         "--k",
@@ -52,15 +83,60 @@ def add_model_options(parser: argparse.ArgumentParser, *, level: bool = True) ->
         help="how many of the smallest values form the left tail: a number (0 for no tail) or a "
         "rule (default: auto)",
     )
-    add_tail_option(group)
+    add_tail_options(parser, group, tails)
     if level:
         add_level_option(group)
+    return group
 
 
-def add_tail_option(group: Group) -> None:
+def add_tail_options(
+    parser: argparse.ArgumentParser, group: Group, tails: Sequence[str] = TAILS
+) -> None:
+    """Add --tail. A command that takes every model also takes a stated index."""
+    advice = "; robust is the safest for real data" if "robust" in tails else ""
     group.add_argument(
-        "--tail", choices=TAILS, default="pareto", help="the tail model (default: pareto)"
+        "--tail",
+        choices=tails,
+        default="pareto",
+        metavar="MODEL",
+        help=f"the tail model: {', '.join(tails)}{advice} (default: pareto, the paper's)",
     )
+    if tails != TAILS:
+        return
+    for flag, claim in (("--min-alpha", "at least"), ("--alpha", "exactly")):
+        group.add_argument(
+            flag,
+            type=positive_number,
+            metavar="INDEX",
+            help=f"assume that the Pareto tail's index is {claim} this",
+        )
+    add_check(parser, _check_tail)
+
+
+def _check_tail(args: argparse.Namespace) -> None:
+    refuse(args, "min_alpha", ["alpha"], "one is a floor on the index, and the other fixes it")
+    if args.tail != "pareto":
+        for name in ("min_alpha", "alpha"):
+            refuse(
+                args, name, ["tail"], f"it states the index of a Pareto tail, not a {args.tail} one"
+            )
+
+
+def add_alternative_option(parser: argparse.ArgumentParser, group: Group, subject: str) -> None:
+    group.add_argument(
+        "--alternative",
+        choices=("two-sided", "less", "greater"),
+        default="two-sided",
+        metavar="SIDE",
+        help=f"greater gives a lower bound, and tests for {subject}; less does the opposite "
+        "(default: two-sided)",
+    )
+    add_check(parser, _check_alternative)
+
+
+def _check_alternative(args: argparse.Namespace) -> None:
+    if args.alternative != "two-sided":
+        refuse(args, "alternative", ["compare", "plot"], "that shows two-sided intervals")
 
 
 def add_level_option(group: Group) -> None:
@@ -86,7 +162,26 @@ def add_order_options(group: Group) -> None:
 
 def model_arguments(args: argparse.Namespace) -> dict[str, Any]:
     """The keywords k, m and tail for `elkit.mean` and its kin."""
-    return {"k": args.k, "m": args.m, "tail": TAILS[args.tail]()}
+    return {"k": args.k, "m": args.m, "tail": tail_model(args)}
+
+
+def tail_model(args: argparse.Namespace) -> Any:
+    if args.tail not in MODELS:
+        return args.tail
+    return getattr(elkit, MODELS[args.tail])(**given(args, "min_alpha", "alpha"))
+
+
+def assumptions(args: argparse.Namespace) -> dict[str, Any]:
+    """What JSON says of the model and the columns. Flags that were not used leave no key."""
+    names = ("min_alpha", "alpha", "counts", "weights", "per", "censored", "censored_at")
+    found = {"tail": args.tail} | given(args, *names, "alternative")
+    return {name: v for name, v in found.items() if (name, v) != ("alternative", "two-sided")}
+
+
+def add_notes_option(group: Group) -> None:
+    group.add_argument(
+        "--notes", action="store_true", help="print the notes under a table in full, not in brief"
+    )
 
 
 def add_json_option(group: Group) -> None:
@@ -118,6 +213,10 @@ def positive_number(text: str) -> float:
     if value <= 0:
         raise argparse.ArgumentTypeError(f"{text} is not above 0")
     return value
+
+
+def probabilities(text: str) -> list[float]:
+    return [confidence_level(part.strip()) for part in text.split(",")]
 
 
 def confidence_level(text: str) -> float:

@@ -8,8 +8,7 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
+from elkit._cli.wording import with_flags
 from elkit._text import for_json, for_terminal
 
 _NUMERAL = re.compile(r"(< )?[-+.\de]*")
@@ -17,7 +16,7 @@ _NUMERAL = re.compile(r"(< )?[-+.\de]*")
 
 def tell(kind: str, message: object) -> None:
     """Write `elkit: KIND: MESSAGE` to stderr."""
-    text = "\n  ".join(for_terminal(line) for line in str(message).split("\n"))
+    text = "\n  ".join(for_terminal(line) for line in with_flags(str(message)).split("\n"))
     print(f"elkit: {kind}: {text}", file=sys.stderr)
 
 
@@ -26,9 +25,13 @@ def print_json(record: Mapping[str, Any]) -> None:
     print(json.dumps(_strict(record), indent=2, allow_nan=False))
 
 
+def _plain(value: Any) -> Any:
+    """An array or a NumPy scalar in Python's own types."""
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
 def _strict(value: Any) -> Any:
-    if hasattr(value, "__array__"):
-        value = np.asarray(value).tolist()
+    value = _plain(value)
     if hasattr(value, "_asdict"):
         value = value._asdict()
     if isinstance(value, Mapping):
@@ -47,6 +50,11 @@ def format_number(value: float, digits: int = 7) -> str:
     return f"{value + 0.0:.{digits}g}"  # Adding zero turns -0.0 into 0.0.
 
 
+def format_pvalue(pvalue: float) -> str:
+    # Far out, the chi-squared approximation has no digits to give.
+    return "< 1e-10" if pvalue < 1e-10 else format_number(pvalue, 3)
+
+
 def format_table(header: Sequence[str], rows: Iterable[Sequence[Any]], *, digits: int = 7) -> str:
     """Lay out rows under a header: text to the left, numbers to the right.
 
@@ -62,7 +70,7 @@ def format_table(header: Sequence[str], rows: Iterable[Sequence[Any]], *, digits
 
 
 def _format_column(name: str, cells: list[Any], digits: int) -> list[str]:
-    cells = [np.asarray(cell).item() if hasattr(cell, "__array__") else cell for cell in cells]
+    cells = [_plain(cell) for cell in cells]
     places = _shared_places([cell for cell in cells if isinstance(cell, float)], digits)
 
     def show(cell: Any) -> str:

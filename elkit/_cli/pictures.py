@@ -1,24 +1,27 @@
-"""The option --plot, and the one-page report for each sample."""
+"""The option --plot, and the page that it draws for each sample."""
 
 import argparse
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 import elkit
-from elkit._cli.options import Group
+from elkit._cli import columns, options
 from elkit._files.request import Sample
 from elkit._optional import require
+from elkit._text import for_plot
 
 SUFFIXES = (".png", ".pdf", ".svg")
 
 
-def add_plot_option(group: Group, what: str) -> None:
+def add_plot_option(parser: argparse.ArgumentParser, group: options.Group, what: str) -> None:
     group.add_argument(
         "--plot",
         type=_picture_path,
         metavar="PATH",
         help=f"draw {what} in a .png, .pdf or .svg file",
     )
+    options.add_check(parser, _check_can_plot)
 
 
 def _picture_path(text: str) -> Path:
@@ -28,25 +31,41 @@ def _picture_path(text: str) -> Path:
     return path
 
 
-def check_can_plot(path: Path, *, several: bool) -> None:
+def _check_can_plot(args: argparse.Namespace) -> None:
     """Fail before the work is done, not after it."""
-    require("matplotlib", extra="plot")
+    if (path := args.plot) is None:
+        return
+    options.refuse(args, "plot", ["weights", "per"], "the plots count every row alike")
     if not path.parent.is_dir():
         raise ValueError(f"--plot {path}: there is no folder {path.parent}. Create it first.")
-    if several and path.suffix.lower() != ".pdf":
+    if options.given(args, "by") and path.suffix.lower() != ".pdf":
         raise ValueError("With --by, --plot writes a page for each group. Give it a .pdf file.")
+    require("matplotlib", extra="plot")
 
 
-def save_reports(path: Path, pages: Iterable[tuple[Sample, elkit.Result]], level: float) -> None:
-    from elkit.plot import report
+def new_axes() -> Any:
+    figure = require("matplotlib.figure", extra="plot").Figure((7, 4.5), layout="constrained")
+    return figure.subplots()
 
-    figures = (
-        report(sample.values, result, confidence_level=level, title=sample.label)
-        for sample, result in pages
-    )
-    if path.suffix.lower() != ".pdf":
-        next(figures).savefig(path)
+
+def save(pages: Iterable[tuple[Sample, Any]], args: argparse.Namespace) -> None:
+    """Draw each sample with its result, in the file that --plot names."""
+    draw = _return_levels if args.command in ("quantile", "shortfall", "layer") else _report
+    figures = (draw(sample, result, args) for sample, result in pages)
+    if args.plot.suffix.lower() != ".pdf":
+        next(figures).savefig(args.plot)
         return
-    with require("matplotlib.backends.backend_pdf", extra="plot").PdfPages(path) as pdf:
+    with require("matplotlib.backends.backend_pdf", extra="plot").PdfPages(args.plot) as pdf:
         for figure in figures:
             pdf.savefig(figure)
+
+
+def _report(sample: Sample, result: Any, args: argparse.Namespace) -> Any:
+    values = columns.arguments(sample, args)[0]
+    return elkit.plot.report(values, result, confidence_level=args.level, title=sample.label)
+
+
+def _return_levels(sample: Sample, result: Any, args: argparse.Namespace) -> Any:
+    axes = elkit.plot.return_levels(result, confidence_level=args.level, ax=new_axes())
+    axes.set_title(for_plot(sample.label))
+    return axes.figure

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import elkit
-from elkit._cli import inputs, options, output
+from elkit._cli import columns, inputs, options, output
 
 LAWS = {
     "frechet": "Frechet",
@@ -39,7 +39,7 @@ def add_command(subparsers: options.Subparsers) -> None:
             "elkit simulate claims.csv --column loss --n 200 --checkpoint run1 --out run1.csv",
         ],
     )
-    inputs.add_input_options(parser)
+    inputs.add_input_options(parser, needed=False)
     group = parser.add_argument_group("the study")
     several = partial(group.add_argument, nargs="+", action="extend")
     several(
@@ -70,10 +70,18 @@ def add_command(subparsers: options.Subparsers) -> None:
     )
     several("--order", type=options.positive_number, metavar="R", help="orders for --method moment")
     group.add_argument("--absolute", action="store_true", help="absolute moments, E|X|^R")
-    options.add_tail_option(group)
+    options.add_tail_options(parser, group)
     parser.add_argument("--out", type=Path, metavar="PATH", help="also save as .csv or .json")
     options.add_json_option(parser)
     add_running_options(parser, replications=1000)
+    options.add_check(parser, _check)
+
+
+def _check(args: argparse.Namespace) -> None:
+    if not (args.law or args.file or args.dataset):
+        raise ValueError("Say what to sample: --law frechet:1.5, a FILE, or --dataset danish.")
+    if ("moment" in _method_names(args)) != bool(args.order) or (args.absolute and not args.order):
+        raise ValueError("--method moment needs --order, and --order and --absolute need it.")
 
 
 def add_running_options(parser: argparse.ArgumentParser, *, replications: int) -> None:
@@ -142,27 +150,27 @@ def _check_out(out: Path, source: str | None) -> None:
 
 
 def _laws(args: argparse.Namespace) -> list[Any]:
-    laws = list(args.law or ())
+    laws = [_built(*law) for law in args.law or ()]
     if args.file or args.dataset:
         sample = inputs.load_sample(args)
-        laws.append(elkit.distributions.Resampled(sample.values, name=sample.label))
-    if not laws:
-        raise ValueError("Say what to sample: --law frechet:1.5, a FILE, or --dataset danish.")
+        values = columns.written_out(sample, args, "elkit simulate")
+        laws.append(elkit.distributions.Resampled(values, name=sample.label))
     if args.zeros is None:
         return laws
     return [elkit.distributions.ZeroInflated(law, args.zeros) for law in laws]
 
 
+def _method_names(args: argparse.Namespace) -> list[str]:
+    return args.method or ["moment" if args.order else "mean"]
+
+
 def _methods(args: argparse.Namespace) -> dict[str, Any]:
-    names = args.method or ["moment" if args.order else "mean"]
-    if ("moment" in names) != bool(args.order) or (args.absolute and not args.order):
-        raise ValueError("--method moment needs --order, and --order and --absolute need it.")
     methods: dict[str, Any] = {}
-    for name in names:
+    for name in _method_names(args):
         if name not in ("mean", "moment", "variance"):
             methods[name] = name
             continue
-        method = partial(getattr(elkit, name), tail=options.TAILS[args.tail]())
+        method = partial(getattr(elkit, name), tail=options.tail_model(args))
         if name != "moment":
             methods[name] = method
             continue
@@ -172,20 +180,26 @@ def _methods(args: argparse.Namespace) -> dict[str, Any]:
     return methods
 
 
-def _law(text: str) -> Any:
+def _law(text: str) -> tuple[str, list[float]]:
     name, _, parameters = text.lower().partition(":")
     if name not in LAWS:
         raise argparse.ArgumentTypeError(
             f"{text!r} is not a law such as frechet:1.5; the names are {', '.join(LAWS)}"
         )
+    return name, [options.finite_number(part) for part in parameters.split(",") if part]
+
+
+def _built(name: str, parameters: list[float]) -> Any:
     family = getattr(elkit.distributions, LAWS[name])
     try:
-        return family(*(options.finite_number(part) for part in parameters.split(",") if part))
+        return family(*parameters)
     except TypeError:
         wanted = ",".join(inspect.signature(family).parameters).upper()
-        raise argparse.ArgumentTypeError(f"write {name} as {name}:{wanted}".rstrip(":")) from None
+        raise options.UsageError(
+            f"argument --law: write {name} as {name}:{wanted}".rstrip(":")
+        ) from None
     except ValueError as error:
-        raise argparse.ArgumentTypeError(str(error)) from None
+        raise options.UsageError(f"argument --law: {error}") from None
 
 
 def _count(text: str) -> int:

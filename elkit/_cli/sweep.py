@@ -4,8 +4,7 @@ import argparse
 from typing import Any
 
 import elkit
-from elkit._cli import inputs, options, output, pictures
-from elkit._optional import require
+from elkit._cli import columns, inputs, options, output, pictures
 from elkit._text import for_plot, for_terminal
 
 COLUMNS = ("k", "m", "estimate", "low", "high", "status")
@@ -26,7 +25,7 @@ def add_command(subparsers: options.Subparsers) -> None:
             "elkit sweep returns.csv --k 30 --m 10,20,40 --order 2",
         ],
     )
-    inputs.add_input_options(parser)
+    inputs.add_input_options(parser, "censored")
     group = parser.add_argument_group("model")
     group.add_argument(
         "--k",
@@ -39,35 +38,36 @@ def add_command(subparsers: options.Subparsers) -> None:
         "--m", type=_sizes, metavar="SIZES", help="likewise for the left tail (default: auto)"
     )
     options.add_order_options(group)
-    options.add_tail_option(group)
+    options.add_tail_options(parser, group)
     options.add_level_option(group)
     group = parser.add_argument_group("output")
-    pictures.add_plot_option(group, "the sweep")
+    pictures.add_plot_option(parser, group, "the sweep")
     options.add_json_option(group)
 
 
 def run(args: argparse.Namespace) -> None:
-    if args.plot is not None:
-        pictures.check_can_plot(args.plot, several=False)
     sample = inputs.load_sample(args)
+    values, further = columns.arguments(sample, args)
     table = elkit.sweep(
-        sample.values,
+        values,
         method=elkit.moment,
         order=args.order,
         absolute=args.absolute,
         confidence_level=args.level,
+        **further,
         **options.model_arguments(args),
     )
     if args.json:
         record: dict[str, Any] = {name: getattr(table, name) for name in COLUMNS}
-        settings = {name: getattr(args, name) for name in ("level", "order", "absolute", "tail")}
-        output.print_json(record | {"n": len(sample.values), "side": table.side} | settings)
+        settings = {name: getattr(args, name) for name in ("level", "order", "absolute")}
+        settings |= options.assumptions(args)
+        output.print_json(record | {"n": columns.size(sample, args), "side": table.side} | settings)
     else:
-        print(f"Data: {for_terminal(sample.label)}\n\n{table}")
+        print(f"Data: {for_terminal(sample.label)}{columns.describe(args)}\n\n{table}")
     if args.plot is not None:
-        figure = require("matplotlib.figure", extra="plot").Figure((7, 4.5), layout="constrained")
-        elkit.plot.sweep(table, ax=figure.subplots()).set_title(for_plot(sample.label))
-        figure.savefig(args.plot)
+        axes = elkit.plot.sweep(table, ax=pictures.new_axes())
+        axes.set_title(for_plot(sample.label))
+        axes.figure.savefig(args.plot)
 
 
 def _sizes(text: str) -> int | str | list[int]:

@@ -1,13 +1,16 @@
 """What the reader is asked for, what it returns, and its limits. Nothing heavy is imported."""
 
+from __future__ import annotations
+
 import warnings
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
-
-import numpy as np
-from numpy.typing import NDArray
+from typing import TYPE_CHECKING, Literal, NamedTuple
 
 from elkit._errors import ElkitWarning
+
+if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
 
 MAX_BYTES = 2 * 10**9  # after decompression
 MAX_LINE_BYTES = 10**6

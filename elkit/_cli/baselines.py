@@ -1,0 +1,56 @@
+"""`--compare`: the intervals of other methods, beside elkit's."""
+
+import argparse
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+import elkit
+from elkit._cli import columns
+from elkit._cli.quantities import estimate
+from elkit._cli.records import Record
+from elkit._files.request import Sample
+
+METHODS = {
+    "owen": "Owen's, without tails",
+    "normal": "Normal approximation",
+    "t": "Student's t",
+    "subsample": "Subsample bootstrap",
+}
+
+
+def intervals(sample: Sample, args: argparse.Namespace) -> dict[str, Record]:
+    """The last three methods are for the mean of the terms averaged."""
+    values = columns.written_out(sample, args, "--compare")
+    with np.errstate(over="ignore"):  # The methods refuse what has overflowed.
+        if args.command == "moment":
+            terms = (np.abs(values) if args.absolute else values) ** args.order
+        else:
+            terms = (values - values.mean()) ** 2 if args.command == "variance" else values
+    methods: dict[str, Callable[[], Any]] = {
+        "owen": lambda: estimate(values, args, k=0, m=0),
+        "normal": lambda: elkit.baselines.normal_approximation(terms),
+        "t": lambda: elkit.baselines.t_interval(terms),
+        "subsample": lambda: elkit.baselines.subsample_bootstrap(terms),
+    }
+    found = {}
+    for name, method in methods.items():
+        try:
+            result = method()
+            numbers = (result.estimate, *result.confidence_interval(args.level))
+        except (ValueError, elkit.ConvergenceError) as error:
+            warnings.warn(f"{METHODS[name]}: {error}", elkit.ElkitWarning, stacklevel=1)
+            numbers = (math.nan,) * 3
+        found[name] = dict(zip(("estimate", "low", "high"), numbers, strict=True))
+    return found
+
+
+def rows(record: Record) -> list[list[Any]]:
+    others = {METHODS[name]: interval for name, interval in record["baselines"].items()}
+    return [
+        [name, interval["estimate"], interval["low"], interval["high"]]
+        for name, interval in ({"elkit": record} | others).items()
+    ]

@@ -1,0 +1,91 @@
+"""Running `elkit regress`: the design matrix from a file, and the table of coefficients."""
+
+import argparse
+
+import numpy as np
+
+import elkit
+from elkit._cli import columns, inputs, notes, options, output, records
+from elkit._files.request import Sample, quote
+
+MOST_CATEGORIES = 50
+_LIMITS = ("estimate", "low", "high")
+
+
+class _Design(np.ndarray):
+    """A matrix whose columns have names, as a data frame's do."""
+
+    columns: tuple[str, ...] = ()
+
+
+def run(args: argparse.Namespace) -> None:
+    covariates = args.on or []
+    if args.by is None:
+        sample, indicators = inputs.load_file(args.file, args, covariates), []
+    else:
+        sample, indicators = _with_factor(covariates, args)
+    terms = [] if args.no_intercept else [("intercept", np.ones(len(sample.values)))]
+    terms += [(name, sample.beside[name]) for name in covariates] + indicators
+    design = np.column_stack([column for _, column in terms]).view(_Design)
+    design.columns = tuple(name for name, _ in terms)
+
+    values, further = columns.arguments(sample, args)
+    model = further | options.model_arguments(args)
+    result = elkit.regression(values, design, link=args.link, **model)
+    record = records.describe(result, sample, args)
+    record["coefficients"] = [
+        {
+            "name": name,
+            **{key: record[key][index] for key in _LIMITS},
+            "test": records.describe_test(result.profile(index), 0.0, args),
+        }
+        for index, name in enumerate(design.columns)
+    ]
+    if args.json:
+        settings = {"level": args.level, "quantity": "regression", "link": args.link}
+        output.print_json(record | settings | options.assumptions(args) | {"data": sample.label})
+        return
+    rows = [
+        [
+            each["name"],
+            *(each[key] for key in _LIMITS),
+            output.format_pvalue(each["test"]["pvalue"]),
+        ]
+        for each in record["coefficients"]
+    ]
+    print(
+        f"Data: {sample.label}{columns.describe(args)}",
+        f"Regression coefficients, with {records.interval_name(args)}s",
+        output.format_table(["term", *_LIMITS, "p for 0"], rows, digits=6),
+        "\n".join(notes.paragraph(text, f"{name:<14}") for name, text in result._details()),
+        *map(notes.paragraph, record["notes"]),
+        sep="\n\n",
+    )
+
+
+def _with_factor(
+    covariates: list[str], args: argparse.Namespace
+) -> tuple[Sample, list[tuple[str, np.ndarray]]]:
+    """All the categories' rows as one sample, and a named column of 0 and 1 for each term."""
+    try:
+        label, groups = inputs.load_groups(args.file, args, covariates)
+    except ValueError as error:
+        raise ValueError(str(error).replace("--by", "--factor")) from error
+    missing = sum(group.missing for group in groups.values())
+    groups = {name: group for name, group in groups.items() if group.values.size}
+    if not 2 <= len(groups) <= MOST_CATEGORIES:
+        raise ValueError(
+            f"--factor needs 2 to {MOST_CATEGORIES} categories, and {quote(args.by)} has "
+            f"{len(groups)}. If it is a quantity, name it with --on."
+        )
+    parts = list(groups.values())
+    beside = {name: np.concatenate([p.beside[name] for p in parts]) for name in parts[0].beside}
+    sample = Sample(np.concatenate([part.values for part in parts]), label, missing, beside)
+    codes = np.repeat(np.arange(len(parts)), [part.values.size for part in parts])
+    base = parts[0].label if args.control is None else inputs.find_group(args.control, groups)
+    against = "" if args.no_intercept else f" vs {base}"
+    return sample, [
+        (f"{args.by}: {name}{against}", 1.0 * (codes == code))
+        for code, name in enumerate(groups)
+        if name != base or args.no_intercept
+    ]

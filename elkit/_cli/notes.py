@@ -1,0 +1,119 @@
+"""Notes and warnings about many rows of a table, said once for each kind."""
+
+import contextlib
+import re
+import textwrap
+import warnings
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+from elkit._cli.output import format_table
+from elkit._cli.wording import with_flags
+from elkit._errors import ElkitWarning
+from elkit._files.request import listing
+from elkit._reports.text import WIDTH
+from elkit._text import for_terminal
+
+_FIGURE = re.compile(r"(-?\d+(?:[.,]\d+)*(?:e[-+]?\d+)?)")
+_NAMED = 5  # subjects in one warning
+
+
+def paragraph(text: str, label: str = "") -> str:
+    """Wrapped text, in which no flag is split."""
+    return textwrap.fill(
+        for_terminal(with_flags(text)),
+        WIDTH,
+        initial_indent=label,
+        subsequent_indent=" " * len(label),
+        break_on_hyphens=False,
+    )
+
+
+def paragraphs(notes: dict[str, list[str]]) -> list[str]:
+    """Each subject's notes, with one paragraph for a note that several of them share."""
+    subjects: dict[str, list[str]] = {}
+    for subject, texts in notes.items():
+        for text in texts:
+            subjects.setdefault(text, []).append(subject)
+    return [paragraph(_capital(f"{', '.join(names)}: {text}")) for text, names in subjects.items()]
+
+
+def under_table(
+    header: list[str],
+    rows: list[list[Any]],
+    notes: dict[str, list[str]],
+    *,
+    in_full: bool,
+    digits: int = 7,
+) -> list[str]:
+    """A table, and the notes on each of its rows: as short footnotes, or else in full."""
+    if in_full or not any(notes.values()):
+        return [format_table(header, rows, digits=digits), *paragraphs(notes)]
+    kinds = _by_kind(
+        (subject, re.split(r"(?<=\.) (?=[A-Z])", text)[0])
+        for subject, texts in notes.items()
+        for text in texts
+    )
+    marks: dict[str, list[str]] = {subject: [] for subject in notes}
+    footnotes = []
+    for number, kind in enumerate(kinds, 1):
+        footnotes.append(paragraph(_in_common(kind.values()), f"[{number}] "))
+        for subject in kind:
+            marks[subject].append(f"[{number}]")
+    rows = [[*row, "".join(own)] for row, own in zip(rows, marks.values(), strict=True)]
+    footnotes.append("Add --notes for each note in full, with what to do about it.")
+    return [format_table([*header, "notes"], rows, digits=digits), "\n".join(footnotes)]
+
+
+def _by_kind(said: Iterable[tuple[str, str]]) -> list[dict[str, str]]:
+    """Subjects and their texts, gathered where the texts differ only in their figures."""
+    kinds: dict[str, dict[str, str]] = {}
+    for subject, text in said:
+        kinds.setdefault(_FIGURE.sub("", text), {}).setdefault(subject, text)
+    return list(kinds.values())
+
+
+def _in_common(texts: Iterable[str]) -> str:
+    pieces = zip(*map(_FIGURE.split, texts), strict=False)
+    return "".join(piece[0] if len(set(piece)) == 1 else "..." for piece in pieces)
+
+
+def _capital(text: str) -> str:
+    return text if text.startswith("p =") else text[:1].upper() + text[1:]
+
+
+class Gathered:
+    """The warnings and failures of several samples, held back until all are done."""
+
+    def __init__(self) -> None:
+        self._warnings: list[tuple[str, str]] = []
+        self._failures: list[tuple[str, str]] = []
+
+    @contextlib.contextmanager
+    def about(self, subject: str) -> Iterator[None]:
+        with warnings.catch_warnings(record=True) as caught:
+            yield
+        for warning in caught:
+            if issubclass(warning.category, ElkitWarning):
+                self._warnings.append((subject, str(warning.message)))
+            else:
+                warnings.warn(warning.message, stacklevel=1)
+
+    def fail(self, subject: str, error: Exception) -> None:
+        self._failures.append((subject, str(error)))
+
+    def finish(self, *, is_lost: bool = False, kind: str = "") -> None:
+        """Give one warning of each kind; or an error, if every `kind` of row is lost."""
+        if is_lost:
+            subject, error = self._failures[0]
+            raise ValueError(f"There is no result for any {kind}, starting with {subject}. {error}")
+        forms = (("{}: {}", self._warnings), ("There is no result for {}. {}", self._failures))
+        for form, said in forms:
+            for (first, text), *rest in (each.items() for each in _by_kind(said)):
+                message = form.format(first, text)
+                if rest:
+                    message += f" Likewise for {listing([name for name, _ in rest], _NAMED)}."
+                is_named = first.startswith("group ")
+                warnings.warn(
+                    _capital(message) if is_named else message, ElkitWarning, stacklevel=1
+                )

@@ -1,0 +1,200 @@
+"""The commands that estimate one number from one column, and the flags of each."""
+
+import argparse
+import warnings
+from functools import partial
+from typing import Any
+
+import elkit
+from elkit._cli import inputs, options, pictures
+
+PAGE, RETURN_LEVELS = "a page of plots", "the quantile against the return period"
+
+
+def add_command(subparsers: options.Subparsers) -> None:
+    new = partial(options.new_command, subparsers, run=run)
+    mean = new(
+        "mean",
+        summary="estimate the mean, with an interval",
+        details="The largest and smallest values get fitted tails, so that the interval holds "
+        "even when the variance is infinite.",
+        examples=[
+            "elkit mean --dataset danish --k 58",
+            "elkit mean claims.xlsx --column loss --by region --tail robust",
+            "elkit mean claims.csv --value 2500 --compare --plot report.png",
+            "elkit mean users.csv --column revenue --per sessions",
+            "cut -f3 claims.tsv | elkit mean - --json",
+        ],
+    )
+    _add_shared_options(mean, "weights", "per", "censored", plot=PAGE, baselines=True)
+
+    moment = new(
+        "moment",
+        summary="estimate a raw moment of any order, with an interval",
+        examples=[
+            "elkit moment --dataset danish --order 0.5",
+            "elkit moment returns.csv --order 1.5 --absolute",
+        ],
+    )
+    moment.add_argument(
+        "--order",
+        type=options.positive_number,
+        required=True,
+        metavar="R",
+        help="the r of E X^r: any number above 0",
+    )
+    moment.add_argument("--absolute", action="store_true", help="take the moment of |X|")
+    _add_shared_options(moment, "weights", "censored", plot=PAGE, baselines=True)
+
+    variance = new(
+        "variance",
+        summary="estimate the variance, with an interval",
+        details="It is finite only if each tail's index is above 2.",
+        examples=[
+            "elkit variance returns.csv",
+            "elkit variance claims.csv --column loss --level 0.9 --json",
+        ],
+    )
+    _add_shared_options(variance, "censored", plot=PAGE, baselines=True)
+
+    quantile = new(
+        "quantile",
+        summary="estimate a quantile, or value at risk, with an interval",
+        details="The fitted tail lets it reach beyond the largest value.",
+        examples=[
+            "elkit quantile --dataset danish --p 0.99,0.999 --plot levels.png",
+            "elkit quantile claims.csv --column paid --p 0.995 --censored-at 250000",
+        ],
+    )
+    shortfall = new(
+        "shortfall",
+        summary="estimate the expected shortfall, with an interval",
+        details="That is the mean of the values beyond the quantile. It is finite only if the "
+        "right tail's index is above 1.",
+        examples=[
+            "elkit shortfall --dataset danish --p 0.99",
+            "elkit shortfall claims.csv --column loss --p 0.975 --by line --json",
+        ],
+    )
+    for parser in (quantile, shortfall):
+        parser.add_argument(
+            "--p",
+            type=options.probabilities,
+            action="extend",
+            required=True,
+            help="the share of values below the quantile, such as 0.99, or a list as in 0.9,0.99",
+        )
+        _add_shared_options(parser, "censored", plot=RETURN_LEVELS)
+
+    layer = new(
+        "layer",
+        summary="estimate what a layer of insurance pays, with an interval",
+        details="For a loss X it pays min(max(X - A, 0), L). The result is the mean payment over "
+        "all losses, including those that do not reach the layer.",
+        examples=[
+            "elkit layer --dataset danish --attachment 50 --limit 100",
+            "elkit layer claims.csv --column paid --attachment 1e6 --censored at_limit",
+        ],
+    )
+    layer.add_argument(
+        "--attachment",
+        type=options.finite_number,
+        required=True,
+        metavar="A",
+        help="the loss at which the layer starts to pay",
+    )
+    layer.add_argument(
+        "--limit",
+        type=options.positive_number,
+        metavar="L",
+        help="the most that it pays for one loss, so that it ends at A + L (default: no limit)",
+    )
+    _add_shared_options(layer, "weights", "censored", plot=RETURN_LEVELS)
+
+    index = new(
+        "tail-index",
+        summary="estimate the index of a tail, with an interval",
+        details="The tail decays as x^-index, and moments exist only for orders below the index.",
+        examples=[
+            "elkit tail-index --dataset danish --k 58",
+            "elkit tail-index returns.csv --side left --value 2 --alternative greater",
+        ],
+    )
+    index.add_argument(
+        "--side", choices=("right", "left"), default="right", help="which tail (default: right)"
+    )
+    _add_shared_options(index, "censored", tails=("pareto", "generalized-pareto"))
+
+
+def _add_shared_options(
+    parser: argparse.ArgumentParser,
+    *uses: str,
+    plot: str = "",
+    baselines: bool = False,
+    tails: tuple[str, ...] = options.TAILS,
+) -> None:
+    parser.set_defaults(p=None, plot=None, compare=False)
+    inputs.add_input_options(parser, *uses)
+    parser.add_argument("--by", metavar="COLUMN", help="give an interval for each group")
+    model = options.add_model_options(parser, tails=tails)
+    options.add_alternative_option(parser, model, "a true value above --value")
+    group = parser.add_argument_group("output")
+    group.add_argument(
+        "--value", type=options.finite_number, help="also test that the true value is this one"
+    )
+    if baselines:
+        group.add_argument(
+            "--compare", action="store_true", help="also give the intervals of four other methods"
+        )
+    options.add_notes_option(group)
+    options.add_json_option(group)
+    options.add_check(parser, _check)
+    if plot:
+        pictures.add_plot_option(parser, group, plot)
+
+
+def _check(args: argparse.Namespace) -> None:
+    unequal = ["weights", "per", "censored", "censored_at"]
+    options.refuse(args, "compare", unequal, "the other methods would estimate something else")
+
+
+def run(args: argparse.Namespace) -> None:
+    from elkit._cli import intervals
+
+    intervals.run(args)
+
+
+def estimate(values: Any, args: argparse.Namespace, p: float | None = None, **model: Any) -> Any:
+    """The `Result` for the command's quantity. `model` holds the keywords of its function."""
+    if "denominator" in model:
+        return elkit.ratio_of_means(values, **model)
+    match args.command:
+        case "moment":
+            return elkit.moment(values, args.order, absolute=args.absolute, **model)
+        case "variance":
+            return elkit.variance(values, **model)
+        case "quantile":
+            return elkit.quantile(values, p, **model)
+        case "shortfall":
+            return elkit.expected_shortfall(values, p, **model)
+        case "layer":
+            return elkit.expectation(
+                values, partial(_payment, args.attachment, args.limit), **model
+            )
+        case "tail-index":
+            # A mean that does not exist is no news to someone who asks for the index.
+            with warnings.catch_warnings(action="ignore", category=elkit.ElkitWarning):
+                fitted = elkit.mean(values, **model)
+            return fitted.tail_index(args.side)
+    return elkit.mean(values, **model)
+
+
+def _payment(attachment: float, limit: float | None, loss: Any) -> Any:
+    return (loss - attachment).clip(0.0, limit)
+
+
+def title(result: Any, args: argparse.Namespace) -> str:
+    if args.command != "layer":
+        return result._title
+    size = "unlimited layer" if args.limit is None else f"layer of {args.limit:.15g}"
+    return f"mean payment of the {size} above {args.attachment:.15g}"
