@@ -27,7 +27,7 @@ def add_options(parser: argparse.ArgumentParser, *uses: str) -> None:
             "--censored-at",
             type=options.finite_number,
             metavar="VALUE",
-            help="one limit for all rows: a value that reaches it is known only to be at least that",
+            help="one limit for all rows: a value that reaches it is censored there",
         )
     options.add_check(parser, _check)
 

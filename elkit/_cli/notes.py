@@ -4,7 +4,7 @@ import contextlib
 import re
 import textwrap
 import warnings
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 from elkit._cli.output import format_table
