@@ -18,7 +18,6 @@ from elkit._errors import ElkitWarning
 from elkit._reports.text import number
 from elkit._results.equations import EquationsResult
 from elkit._results.result import Result
-from elkit._results.sample_result import ComponentsResult
 
 
 def join(modelled: Result, *others: Result | None) -> "Joined":
@@ -189,9 +188,7 @@ class JoinedEquations(Joined):
             rim = part.confidence_region(level, components=components, points=points)
             rims.append(np.broadcast_to(rim, (*shape, points, 2)).reshape(-1, points, 2))
         pair, pooled = tuple(map(self._parts[0]._index, components)), np.hstack(rims)
-        planes = Joined(
-            [ComponentsResult(p._fitted, pair, p._title, value_shape=(2,)) for p in self._parts]
-        )
+        planes = Joined([part._plane(pair) for part in self._parts])
         # A point of one rim is on the union's unless another region holds it.
         heights, finite = np.full(pooled.shape[:2], np.inf), np.isfinite(pooled).all(axis=-1)
         heights[finite] = planes._statistic(rows[np.nonzero(finite)[0]], pooled[finite])
