@@ -11,7 +11,7 @@ import numpy as np
 
 from elkit._answers import Optimum
 from elkit._arrays import Array, rescale, unflatten
-from elkit._data.middles import _padded
+from elkit._data.middles import padded
 from elkit._devices import _CPU_OPTIONS, take
 from elkit._errors import ConvergenceError
 from elkit._model import likelihood
@@ -175,7 +175,7 @@ def _problem(subject: Subject) -> Problem:
                 "A stock solver needs a mass for every observation, so the sample must be in "
                 "memory. Load it with numpy.array(x), or leave `solver` out."
             )
-        data.append((sample._replace(middle=_padded(found[1])), fit))
+        data.append((sample._replace(middle=padded(found[1])), fit))
     return asking.problem(batch.equations, *take((tuple(data), subject.target), 0))
 
 
