@@ -63,6 +63,7 @@ def add_reading_options(parser: argparse.ArgumentParser, *uses: str) -> None:
 
 def load_sample(args: argparse.Namespace, beside: Sequence[str] = ()) -> Sample:
     """The data that FILE or --dataset names, with the columns that flags and `beside` name."""
+    _check_source(args, beside)
     if args.dataset:
         return Sample(getattr(elkit.datasets, args.dataset)(), DATASETS[args.dataset])
     return load_file(args.file, args, beside)
@@ -102,7 +103,7 @@ def _check_any_source(args: argparse.Namespace) -> None:
         raise ValueError("--counts names a column of a file. Name the FILE too.")
 
 
-def _check_source(args: argparse.Namespace) -> None:
+def _check_source(args: argparse.Namespace, beside: Sequence[str] = ()) -> None:
     if args.file is None and args.dataset is None:
         raise ValueError("Name a FILE (- for stdin), or try --dataset danish.")
     if args.file is not None and args.dataset is not None:
@@ -111,7 +112,7 @@ def _check_source(args: argparse.Namespace) -> None:
         for field in dataclasses.fields(Request):
             if getattr(args, field.name, None) is not None:
                 raise ValueError(f"--{field.name} is for files, and does nothing with --dataset.")
-        if beside := columns.named(args):
+        if beside := (*columns.named(args), *beside):
             raise ValueError(
                 f"--dataset {args.dataset} has only its values, and no column {quote(beside[0])}. "
                 "Name a FILE that has it."

@@ -15,6 +15,7 @@ from elkit._reports.text import WIDTH
 from elkit._text import for_terminal
 
 _FIGURE = re.compile(r"(-?\d+(?:[.,]\d+)*(?:e[-+]?\d+)?)")
+_ROUTINE = re.compile(r"(In the \w+: )?The \w+ tail index is ")  # said of nearly every sample
 _NAMED = 5  # subjects in one warning
 
 
@@ -47,6 +48,8 @@ def under_table(
     digits: int = 7,
 ) -> list[str]:
     """A table, and the notes on each of its rows: as short footnotes, or else in full."""
+    if not in_full:
+        notes = {key: [t for t in texts if not _ROUTINE.match(t)] for key, texts in notes.items()}
     if in_full or not any(notes.values()):
         return [format_table(header, rows, digits=digits), *paragraphs(notes)]
     kinds = _by_kind(
@@ -61,7 +64,7 @@ def under_table(
         for subject in kind:
             marks[subject].append(f"[{number}]")
     rows = [[*row, "".join(own)] for row, own in zip(rows, marks.values(), strict=True)]
-    footnotes.append("Add --notes for each note in full, with what to do about it.")
+    footnotes.append("--notes prints every note in full.")
     return [format_table([*header, "notes"], rows, digits=digits), "\n".join(footnotes)]
 
 
@@ -75,7 +78,8 @@ def _by_kind(said: Iterable[tuple[str, str]]) -> list[dict[str, str]]:
 
 def _in_common(texts: Iterable[str]) -> str:
     pieces = zip(*map(_FIGURE.split, texts), strict=False)
-    return "".join(piece[0] if len(set(piece)) == 1 else "..." for piece in pieces)
+    text = "".join(piece[0] if len(set(piece)) == 1 else "..." for piece in pieces)
+    return text.replace("....", "...")
 
 
 def _capital(text: str) -> str:

@@ -48,7 +48,7 @@ def new_command(
 
 def add_check(parser: argparse.ArgumentParser, check: Check) -> None:
     """Have `check` see the flags together, and raise ValueError, before anything slow is done."""
-    parser.set_defaults(checks=(*parser.get_default("checks"), check))
+    parser.set_defaults(checks=(*(parser.get_default("checks") or ()), check))
 
 
 def given(args: argparse.Namespace, *names: str) -> dict[str, Any]:

@@ -66,6 +66,30 @@ def _report(sample: Sample, result: Any, args: argparse.Namespace) -> Any:
 
 
 def _return_levels(sample: Sample, result: Any, args: argparse.Namespace) -> Any:
-    axes = elkit.plot.return_levels(result, confidence_level=args.level, ax=new_axes())
+    """The curve, with the return period of each p or the layer marked on it."""
+    import numpy as np
+
+    from elkit._plots.style import GUIDE, finish
+
+    values, further = columns.arguments(sample, args)
+    asked = [1 / (1 - p) for p in args.p if p is not None]
+    if asked and not 2 <= min(asked) <= max(asked) <= result.n:
+        further["periods"] = np.geomspace(min(2, *asked), max(result.n / 2, *asked), 80)
+    axes = elkit.plot.return_levels(
+        values,
+        result.k or args.k,
+        **further,
+        tail=options.tail_model(args),
+        confidence_level=args.level,
+        ax=new_axes(),
+    )
+    for index, period in enumerate(asked):
+        axes.axvline(period, color=GUIDE, linewidth=1, label=None if index else "p")
+    if args.command == "layer":
+        ends = axes.get_ylim()
+        span = np.clip([args.attachment, args.attachment + (args.limit or np.inf)], *ends)
+        axes.axhspan(*span, color=GUIDE, alpha=0.15, linewidth=0, label="the layer")
+        axes.set_ylim(ends)
+    finish(axes, axes.get_xlabel(), axes.get_ylabel())
     axes.set_title(for_plot(sample.label))
     return axes.figure

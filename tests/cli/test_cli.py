@@ -9,54 +9,20 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cli_helpers import DANISH, LOSSES, expected, limits
 from matplotlib.figure import Figure
 from scipy import stats
 
 import elkit
 from elkit._cli import output
-from elkit._cli.main import main
 
-DANISH = ["--dataset", "danish", "--k", "58"]
-LOSSES = elkit.datasets.danish()
 NORTH, SOUTH = LOSSES[:1100], LOSSES[1100:]
-
-
-@pytest.fixture
-def run(capsys, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-    def run(*arguments):
-        code = main([str(argument) for argument in arguments])
-        return code, *capsys.readouterr()
-
-    return run
-
-
-@pytest.fixture
-def run_json(run):
-    def refuse(constant):
-        raise AssertionError(f"{constant} is not JSON")
-
-    def run_json(*arguments):
-        code, out, err = run(*arguments, "--json")
-        assert code == 0, err
-        return json.loads(out, parse_constant=refuse)
-
-    return run_json
 
 
 def save_groups(**groups):
     rows = (f"{name},{value}\n" for name, values in groups.items() for value in values)
     Path("groups.csv").write_text("region,loss\n" + "".join(rows), encoding="utf-8")
     return "groups.csv"
-
-
-def limits(record):
-    return [record["estimate"], record["low"], record["high"]]
-
-
-def expected(result, level=0.95):
-    return pytest.approx([result.estimate, *result.confidence_interval(level)], rel=1e-9)
 
 
 def test_the_danish_interval(run):
@@ -209,6 +175,27 @@ def test_plot_writes_a_page_for_each_group(run, monkeypatch):
         ("compare groups.csv ./groups.csv", 1, "independent"),
         ("compare groups.csv --by region", 1, "--groups A B"),
         ("compare groups.csv --by region --groups a z", 1, "no group 'z'"),
+        ("compare groups.csv --by region --control z", 1, "no group 'z'"),
+        ("compare groups.csv --by region --shared-tail", 1, "--control NAME"),
+        ("compare groups.csv --control a", 1, "needs --by"),
+        ("compare groups.csv --by region --control a --groups a b", 1, "cannot go with --groups"),
+        ("compare groups.csv --by region --shared-tail --per n", 1, "cannot go with --per"),
+        ("mean groups.csv --alpha 2 --min-alpha 1.5", 1, "cannot go with --alpha"),
+        ("mean groups.csv --min-alpha 2 --tail robust", 1, "cannot go with --tail"),
+        ("mean groups.csv --compare --weights w", 1, "cannot go with --weights"),
+        ("mean groups.csv --compare --censored-at 0", 1, "cannot go with --censored-at"),
+        ("mean groups.csv --compare --alternative less", 1, "two-sided"),
+        ("mean groups.csv --plot a.png --per n", 1, "cannot go with --per"),
+        ("mean groups.csv --counts n --weights n", 1, "same column"),
+        ("mean groups.csv --censored c --censored-at 5", 1, "cannot go with --censored-at"),
+        ("mean --dataset danish --counts n", 1, "no column 'n'"),
+        ("quantile groups.csv", 2, "--p"),
+        ("quantile groups.csv --p 0.9,99.5", 2, "write 0.995"),
+        ("layer groups.csv --attachment 5 --limit 0", 2, "not above 0"),
+        ("tail-index groups.csv --tail robust", 2, "generalized-pareto"),
+        ("regress groups.csv", 1, "--on COLUMN"),
+        ("simulate --law frechet", 2, "frechet:ALPHA"),
+        ("simulate --law normal --counts n", 1, "Name the FILE"),
     ],
 )
 def test_a_mistake_gives_one_message(run, arguments, code, words):
@@ -239,15 +226,34 @@ def test_a_missing_package_is_named_with_its_install_command(run, monkeypatch):
     assert "pip install matplotlib" in err
 
 
-@pytest.mark.parametrize("command", [[], ["mean"], ["moment"], ["variance"], ["compare"]])
+@pytest.mark.parametrize(
+    "command",
+    ["", *"mean moment variance quantile shortfall layer tail-index compare regress".split()],
+)
 def test_help_has_examples(run, command):
-    code, out, _ = run(*command, "--help")
+    code, out, _ = run(*command.split(), "--help")
     assert code == 0
     assert "examples:\n  elkit" in out
 
 
 def test_version(run):
     assert run("--version") == (0, f"elkit {elkit.__version__}\n", "")
+
+
+def test_help_and_mistakes_import_nothing_heavy():
+    lines = ["--help", "--version", "mean --help", "mean", "median", "mean a.csv --level 95"]
+    lines += [
+        "simulate --law frechet:2 --n many",
+        "mean a.csv --alpha 2 --tail robust",
+        "compare a",
+    ]
+    script = (
+        "import sys; from elkit._cli.main import main\n"
+        f"codes = [main(line.split(), owns_process=True) for line in {lines}]\n"
+        "print(codes, {'jax', 'numpy', 'scipy', 'pyarrow'} & set(sys.modules))"
+    )
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert done.stdout.splitlines()[-1] == "[0, 0, 0, 1, 2, 2, 2, 1, 1] set()"
 
 
 def test_start_up_is_light_and_a_closed_pipe_is_quiet():
