@@ -189,8 +189,16 @@ def _pair_blocks(record: Record, names: dict[str, str], args: argparse.Namespace
         output.format_table([f"Means, {level}", *keys], means),
         "\n".join(lines),
         notes.paragraph(f"At the {level} level, {verdict}."),
-        *notes.paragraphs(_notes(record)),
+        *(_shared_notes(record) if args.shared_tail else notes.paragraphs(_notes(record))),
     ]
+
+
+def _shared_notes(record: Record) -> list[str]:
+    """Both contrasts rest on one tail, so a note that they begin alike is given once."""
+    said: dict[str, str] = {}
+    for note in (*record["difference"]["notes"], *record["ratio"]["notes"]):
+        said.setdefault(notes.first_sentence(note), note)
+    return [notes.paragraph(note) for note in said.values()]
 
 
 def _in_words(contrast: Record, args: argparse.Namespace) -> str:

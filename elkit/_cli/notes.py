@@ -53,9 +53,7 @@ def under_table(
     if in_full or not any(notes.values()):
         return [format_table(header, rows, digits=digits), *paragraphs(notes)]
     kinds = _by_kind(
-        (subject, re.split(r"(?<=\.) (?=[A-Z])", text)[0])
-        for subject, texts in notes.items()
-        for text in texts
+        (subject, first_sentence(text)) for subject, texts in notes.items() for text in texts
     )
     marks: dict[str, list[str]] = {subject: [] for subject in notes}
     footnotes = []
@@ -66,6 +64,10 @@ def under_table(
     rows = [[*row, "".join(own)] for row, own in zip(rows, marks.values(), strict=True)]
     footnotes.append("--notes prints every note in full.")
     return [format_table([*header, "notes"], rows, digits=digits), "\n".join(footnotes)]
+
+
+def first_sentence(text: str) -> str:
+    return re.split(r"(?<=\.) (?=[A-Z])", text)[0]
 
 
 def _by_kind(said: Iterable[tuple[str, str]]) -> list[dict[str, str]]:
