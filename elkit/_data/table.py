@@ -100,7 +100,7 @@ class Table(NamedTuple):
         )
 
     def middle(self, sides: Mapping[int, Extremes]) -> Middle:
-        """The rows of the middle, in the data's units. A row of weight zero copies one that counts."""
+        """The middle's rows, in the data's units. A row of weight zero copies one that counts."""
         weights = self.counts - sum(self.in_tail(*each) for each in sides.items())
         weights = np.where(weights > 1e-12 * self.counts, weights, 0.0)
         own = np.where(
@@ -183,7 +183,9 @@ def align(
     length = int(np.prod(shape)) if axis is None else shape[axis]
     samples, column = int(np.prod(shape)) // length, column.astype(float)
     if several and not column.size:
-        raise ValueError(f"{name} is empty (its shape is {column.shape}). Pass at least one column.")
+        raise ValueError(
+            f"{name} is empty (its shape is {column.shape}). Pass at least one column."
+        )
     if column.shape[: column.ndim - several] == shape:
         column = column.reshape(*shape, -1)
         return (column if axis is None else np.moveaxis(column, axis, -2)).reshape(
