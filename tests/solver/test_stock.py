@@ -117,10 +117,10 @@ def test_a_batch_keeps_its_shape_and_marks_what_has_no_answer():
 
 
 def test_a_supremum_on_the_edges_is_refused():
-    result = elkit.mean(np.sign(X) * np.abs(X) ** 3.5, k=30, m=25)
-    assert result.optimum(-500.0).lambda2 == 0
+    result = elkit.mean(np.sign(X) * np.abs(X) ** 5, k=30, m=25)
+    assert result.optimum(30.0).lambda2 == 0
     with pytest.raises(elkit.ConvergenceError, match="no maximiser"):
-        result.statistic(-500.0, solver=LBFGS)
+        result.statistic(30.0, solver=LBFGS)
     with pytest.raises(elkit.ConvergenceError, match="infinite value"):
         elkit.mean(X, **RIGHT).statistic(np.inf, solver=LBFGS)
 
@@ -147,8 +147,9 @@ def test_a_crippled_solver_fails_loudly():
     crippled = partial(jaxopt.GradientDescent, stepsize=1e-6, maxiter=2)
     with pytest.raises(elkit.ConvergenceError, match="did not reach the optimum"):
         result.statistic(0.3, solver=crippled)
+    batch = elkit.mean(np.stack([X, X + 0.01]), k=0, m=0, axis=1)
     with pytest.warns(elkit.ElkitWarning, match="2 of 2 solves"):
-        assert np.isnan(result.statistic([0.1, 0.3], solver=crippled)).all()
+        assert np.isnan(batch.statistic(0.3, solver=crippled)).all()
 
 
 @pytest.mark.parametrize(
