@@ -8,9 +8,12 @@ _FLAGS = {
     r"tail=elkit\.Pareto\(\)": "--tail pareto",
     r"tail=elkit\.(Generalized|Tempered)Pareto\(\)": lambda m: f"--tail {m[1].lower()}-pareto",
     r"""\b(tail|link|alternative|k|m)=["']([a-z-]+)["']""": r"--\1 \2",
-    r"\b([km])=(\d+)": r"--\1 \2",
     r"\babsolute=True": "--absolute",
     r"leave out censored=": "leave out --censored and --censored-at",
+    r"with censored=\.": "with --censored or --censored-at.",
+    r"use weights=\.": "use --weights.",
+    r"with `statistic`": "with --value",
+    r"`confidence_set` returns": "a two-sided comparison gives",
     r"with elkit\.difference\(elkit\.mean\(treatment\), elkit\.mean\(control\)\)": (
         "by leaving out --shared-tail"
     ),

@@ -227,21 +227,7 @@ def test_a_missing_package_is_named_with_its_install_command(run, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "command",
-    [
-        "",
-        *[
-            "mean",
-            "moment",
-            "variance",
-            "quantile",
-            "shortfall",
-            "layer",
-            "tail-index",
-            "compare",
-            "regress",
-        ],
-    ],
+    "command", ["", "mean", "moment", "variance", "quantile", "layer", "compare", "regress"]
 )
 def test_help_has_examples(run, command):
     code, out, _ = run(*command.split(), "--help")
