@@ -10,7 +10,7 @@ import numpy as np
 
 import elkit
 from elkit._cli import columns
-from elkit._cli.quantities import estimate
+from elkit._cli.estimating import estimate
 from elkit._cli.records import Record
 from elkit._files.request import Sample
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import elkit
 from elkit._cli import baselines, columns, inputs, notes, options, output, pictures, records
-from elkit._cli.quantities import estimate, title
+from elkit._cli.estimating import estimate, title
 from elkit._cli.records import Record
 from elkit._files.request import Sample, quote
 from elkit._reports.text import percent
