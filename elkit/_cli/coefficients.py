@@ -20,6 +20,7 @@ class _Design(np.ndarray):
 
 def run(args: argparse.Namespace) -> None:
     covariates = args.on or []
+    indicators: list[tuple[str, np.ndarray]]
     if args.by is None:
         sample, indicators = inputs.load_file(args.file, args, covariates), []
     else:

@@ -40,7 +40,8 @@ def print_pair(source: str, a: Sample, b: Sample, args: argparse.Namespace) -> N
 def print_arms(
     source: str, treatments: list[Sample], control: Sample, args: argparse.Namespace
 ) -> None:
-    gathered, found = notes.Gathered(), []
+    gathered = notes.Gathered()
+    found: list[Record] = []
     base = None if args.shared_tail else _mean(control, args, gathered)
     for arm in treatments:
         subject = f"group {quote(arm.label)}"
