@@ -6,6 +6,7 @@ of their intervals, and covers whenever one of those does.
 
 import warnings
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from elkit._errors import ElkitWarning
 from elkit._reports.text import number
 from elkit._results.equations import EquationsResult
 from elkit._results.result import Result
+from elkit._solver.stock import Solver
 
 
 def join(modelled: Result, *others: Result | None) -> "Joined":
@@ -103,14 +105,21 @@ class Joined(Result):
     def _statistics(self, rows: Array, values: Array) -> Array:
         return self._each(rows, values, lambda part, *at: part._statistic(*at), np.inf)
 
-    def _statistic(self, rows: Array, values: Array) -> Array:
-        least, most = self._span(rows)
-        between = (least <= values) & (values <= most)
+    def _between(self, rows: Array, values: Array) -> Array:
         if self._degrees_of_freedom > 1:  # a region is the union of theirs, and no more
-            between = np.zeros(len(rows), bool)
-        statistic, rest = np.zeros(len(rows)), ~between.reshape(len(rows))
+            return np.zeros(len(rows), bool)
+        least, most = self._span(rows)
+        return ((least <= values) & (values <= most)).reshape(len(rows))
+
+    def _statistic(self, rows: Array, values: Array) -> Array:
+        statistic, rest = np.zeros(len(rows)), ~self._between(rows, values)
         statistic[rest] = self._statistics(rows[rest], values[rest]).min(axis=0)
         return statistic
+
+    def _statistic_by(self, value: ArrayLike, solver: Solver) -> Array:
+        least = reduce(np.fmin, (part.statistic(value, solver=solver) for part in self._parts))
+        shape, rows, values = self._tested(value)
+        return unflatten(np.where(self._between(rows, values), 0.0, np.ravel(least)), shape)
 
     def _set(self, rows: Array, cuts: Array) -> tuple[Array, ...]:
         empty = np.multiply.outer([np.inf, -np.inf, np.nan, np.nan], np.ones(self._value_shape))
@@ -136,15 +145,18 @@ class Joined(Result):
             )
         return low, high
 
-    def optimum(self, value: ArrayLike | None = None) -> Optimum:
+    def optimum(self, value: ArrayLike | None = None, *, solver: Solver | None = None) -> Optimum:
         """The maximiser under the tempered tail. For Owen's, estimate again with k = m = 0."""
-        return self._parts[0].optimum(value)
+        return self._parts[0].optimum(value, solver=solver)
 
     def profile(self, of: int | Callable[[Array], Array]) -> Result:
         """The scalar result for one component or function of θ, with the rest profiled out."""
         if not hasattr(self._parts[0], "profile"):
             raise ValueError(f"The {self._title} has no parameters to profile out.")
         return Joined([part.profile(of) for part in self._parts])  # type: ignore[attr-defined]
+
+    def _tail_index(self, side: int) -> Result:
+        return self._parts[0]._tail_index(side)
 
     def _samples(self) -> list[Any]:
         return self._parts[0]._samples()

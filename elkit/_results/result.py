@@ -1,6 +1,7 @@
 """The result that every function of elkit returns."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
@@ -13,6 +14,7 @@ from elkit._data import faults, validation
 from elkit._errors import ConvergenceError
 from elkit._model.sample import LEFT, RIGHT
 from elkit._reports import tables, text
+from elkit._solver.stock import Solver
 
 Alternative = Literal["two-sided", "less", "greater"]
 _LEAST_CUT = 1e-12
@@ -46,6 +48,8 @@ class Result(ABC):
     _value_shape: tuple[int, ...] = ()  # of one tested value
     _degrees_of_freedom: int = 1
     _names: tuple[str, ...] | None = None  # of the components of a vector
+    # Set by an estimator. It may take further solves, so it runs only where a person reads it.
+    _advice: Callable[[Any, ConfidenceInterval, float], list[str]] | None = None
 
     @property
     def k_reason(self) -> Array:
@@ -91,22 +95,31 @@ class Result(ABC):
         self._check_solved(rows, *fields[:2])
         return ConfidenceSet(*(unflatten(field, shape) for field in fields))
 
-    def statistic(self, value: ArrayLike) -> Array:
+    def statistic(self, value: ArrayLike, *, solver: Solver | None = None) -> Array:
         """l(value), minus twice the log likelihood ratio; infinite if the model cannot reach it.
 
         Args:
             value: The value to test, or an array of them.
+            solver: A jaxopt minimiser such as `jaxopt.LBFGS`, or a subclass or `functools.partial`
+                of one. It then solves the paper's problem as written, over every mass and with no
+                closed form. The default is elkit's own Newton solver, which is far faster.
 
         Raises:
             ConvergenceError: If a solve fails. A batch gets NaN there, and one warning.
         """
+        if solver is not None:
+            return self._statistic_by(value, solver)
         shape, rows, values = self._tested(value)
         statistic = self._statistic(rows, values)
         self._check_solved(rows, statistic)
         return unflatten(statistic, shape)
 
     def test(
-        self, value: ArrayLike, *, alternative: Alternative = "two-sided"
+        self,
+        value: ArrayLike,
+        *,
+        alternative: Alternative = "two-sided",
+        solver: Solver | None = None,
     ) -> LikelihoodRatioTest:
         """The likelihood-ratio test that the true value is `value` (Theorem 1).
 
@@ -114,6 +127,7 @@ class Result(ABC):
             value: The value to test, or an array of them.
             alternative: As in SciPy: "greater" or "less" if the truth is suspected to lie above or
                 below `value`. The p-value then takes ±√l as normal. The statistic is still l.
+            solver: As for `statistic`.
         """
         direction = validation.alternative(alternative)
         if direction and self._degrees_of_freedom > 1:
@@ -121,7 +135,7 @@ class Result(ABC):
                 "A one-sided test needs one parameter, but this is a vector. Test a component: "
                 f"result.profile(0).test(value, alternative={alternative!r})."
             )
-        statistic = self.statistic(value)
+        statistic = self.statistic(value, solver=solver)
         pvalue = special.chdtrc(self._degrees_of_freedom, statistic)
         if direction:
             shape, rows, values = self._tested(value)
@@ -145,19 +159,26 @@ class Result(ABC):
             >>> print(f"{index.estimate:.2f}, from {low:.2f} to {high:.2f}")
             1.89, from 1.45 to 2.42
         """
-        from elkit._results.tail_index import TailIndex  # which is itself a Result
-
         if side not in ("right", "left"):
             raise ValueError(f"side must be 'right' or 'left', not {side!r:.40}.")
-        if len(samples := self._samples()) != 1:
-            raise ValueError(
-                f"The {self._title} has no one {side} tail. Ask each sample's own result."
-            )
-        return TailIndex(samples[0], RIGHT if side == "right" else LEFT)
+        return self._tail_index(RIGHT if side == "right" else LEFT)
 
     @abstractmethod
-    def optimum(self, value: ArrayLike | None = None) -> Optimum:
-        """The maximiser of l0 under (2.2)-(2.4) at `value`; with no value, under (2.2)-(2.3)."""
+    def optimum(self, value: ArrayLike | None = None, *, solver: Solver | None = None) -> Optimum:
+        """The maximiser of l0 under (2.2)-(2.4) at `value`; with no value, under (2.2)-(2.3).
+
+        `solver` is as for `statistic`.
+        """
+
+    def _statistic_by(self, value: ArrayLike, solver: Solver) -> Array:
+        self._refuse_solver(solver)
+
+    def _refuse_solver(self, solver: Solver | None) -> None:
+        if solver is not None:
+            raise ValueError(
+                f"The statistic for the {self._title} is not one smooth problem over the masses, "
+                "so no jaxopt solver can take it. Leave out solver=."
+            )
 
     def summary(self, confidence_level: float = 0.95) -> str:
         """The estimate, the interval, the tails and any cautions, as text. `print` shows it too."""
@@ -197,7 +218,8 @@ class Result(ABC):
         """The labelled lines and the paragraphs of one sample's summary."""
         interval = self.confidence_interval(level)
         lines = [*self._headline(interval, level), *self._details()]
-        return lines, self._notes(interval, level) + self._next_step(interval, level)
+        advice = self._advice(self, interval, level) if self._advice else []
+        return lines, self._notes(interval, level) + advice
 
     def _headline(self, interval: ConfidenceInterval, level: float) -> list[tuple[str, str]]:
         label = f"{text.percent(level)} interval"
@@ -252,9 +274,8 @@ class Result(ABC):
         low, high = self._limits(rows, cuts)
         return low, high, np.full_like(low, np.nan), np.full_like(low, np.nan)
 
-    def _next_step(self, interval: ConfidenceInterval, level: float) -> list[str]:
-        """Advice that may take further solves, and so is given only where a person reads it."""
-        return []
+    def _tail_index(self, side: int) -> "Result":
+        raise ValueError(f"The {self._title} has no one tail. Ask each sample's own result.")
 
     def _bound(self, level: ArrayLike, direction: int) -> tuple[tuple[int, ...], Array, Array]:
         """The shape and rows as in `_cuts`, and the lower bound, or the upper for direction -1."""
