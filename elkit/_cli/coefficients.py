@@ -1,6 +1,7 @@
 """Running `elkit regress`: the design matrix from a file, and the table of coefficients."""
 
 import argparse
+import warnings
 
 import numpy as np
 
@@ -38,7 +39,7 @@ def run(args: argparse.Namespace) -> None:
         {
             "name": name,
             **{key: record[key][index] for key in _LIMITS},
-            "test": records.describe_test(result.profile(index), 0.0, args),
+            "test": _test(result.profile(index), name, args),
         }
         for index, name in enumerate(design.columns)
     ]
@@ -62,6 +63,16 @@ def run(args: argparse.Namespace) -> None:
         *map(notes.paragraph, record["notes"]),
         sep="\n\n",
     )
+
+
+def _test(coefficient: elkit.Result, name: str, args: argparse.Namespace) -> records.Record:
+    """Zero can lie very far from an intercept. A solve that fails there loses no interval."""
+    try:
+        return records.describe_test(coefficient, 0.0, args)
+    except elkit.ConvergenceError:
+        message = f"There is no p-value for {quote(name)}: the solver did not converge at zero."
+        warnings.warn(message, elkit.ElkitWarning, stacklevel=1)
+        return {"value": 0.0, "statistic": np.nan, "pvalue": np.nan}
 
 
 def _with_factor(

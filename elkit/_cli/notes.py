@@ -15,7 +15,8 @@ from elkit._reports.text import WIDTH
 from elkit._text import for_terminal
 
 _FIGURE = re.compile(r"(-?\d+(?:[.,]\d+)*(?:e[-+]?\d+)?)")
-_ROUTINE = re.compile(r"(In the \w+: )?The \w+ tail index is ")  # said of nearly every sample
+# Said of nearly every sample, and so no caution.
+_ROUTINE = re.compile(r"(In the \w+: )?The (\w+ tail index is|fitted index of the) ")
 _NAMED = 5  # subjects in one warning
 
 
