@@ -106,10 +106,8 @@ def _separate(first: Mean, second: Mean, args: argparse.Namespace) -> Record:
 
 
 def _shared(a: Sample, b: Sample, args: argparse.Namespace) -> Record:
-    counts = (
-        {} if args.counts is None else {"counts": (a.beside[args.counts], b.beside[args.counts])}
-    )
-    found = elkit.compare(a.values, b.values, **counts, **options.model_arguments(args))
+    counts = None if args.counts is None else (a.beside[args.counts], b.beside[args.counts])
+    found = elkit.compare(a.values, b.values, counts=counts, **options.model_arguments(args))
 
     def arm(sample: Sample, mean: elkit.Result) -> Record:
         limits = zip(_LIMITS, (mean.estimate, *mean.confidence_interval(args.level)), strict=True)

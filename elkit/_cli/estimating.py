@@ -8,7 +8,7 @@ from typing import Any
 import elkit
 
 
-def estimate(values: Any, args: argparse.Namespace, p: float | None = None, **model: Any) -> Any:
+def estimate(values: Any, args: argparse.Namespace, p: Any = None, **model: Any) -> Any:
     """The `Result` for the command's quantity. `model` holds the keywords of its function."""
     if "denominator" in model:
         return elkit.ratio_of_means(values, **model)

@@ -65,8 +65,8 @@ def run(args: argparse.Namespace) -> None:
     else:
         print(f"Data: {for_terminal(sample.label)}{columns.describe(args)}\n\n{table}")
     if args.plot is not None:
-        axes = elkit.plot.sweep(table, ax=pictures.new_axes())
-        axes.set_title(for_plot(sample.label))
+        axes = pictures.new_axes()
+        elkit.plot.sweep(table, ax=axes).set_title(for_plot(sample.label))
         axes.figure.savefig(args.plot)
 
 
