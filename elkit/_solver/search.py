@@ -19,6 +19,7 @@ from elkit._arrays import Array
 from elkit._model.targets import Components
 from elkit._solver import corners, newton, uniqueness
 from elkit._solver.problem import Problem, Spread
+from elkit._solver.tail_fit import ORIGIN_LOSS
 
 FAR = 1e60  # standard errors. A walk that gets so far is taken to have reached infinity
 _TO_CORNER, _TO_BEST, _TO_GOAL = range(3)
@@ -109,10 +110,11 @@ def _plan(task: _Task, state: _Progress) -> tuple[Array, newton.Walk]:
     end = jnp.where(corner.way > 0, region.upper, jnp.maximum(region.lower, 1e-100))
     end = jnp.where(region.width > 0, jnp.clip(region.centre + corner.way * 40, *region[:2]), end)
     goal = jnp.where(task.is_limit, task.rise, budget + 1)
+    # The tails that are held at their origins have spent a little already.
     to_corner = newton.Walk(
         held=corner.held_on_way,
         destination=jnp.where(corner.walker, end, start),
-        height=corner.share * spend,
+        height=corner.share * spend + 2 * ORIGIN_LOSS * len(problem.tails),
         ceiling=roomy,
         tolerance=_ROUGH * jnp.minimum(spend, 1.0),
     )

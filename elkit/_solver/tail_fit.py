@@ -12,7 +12,7 @@ from elkit._solver import algebra, implicit, newton
 from elkit._tails import user
 from elkit._tails.coordinates import Box, Coordinates
 
-_ORIGIN_LOSS, _FARTHEST_ORIGIN = 0.02, 1e6
+ORIGIN_LOSS, _FARTHEST_ORIGIN = 0.02, 1e6
 
 
 class TailFit(NamedTuple):
@@ -130,7 +130,7 @@ def _origin(tail: Tail, params: Array, coordinates: Coordinates) -> Array:
         lambda step: (-tail_log_likelihood(tail, params + step[0] * inward), ()), 1
     )
     slope = jnp.maximum(slope, 0.0)
-    distance = 2 * _ORIGIN_LOSS / (slope + jnp.sqrt(slope**2 + 2 * jnp.abs(bend) * _ORIGIN_LOSS))
+    distance = 2 * ORIGIN_LOSS / (slope + jnp.sqrt(slope**2 + 2 * jnp.abs(bend) * ORIGIN_LOSS))
     moved = jnp.clip(params + distance * inward, *coordinates.bounds)
     fitted, drawn = jax.vmap(coordinates.position)(jnp.stack([params, moved]))
     near = (drawn[0] < fitted[0] / 2) | (fitted[0] > _FARTHEST_ORIGIN)

@@ -193,7 +193,8 @@ def faults(design, problem, answer, *, search):
         (answer.high, answer.at_high),
         answer[4::3],
     ):
-        if np.isfinite(value) and statistic > (most := one_tail_alone(oracle, value)) + TOLERANCE:
+        most = one_tail_alone(oracle, value) if np.isfinite(value) else np.inf
+        if statistic > most and differ(statistic, most, 1):
             yield f"one tail alone reaches {value} for {most}"
     reachable = all(grows[side] or side * answer.value < (side * g).max() for side in (-1, 1))
     if reachable != np.isfinite(answer.at_value):

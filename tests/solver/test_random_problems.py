@@ -48,6 +48,7 @@ HARD = {
     "the same, beside a short tail": (1001, 198, 87),
     "a short tail that carries a value from next to its edge": (1001, 84, 211),
     "another such, on data that are mostly zeros": (1001, 96, 242),
+    "a tail that carries a value beside one next to its edge": (2001, 61, 17),
 }
 
 

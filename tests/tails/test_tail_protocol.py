@@ -106,10 +106,26 @@ def test_the_textbook_lognormal_is_followed_toward_its_pareto_limit(seed, lognor
         return top[0] * np.exp(log_mass(p[0] - 1, p[1]) - log_mass(*p))
 
     fit = optimize.minimize(minus_likelihood, [1.5, 0.3], method="Nelder-Mead", tol=1e-11)
-    for limit in elkit.mean(x, 100, 0, tail=lognormal_tail).confidence_interval():
-        found = best_statistic(x, 100, limit, lambda p: minus_likelihood(p) - fit.fun, mean, fit.x)
-        # Rounding in the model's own density stops the solver a little short of infinity.
-        assert found == pytest.approx(CUT, abs=0.01)
+    result = elkit.mean(x, 100, 0, tail=lognormal_tail)
+    for limit in result.confidence_interval():
+        start, log_sigma = result.optimum(limit).params_right
+
+        def natural(q):
+            return np.array([q[0], 0.5**0.5]) / np.exp(q[1])
+
+        def least(change, first, limit=limit, **options):
+            def loss(q):
+                return minus_likelihood(change(q)) - fit.fun
+
+            return best_statistic(x, 100, limit, loss, lambda q: mean(change(q)), first, **options)
+
+        # Rounding in the model's own density stops the solver short of infinity. Up to there the
+        # limit is exact, and the rest of the way is worth little.
+        within = [(-5, max(start, 50)), (-5, 10)]
+        assert least(natural, [start - 0.5, log_sigma], bounds=within) == pytest.approx(
+            CUT, abs=1e-4
+        )
+        assert 0 <= CUT + 1e-4 - least(np.asarray, fit.x) < 0.05
 
 
 @pytest.mark.slow
