@@ -15,7 +15,7 @@ SLOW = pytest.mark.slow
     "function",
     [
         elkit.mean,
-        pytest.param(lambda x, **options: elkit.moment(x, 0.5, **options), marks=SLOW),
+        pytest.param(lambda x, **options: elkit.moment(x, 1.5, **options), marks=SLOW),
         pytest.param(lambda x, **options: elkit.expectation(x, jnp.log, 30, **options), marks=SLOW),
         pytest.param(elkit.variance, marks=SLOW),
         pytest.param(

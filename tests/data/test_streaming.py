@@ -102,7 +102,7 @@ def test_hostile_middles_up_to_the_edge_of_the_hull(x, k):
 @pytest.mark.parametrize("order", [1, 2])
 @pytest.mark.parametrize(("x", "k"), (HOSTILE | WIDE).values(), ids=HOSTILE | WIDE)
 def test_graded_panels_give_the_sum_over_all_points_for_any_pole(x, k, order):
-    options = {"tail": elkit.Pareto(), "axis": 0, "nan_policy": "raise", "growth": {}}
+    options = {"tail": elkit.Pareto(), "axis": 0, "nan_policy": "raise", "growth": {1: 1, -1: 1}}
     prepared = prepare(da.from_array(x, chunks=CHUNK), k=k, m=0, **options)
     g = Power.of(order, absolute=False)
     [(points, weights)] = graded_middles(prepared.source, prepared.rows, prepared.cuts, g)
