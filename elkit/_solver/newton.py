@@ -20,7 +20,7 @@ from elkit._solver import algebra
 MAX_ITERATIONS = 400
 STEPS_COMPRESSED = 80  # a longer walk on a compressed middle is redone on all points
 TIGHT, LOOSE = 1e-6, 1e-4  # residuals, in standard errors. One more step follows, and squares them
-_RETREAT, _LEAST_RADIUS, _GREATEST_RADIUS = 0.4, 1e-14, 1e3
+_RETREAT, _LEAST_RADIUS, LONGEST = 0.4, 1e-14, 1e3
 SLIGHT = 1e-4  # a pull at a horizon up to which the gain beyond it can be extrapolated
 _GRACE = 3  # steps that a flat, curved valley is given to show a gain
 
@@ -60,6 +60,7 @@ class Walk(NamedTuple):
     ceiling: Array = jnp.inf  # no step of the walk may land above it
     tolerance: Array = TIGHT
     radius: Array = 1.0  # of the first step
+    longest: Array = LONGEST  # the radius grows no further
 
 
 class Solution(NamedTuple):
@@ -274,7 +275,7 @@ class WalkingNewton(base.IterativeSolver):
         length = jnp.where(refuse, _RETREAT * length, length)
         swings = accept & (shift * state.shift < -0.25 * state.shift**2)
         radius = jnp.where(
-            accept & cramped, jnp.minimum(2 * state.radius, _GREATEST_RADIUS), state.radius
+            accept & cramped, jnp.minimum(2 * state.radius, walk.longest), state.radius
         )
         radius = jnp.where(refuse | swings, jnp.minimum(length, state.radius / 2), radius)
         anchor = jnp.where(accept, point, state.best.visited)

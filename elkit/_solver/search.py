@@ -125,13 +125,15 @@ def _plan(task: _Task, state: _Progress) -> tuple[Array, newton.Walk]:
         ceiling=2 * roomy,
         tolerance=_ROUGH,
     )
+    # From a corner, a long step could leave its basin.
     to_goal = newton.Walk(
         held=held,
         destination=task.destination,
         height=goal,
         ceiling=jnp.where(task.is_limit, jnp.minimum(roomy, (spend + trap) / 2), 2 * goal + 1),
         tolerance=jnp.where(task.is_limit, newton.LOOSE, newton.TIGHT),
-        radius=jnp.where(state.corner == 0, 1.0, 0.3),  # a long step could leave the corner's basin
+        radius=jnp.where(state.corner == 0, 1.0, 0.3),
+        longest=jnp.where(state.corner == 0, newton.LONGEST, 3.0),
     )
     walk = jax.tree.map(partial(_by_phase, state.phase), to_corner, to_best, to_goal)
     return start, walk._replace(
@@ -162,6 +164,9 @@ def _record(task: _Task, state: _Progress, found: newton.Solution) -> _Progress:
     score = jnp.where(task.is_limit, jnp.where(within, -task.progress(found.point), jnp.inf), value)
     better = final & converged & (score < state.score)
     bound = problem.error_bound(found.visited, found.extra)
+    if any(part.sample.middle.blocks is not None for part in problem.parts):
+        # The compression may have led the walk astray, to end where it is exact again.
+        bound = jnp.where(found.converged, bound, jnp.inf)
     return state._replace(
         best=jax.tree.map(partial(jnp.where, better), found, state.best),
         score=jnp.where(better, score, state.score),

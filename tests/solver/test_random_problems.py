@@ -49,6 +49,7 @@ HARD = {
     "a short tail that carries a value from next to its edge": (1001, 84, 211),
     "another such, on data that are mostly zeros": (1001, 96, 242),
     "a tail that carries a value beside one next to its edge": (2001, 61, 17),
+    "a basin that a long step from the horizon would cross": (3001, 47, 13),
 }
 
 
@@ -56,6 +57,11 @@ HARD = {
 def test_hard_problems(name):
     seed, batch, row = HARD[name]
     assert study.check_batch(seed, batch, [row], searched=[row])[1] == []
+
+
+@pytest.mark.parametrize("code", [(3001, 79, 174), (3001, 292, 37)])
+def test_a_walk_that_the_compressed_middle_of_a_batch_leads_astray(code):
+    assert study.check_batch(*code[:2], [code[2]] * 5, searched=[])[1] == []
 
 
 def test_the_checks_catch_wrong_answers(reference):
