@@ -124,7 +124,7 @@ def test_the_summary_states_the_assumption_and_cautions():
     assert "tails differ" not in said
     assert "the control is ahead" in words(elkit.compare(control, 1.5 * treatment))
     bent = np.where(treatment > 4, 4 * (treatment / 4) ** 2, treatment)
-    assert "The treatment's is heavier" in words(elkit.compare(bent, control))
+    assert "The treatment's is heavier" in words(elkit.compare(bent, control, k=200))
     assert "the treatment has only" in words(elkit.compare(treatment[:12], control))
 
 
