@@ -28,7 +28,7 @@ def answer(problem: Problem, goal: Array, found: Found) -> Answer:
     coordinates = found.point[problem.positions :]
     centre = problem.home()[problem.positions :]
     # On an edge, only the quantities that diverge there are infinite.
-    signs = problem.signs(problem.spread().error)
+    signs = problem.signs(problem.spread())
     diverges = jnp.any(found.edges[:, None] & (signs != 0), axis=0) | ~jnp.any(found.edges)
     endless = found.endless & diverges & problem.target.held & (goal != centre)
     coordinates = jnp.where(endless, jnp.where(goal > centre, jnp.inf, -jnp.inf), coordinates)

@@ -123,8 +123,11 @@ class Problem(NamedTuple):
             self.target.coordinates(centre), size * length, total / lengths, shares / lengths[None]
         )
 
-    def signs(self, error: Array) -> Array:
+    def signs(self, spread: Spread) -> Array:
         """For each tail, the sign with which each coordinate diverges at its edge, or zero."""
+        # One tail near its edge has a vast error, beside which another's ends would look level.
+        of_masses = 1 - jnp.sum(jnp.diagonal(spread.shares, axis1=1, axis2=2), axis=0)
+        error = spread.error * jnp.sqrt(jnp.maximum(of_masses, 1e-6))
         centres, ends = [part.fit.spread.centre for part in self.parts], []
         for index, part in enumerate(self.parts):
             alone = [jnp.broadcast_to(c, (*part.fit.ends.shape[:2], len(c))) for c in centres]

@@ -220,7 +220,7 @@ def search(
         problem.joined(lambda f: f.edge_costs),
         problem.joined(lambda f: f.on_edge),
     )
-    signs = jnp.where(held[None], problem.signs(spread.error), 0.0)
+    signs = jnp.where(held[None], problem.signs(spread), 0.0)
     estimate = problem.target.coordinates(problem.joined(lambda fit: fit.estimate))
     pulls = jnp.where(
         scalar, jnp.sum(signs * jnp.sign(destination - home)[None, count:], axis=1), 0

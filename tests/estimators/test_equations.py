@@ -270,7 +270,7 @@ def test_growth_that_changes_with_theta_is_refused():
     g = tracing.trace_equations(lambda x, theta: x**theta - 2, theta)
     with pytest.raises(ValueError, match="changes with θ"):
         tracing.check_steady_growth(
-            tracing.describe(g, (), theta, [1], 2.0), np.ones(1) * 2, [1], 2.0
+            tracing.describe(g, (), theta, [1], 2.0), g, np.ones(1) * 2, [1], 2.0
         )
 
 
