@@ -65,7 +65,9 @@ def prepare_for(
     p, n = validation.flat(p, shape), first.n[own]
 
     sizes = {side: extremes.size[own] for side, extremes in first.sides.items()}
-    reasons = {s: None if e.reason is None else e.reason[own] for s, e in first.sides.items()}
+    reasons: dict[int, Array] = {
+        s: None if e.reason is None else e.reason[own] for s, e in first.sides.items()
+    }
     ruled = [side for side in needed if isinstance(options[SIZE_NAME[side]], str)]
     for side in ruled:
         # A tail that is too light to matter to a mean is still the only way past the data.

@@ -42,7 +42,7 @@ class Table(NamedTuple):
     values: Array
     counts: Array
     missing: Array  # for each sample, how many observations a NaN has removed
-    censored: Array | None
+    censored: Array  # None if no value is marked
     covariates: Array | None  # the arguments' columns, side by side along a last axis
 
     def census(self) -> Census:

@@ -120,7 +120,7 @@ class TailShortfall(TailEquation):
 
     def depth(self, tail: Tail, params: Array, theta: Array) -> Array:
         """With two exact derivatives; infinite if the tail ends too soon."""
-        equation, *frozen, goal = jax.lax.stop_gradient((self, tail, params, theta))
+        equation, fixed, shape, goal = jax.lax.stop_gradient((self, tail, params, theta))
 
         def unfinished(state: tuple[Array, ...]) -> Array:
             steps, depth, step, _ = state
@@ -129,7 +129,7 @@ class TailShortfall(TailEquation):
         def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
             # θ is concave in the depth, or nearly so: from zero, Newton's steps need no safeguard.
             steps, depth, _, _ = state
-            value, slope = jax.jvp(lambda at: equation.theta(*frozen, at), (depth,), (1.0,))
+            value, slope = jax.jvp(lambda at: equation.theta(fixed, shape, at), (depth,), (1.0,))
             step = (goal - value) / slope
             return steps + 1, depth + step, step, slope
 

@@ -69,6 +69,7 @@ def split_sample(
         if not isinstance(size, str)
     }
     taken = sum(size for size, _ in given.values())
+    size: Any
     for side, size in sizes.items():
         model = models[side]
         if isinstance(size, str):

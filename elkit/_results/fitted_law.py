@@ -194,9 +194,9 @@ class FittedLaw:
 
     def at_fit(self, rows: Array, value: float) -> Outcome:
         """This law, with one value for every question."""
-        each = (np.full(len(rows), v) for v in (value, np.nan, np.inf, 1.0, 0.0))
+        each: list[Any] = [np.full(len(rows), v) for v in (value, np.nan, np.inf, 1.0, 0.0)]
         masses = {side: np.full(len(rows), np.nan) for side in self.size}
-        return Outcome(*each, masses, take(self.params, rows))
+        return Outcome._make([*each, masses, take(self.params, rows)])
 
     def _run(
         self, into: Outcome, places: Array, sides: list[int], of: int, *question: Any

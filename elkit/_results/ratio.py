@@ -77,7 +77,8 @@ class Ratio(TwoSamples):
 
     def _optima(self, rows: Array, values: Array) -> tuple[Array, Any]:
         statistic, values = self._statistic(rows, values), self._in_solver_units(rows, values)
-        ways, found = self._each_way(rows, values), {}
+        ways = self._each_way(rows, values)
+        found: dict[Any, Any] = {}
         attained = np.abs(ways - statistic[None]) < 1e-7 * (1 + statistic[None])
         if (np.isfinite(statistic) & ~attained.any(axis=0)).any():
             raise ValueError(

@@ -37,12 +37,13 @@ class ShortfallResult(RiskResult):
         estimate = law.quantile(rows, p)
         in_tail = law.rank(rows, p) > law.n[rows] - law.size[RIGHT][rows]
         nothing = np.full(len(rows), np.nan), np.full(len(rows), np.inf)
-        own, *question = take((rows, p, *nothing), in_tail)
-        estimate[in_tail] = law.ask_tail(TailShortfall, RIGHT, own, *question, len(rows)).estimate
+        own, chance, goal, cut = take((rows, p, *nothing), in_tail)
+        found = law.ask_tail(TailShortfall, RIGHT, own, chance, goal, cut, len(rows))
+        estimate[in_tail] = found.estimate
         # With no tail, nothing exceeds the largest value, which is then its own expected shortfall.
         inner = ~in_tail & (estimate < self._greatest(rows))
-        question = take((rows, estimate, p, *nothing), inner)
-        estimate[inner] = law.ask_excess(*question, len(rows)).estimate
+        own, pivot, chance, goal, cut = take((rows, estimate, p, *nothing), inner)
+        estimate[inner] = law.ask_excess(own, pivot, chance, goal, cut, len(rows)).estimate
         return estimate
 
     def _greatest(self, rows: Array) -> Array:
@@ -201,8 +202,8 @@ class _Search:
         return np.where(np.isfinite(found.value) & (ratio > 0), ratio, 1.0)
 
     def _try_tail(self, at: Array) -> None:
-        question = take((self.rows, self.p, self.goal, self.cut), at)
-        self._keep(at, self.law.ask_tail(TailShortfall, RIGHT, *question, self.of))
+        rows, p, goal, cut = take((self.rows, self.p, self.goal, self.cut), at)
+        self._keep(at, self.law.ask_tail(TailShortfall, RIGHT, rows, p, goal, cut, self.of))
 
     def _keep(self, at: Array, found: Outcome) -> None:
         """Record what is better. A failed solve might have been, so it leaves no answer."""

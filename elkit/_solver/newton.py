@@ -329,6 +329,6 @@ def solve(
     # `solver.run` is this loop with its first pass peeled off, which doubles the time to compile.
     return jax.lax.while_loop(
         lambda at: active & (at.state.error > solver.tol) & (at.state.iter_num < solver.maxiter),
-        lambda at: solver.update(*at, walk),
+        lambda at: solver.update(at.params, at.state, walk),
         base.OptStep(start, solver.init_state(start, walk, extra)),
     ).state.best

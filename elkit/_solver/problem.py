@@ -201,7 +201,7 @@ class Problem(NamedTuple):
         matrix = jnp.block([[hessian, gradient[:, None]], [gradient[None], 2 * value[None, None]]])
         matrix = algebra.reduce(matrix, inner)[inner:, inner:]
         value = jnp.where(jnp.all(jnp.array(found)), matrix[-1, -1] / 2, jnp.inf)
-        terms = sum(jnp.abs(tail.log_likelihood) for tail in self.tails)
+        terms: Array = sum(jnp.abs(tail.log_likelihood) for tail in self.tails)
         terms += sum(jnp.sqrt(part.sample.n * (1 + jnp.abs(value))) for part in self.parts)
         noise = 4e-15 * (terms + jnp.abs(value)) + 1e-13
         return newton.Local(value, matrix[:-1, -1], matrix[:-1, :-1], noise, multipliers)

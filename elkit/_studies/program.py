@@ -46,7 +46,7 @@ def is_preferred() -> bool:
 
 
 def _traceable_form(method: Method) -> Any:
-    function = method.function
+    function: Any = method.function
     if isinstance(function, partial):
         function = None if function.args else function.func
     if set(method.bound) - _KEYWORDS or validation.with_robust(method.bound.get("tail")):

@@ -99,9 +99,11 @@ def in_tempered_tail(x, p, value, k, *, shortfall):
 
     def simplex(f):
         options = {"xatol": 1e-7, "fatol": 1e-10}
-        return optimize.minimize(
-            lambda at: f(at**2), [1.1, 0.4], method="Nelder-Mead", options=options
-        ).fun
+        # From a tempered start, no mass may reach a far value, which leaves the search no slope.
+        return min(
+            optimize.minimize(lambda at: f(at**2), start, method="Nelder-Mead", options=options).fun
+            for start in ([1.1, 0.4], [1.1, 0.05])
+        )
 
     return 2 * (simplex(constrained) - simplex(loss))
 
