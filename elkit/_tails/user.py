@@ -208,7 +208,8 @@ def flaw(model: TailModel, params: Array, threshold: Array, edge: Array) -> Arra
     """How the model breaks its contract at these params, if it does; else `SOUND`."""
     if isinstance(model, Followed):
         own = flaw(model.model, params, threshold, edge)
-        return jnp.where(model.is_standing_in(params, threshold), SOUND, own)
+        lost = ~jnp.isfinite(model.model.quantile(params, jnp.asarray(0.05), threshold))
+        return jnp.where(lost & model.is_standing_in(params, threshold), SOUND, own)
     if not isinstance(model, UserTail):
         return jnp.asarray(SOUND)
     survival = jnp.array([1.0, 0.7, 0.3, 0.05])
