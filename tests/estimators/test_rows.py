@@ -127,7 +127,8 @@ def test_growth_is_the_greatest_over_the_rows():
     alpha, power = K / np.log(y[y >= threshold] / threshold).sum(), 1 + (Z > 0.9)
     each = np.where(y >= threshold, threshold**power * alpha / (alpha - power), y**power)
     assert result.estimate == pytest.approx(each.mean(), 1e-9)
-    assert "needs an index above 2" in " ".join(result._notes((0.0, 1.0), 0.95))
+    notes = result._notes(elkit.ConfidenceInterval(0.0, 1.0), 0.95)
+    assert "needs an index above 2" in " ".join(notes)
 
 
 @pytest.mark.parametrize("function", [elkit.ratio_of_means, elkit.regression])
