@@ -254,6 +254,8 @@ def search(
         unique = (
             found.converged & scalar & uniqueness.is_assured(problem, spread, found.point, spent)
         )
+        # An optimum that costs more than an edge is not the best: the way to that edge is cheaper.
+        unique &= found.value - problem.base <= cap
         doubtful = jnp.where(state.corner == 0, ~unique & bool(problem.tails), state.doubtful)
         return _next(task, _record(task, state._replace(doubtful=doubtful), found), found)
 

@@ -3,6 +3,7 @@
 import pickle
 
 import jax.numpy as jnp
+import jaxopt
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,6 +60,23 @@ def test_a_slope_is_the_primal_optimum(link):
     beta = result.estimate + np.array([0.1, -0.3])
     expected = primal_statistic(Y, K, lambda y, _: X.T * (y - mean(X @ beta)))
     assert result.statistic(beta) == pytest.approx(expected, 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "fit",
+    [
+        lambda: elkit.ratio_of_means(Y, D, **TAILS),
+        lambda: elkit.mean(Y, weights=D, **TAILS),
+        lambda: elkit.regression(Y, X, **TAILS),
+    ],
+    ids=["ratio", "weights", "regression"],
+)
+def test_the_stock_solver_agrees(fit):
+    result = fit()
+    value = 1.05 * result.estimate
+    stock = result.statistic(value, solver=jaxopt.LBFGS)
+    assert stock == pytest.approx(result.statistic(value), abs=1e-8)
 
 
 @pytest.mark.slow

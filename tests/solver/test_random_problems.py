@@ -50,6 +50,7 @@ HARD = {
     "another such, on data that are mostly zeros": (1001, 96, 242),
     "a tail that carries a value beside one next to its edge": (2001, 61, 17),
     "a basin that a long step from the horizon would cross": (3001, 47, 13),
+    "a first optimum that costs more than an edge": (4002, 155, 234),
 }
 
 
