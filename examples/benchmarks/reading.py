@@ -2,7 +2,7 @@
 
     python examples/benchmarks/reading.py [--rows 10000000] [--repeats 3] [--no-command]
 
-The target: the whole of `elkit mean FILE` within twice the time of `pandas.read_csv`, plus
+It also sets the whole of `elkit mean FILE` beside twice the time of `pandas.read_csv`, plus
 start-up, which is the same command on the first 10,000 rows. Each time is the best of the repeats.
 """
 

@@ -3,7 +3,6 @@
 import pickle
 
 import jax.numpy as jnp
-import jaxopt
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,6 +10,7 @@ import statsmodels.api as sm
 from row_oracles import primal_statistic
 
 import elkit
+from elkit._solver import jaxopt
 
 CUT = 3.841458820694124
 RNG = np.random.default_rng(0)
