@@ -1,3 +1,4 @@
+import json
 import os
 from pathlib import Path
 
@@ -18,3 +19,30 @@ DATA = Path(__file__).parent / "fixtures"
 def reference():
     """Load one of the reference samples in tests/fixtures by name, such as "frechet"."""
     return lambda name: np.loadtxt(DATA / f"{name}.csv", skiprows=1)
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    """Run a command in an empty folder. It gives the exit code, stdout and stderr."""
+    from elkit._cli.main import main  # after JAX's variables are set
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        code = main([str(argument) for argument in arguments])
+        return code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def run_json(run):
+    def refuse(constant):
+        raise AssertionError(f"{constant} is not JSON")
+
+    def run_json(*arguments):
+        code, out, err = run(*arguments, "--json")
+        assert code == 0, err
+        return json.loads(out, parse_constant=refuse)
+
+    return run_json
