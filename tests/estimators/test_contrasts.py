@@ -52,6 +52,7 @@ def test_the_optimum_is_a_pair_that_meets_the_constraint():
 
 
 @pytest.mark.parametrize("scale", [0.8, 1.0, 1.25])
+@pytest.mark.slow
 def test_the_better_of_two_competing_tails_wins(scale):
     # Both tails push the upper limit, and either can take nearly the whole cut.
     a, b = mean(pareto(1.6, 200), 20), elkit.mean(-scale * pareto(1.6, 200), k=0, m=20)
@@ -119,6 +120,7 @@ def test_two_infinite_estimates_say_nothing(contrast, low):
 
 
 @pytest.mark.parametrize(("first", "second"), [(1, 1), (1, -1), (-1, 1)])
+@pytest.mark.slow
 def test_a_ratio_that_is_two_rays_says_so(first, second):
     x, y = first * X, second * STRADDLING
     result = elkit.ratio(mean(x, 0), mean(y, 0))
@@ -142,6 +144,7 @@ def test_a_ratio_of_two_plausible_zeros_is_the_whole_line():
     assert "rule out no ratio" in str(result)
 
 
+@pytest.mark.slow
 def test_a_difference_beyond_both_hulls_has_an_infinite_statistic():
     result = elkit.difference(mean(X, 0), mean(Y, 0))
     inside, outside = result.statistic((X.max() - Y.min()) * np.array([0.99, 1.01]))

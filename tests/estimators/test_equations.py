@@ -45,6 +45,7 @@ NORMAL = np.random.default_rng(0).normal(3.0, 2.0, 60)
 
 
 @PEER_WARNS
+@pytest.mark.slow
 def test_variance_without_tails_matches_statsmodels():
     result, peer = elkit.variance(NORMAL, 0, 0), DescStat(NORMAL)
     assert result.estimate == pytest.approx(NORMAL.var(), rel=1e-12)
@@ -80,6 +81,7 @@ def test_variance_with_tails_matches_the_primal(x, k, m):
         assert primal == pytest.approx(cut, rel=1e-6)
 
 
+@pytest.mark.slow
 def test_variance_is_unbounded_exactly_when_an_index_of_two_is_not_rejected():
     result, hill = elkit.variance(X, 9, 0), Model(X, 9).best[0]
     boundary = 2 * 9 * (2 / hill - 1 - np.log(2 / hill))
@@ -89,6 +91,7 @@ def test_variance_is_unbounded_exactly_when_an_index_of_two_is_not_rejected():
     assert "The upper limit is infinite" in result.summary(0.9999)
 
 
+@pytest.mark.slow
 def test_a_hill_estimate_below_the_growth_makes_only_the_variance_infinite():
     x = pareto(1.5, 24)
     with pytest.warns(elkit.ElkitWarning, match="at or below 2"):
@@ -350,6 +353,7 @@ def test_the_two_arm_example_runs(capsys):
     assert low < example["result"].ratio.estimate < high < np.inf
 
 
+@pytest.mark.slow
 def test_two_variances_can_be_compared():
     y = 0.8 * pareto(6.0, 20)
     result = elkit.ratio(elkit.variance(X, 9, 0), elkit.variance(y, 0, 0))

@@ -68,6 +68,7 @@ def check_shortfall(x, p, k, m=0):
 
 
 @pytest.mark.parametrize("p", [0.6, 0.77, 0.83, 0.999])
+@pytest.mark.slow
 def test_an_expected_shortfall_agrees_with_brute_force(p):
     check_shortfall(SMALL, p, 12)
 

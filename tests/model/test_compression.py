@@ -19,6 +19,7 @@ HOSTILE = {
 
 
 @pytest.mark.parametrize("name", HOSTILE)
+@pytest.mark.slow
 def test_hostile_middles(name):
     x = HOSTILE[name]
     result, oracle = elkit.mean(x, k=25, m=0), BruteForce(x, k=25, m=0)
@@ -29,6 +30,7 @@ def test_hostile_middles(name):
     assert result.statistic(x.min()) == np.inf
 
 
+@pytest.mark.slow
 def test_the_last_float_inside_the_hull():
     x = np.r_[np.ones(99), 2.0]
     value = np.nextafter(1.0, 2.0)

@@ -55,6 +55,7 @@ HARD = {
 
 
 @pytest.mark.parametrize("name", HARD)
+@pytest.mark.slow
 def test_hard_problems(name):
     seed, batch, row = HARD[name]
     assert study.check_batch(seed, batch, [row], searched=[row])[1] == []

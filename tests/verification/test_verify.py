@@ -107,6 +107,7 @@ def test_at_the_estimate_where_lambda2_is_zero():
     assert elkit.verify(X, BruteForce(X, **BOTH).estimate, **BOTH).passed
 
 
+@pytest.mark.slow
 def test_the_global_optimum_of_two(reference):
     x = reference("competing")
     check = elkit.verify(x, 5.481286804530707, k=60, m=60, order=2)
@@ -124,6 +125,7 @@ def test_a_hill_estimate_below_the_order():
         elkit.verify(x, 30, **BOTH)
 
 
+@pytest.mark.slow
 def test_no_tails_and_missing_values():
     check = elkit.verify(np.append(X, np.nan), 0.3, k=0, m=0, nan_policy="omit")
     assert (check.passed, check.n) == (True, len(X))
@@ -206,6 +208,7 @@ def test_a_users_form():
         ("lambda2", "(4.5)"),
     ],
 )
+@pytest.mark.slow
 def test_a_users_form_that_is_slightly_wrong(quantity, equation):
     def wrong(case):
         return {quantity: getattr(case.optimum, quantity) * (1 + 1e-6)}
