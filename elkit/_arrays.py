@@ -20,6 +20,11 @@ def unflatten(array: Array, shape: tuple[int, ...]) -> Array:
     return shaped if shaped.ndim else shaped.item()
 
 
+def with_first(vector: Array, first: Array) -> Array:
+    """`vector.at[0].set(first)`, but with no scatter, which `_one_loop` could not take."""
+    return jnp.where(np.arange(len(vector)) == 0, first, vector)
+
+
 def rescale(values: Array, bits: Array) -> Array:
     """values × 2^bits, in two steps so that only a true overflow is one."""
     if not bits.any():

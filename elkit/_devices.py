@@ -7,10 +7,11 @@ from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from elkit import _kernel_cache
+from elkit import _kernel_cache, _one_loop
 from elkit._arrays import Array, namespace
 from elkit._precision import float64
 
@@ -19,6 +20,7 @@ _CPU_CHUNK, _ACCELERATOR_CHUNK = 64, 16384
 _POINTS_PER_ROW = 128  # a chunk shrinks if its samples hold more points than this
 _FEW = 4  # up to this many samples are solved one by one, which spares a compile
 _LONG = 1024  # so are samples of this many points on a CPU, which gains nothing by batching them
+_LONGEST_IN_TURN = 4096  # longer arrays repay a task for each operation, which may use every core
 _SMALL = 256  # points in a sample that is compressed, with any quadrature nodes
 
 # For these kernels only: the first halves the time to run, the second the time to compile.
@@ -94,11 +96,27 @@ class _Packed:
 
 
 @lru_cache(maxsize=256)
-def kernel(function: Callable[..., Any], layout: Layout, *, spread: bool) -> Callable[..., Any]:
-    """`function(shared, *row)` as a traceable function of `shared` and a packed chunk of rows."""
+def kernel(
+    function: Callable[..., Any], layout: Layout, *, spread: bool, in_turn: bool = False
+) -> Callable[..., Any]:
+    """`function(shared, *row)` as a traceable function of `shared` and a packed chunk of rows.
+
+    The rows are solved side by side, or `in_turn` where that is asked for and possible.
+    """
+
+    @jax.jit
+    def on_row(shared: Any, row: Array) -> _Packed:
+        answer = function(shared, *take(layout.unpack(row[None]), 0))
+        packed, its_layout = pack(jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], answer))
+        return _Packed(packed[0], its_layout)
 
     def on_chunk(shared: Any, chunk: Array) -> _Packed:
-        return _Packed(*pack(jax.vmap(lambda row: function(shared, *row))(layout.unpack(chunk))))
+        traced = on_row.trace(shared, chunk[0])
+        if not (in_turn and _one_loop.is_plain(traced.jaxpr.jaxpr)):
+            return jax.vmap(on_row, (None, 0))(shared, chunk)
+        outline = traced.out_info
+        rows = _one_loop.in_turn(lambda row: on_row(shared, row).array, chunk, outline.array.size)
+        return _Packed(rows, outline.layout)
 
     if not spread:
         return on_chunk
@@ -112,13 +130,16 @@ def kernel(function: Callable[..., Any], layout: Layout, *, spread: bool) -> Cal
 @lru_cache(maxsize=256)
 def _compiled(function: Callable[..., Any], layout: Layout, spread: bool, small: bool) -> Any:
     options: dict[str, Any] = {}
-    if jax.default_backend() == "cpu":
+    on_cpu = jax.default_backend() == "cpu"
+    if on_cpu:
         options |= _CPU_OPTIONS
         # One small solve is all overhead, so optimising its code would only delay the answer.
         # A long one is ten times slower unoptimised.
         if small or layout.widest() >= _LONG:
             options["xla_backend_optimization_level"] = 0 if small else 2
-    jitted = jax.jit(kernel(function, layout, spread=spread), compiler_options=options)
+    in_turn = on_cpu and layout.widest() <= _LONGEST_IN_TURN
+    program = kernel(function, layout, spread=spread, in_turn=in_turn)
+    jitted = jax.jit(program, compiler_options=options)
     return _kernel_cache.kept(jitted, (function, layout, spread, options))
 
 

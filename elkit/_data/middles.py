@@ -14,13 +14,14 @@ from elkit._data.sources import DeviceSource, HostSource
 from elkit._data.streaming import StreamedSource
 from elkit._devices import take
 from elkit._model.functionals import Functional
-from elkit._model.sample import Middle, Tail, exact_middle
+from elkit._model.sample import LEFT, RIGHT, Middle, Tail, exact_middle
 from elkit._precision import float64
 from elkit._pure import passes
 from elkit._pure.source import Source
-from elkit._pure.split import Cuts
+from elkit._pure.split import SMALLEST_MIDDLE, Cuts
 
 _POINTS_AT_ONCE = 2**22
+_SPARED = 16
 _LONGEST_EXACT = 1024  # beyond this, graded panels are as exact and have fewer points
 
 
@@ -68,6 +69,33 @@ def _is_streamed(source: Source) -> bool:
     return any(isinstance(part, StreamedSource) for part in parts)
 
 
+def _sparing_extremes(
+    source: Source, rows: Array, cuts: Cuts, functional: Functional, missing: Array
+) -> Middle:
+    """Whole samples, compressed but for a few values at each end, which stay as they are.
+
+    With no tail to take them, those values would stretch the range almost to the logarithm's pole.
+    """
+    depth, gaps = min(_SPARED + 1, source.length), bool(missing.any())
+    size = np.minimum(_SPARED, (source.length - missing - SMALLEST_MIDDLE) // 2)
+    top, bottom = (
+        side * passes.largest(source, rows, side, depth, missing=gaps) for side in (RIGHT, LEFT)
+    )
+    least, greatest = (ends[np.arange(len(rows)), size] for ends in (bottom, top))
+    inner = Cuts(least, greatest, size, size + missing, cuts.unit)
+    middle = passes.compressed_middle(source, rows, inner, functional, missing=gaps)
+
+    rank = np.minimum(np.arange(_SPARED)[None], size[:, None])
+    spared = np.hstack([np.take_along_axis(ends, rank, axis=1) for ends in (bottom, top)])
+    values = functional(spared / cuts.unit[:, None])
+    return middle._replace(
+        values=np.hstack([middle.values, values]),
+        weights=np.hstack([middle.weights, *[rank < size[:, None]] * 2]),
+        low=np.minimum(middle.low, values.min(axis=1)),
+        high=np.maximum(middle.high, values.max(axis=1)),
+    )
+
+
 class Middles:
     """The middles of a prepared batch, holding the values of a functional.
 
@@ -95,13 +123,14 @@ class Middles:
         prepared = self.prepared
         if self._degree is None:
             return self._every_row(members)
+        source, rows, cuts = prepared.source, prepared.rows[members], take(prepared.cuts, members)
+        missing = prepared.census.missing[members]
+        tailless = not any(side.size[members].any() for side in prepared.sides.values())
         with np.errstate(all="ignore"):
+            if tailless and not _is_streamed(source):  # to a stream, that would be two more passes
+                return _sparing_extremes(source, rows, cuts, self.functional, missing)
             return passes.compressed_middle(
-                prepared.source,
-                prepared.rows[members],
-                take(prepared.cuts, members),
-                self.functional,
-                missing=bool(prepared.census.missing.any()),
+                source, rows, cuts, self.functional, missing=bool(missing.any())
             )
 
     def exact(self, members: Array) -> Iterator[tuple[slice, Middle]]:

@@ -34,7 +34,7 @@ def powers(z: Array, count: int) -> Array:
     """z^j for j below `count`, along a new last axis."""
     xp = namespace(z)
     if xp is np:
-        return z[..., None] ** np.arange(count)
+        return np.vander(z.ravel(), count, increasing=True).reshape(*z.shape, count)
     return xp.stack([z**j for j in range(count)], axis=-1)
 
 

@@ -82,7 +82,8 @@ def tail_expectation(
     base = jax.lax.stop_gradient(values[0])
     integrand = jax.vmap(lambda value, mass: mass * (value - base))(values, survival)
 
-    near = jnp.tensordot((width * (weights / 2)[None]).ravel(), integrand[: len(inner)], 1)
+    rule = (width * (weights / 2)[None]).ravel()
+    near = jax.vmap(jnp.multiply)(rule, integrand[: len(inner)]).sum(axis=0)
     slack = jnp.vectorize(lambda power: model.remainder_rate(params, threshold, power, last))(
         jnp.asarray(growth, float)
     )

@@ -33,19 +33,18 @@ class Variance(Equations):
         else:
             threshold = tail.side * tail.threshold / tail.unit
             spread = threshold**2 * (second - first * (2 + first))
-            mean = self.at(threshold * (1 + first), theta, None).at[1].add(spread)
+            mean = self.at(threshold * (1 + first), theta, None) + jnp.stack([0.0, spread])
         return lambda _: mean
 
     def growth(self, side: int) -> Array:
         return 2.0
 
     def start(self, sample: Sample, params: tuple[Array, ...]) -> Array:
-        theta = jnp.zeros(2)
-        for j in range(2):
-            theta = theta.at[j].set(
-                empirical_mean(sample, self.deviations(sample, params, theta))[j]
-            )
-        return theta
+        def about(centre: Array) -> Array:
+            return empirical_mean(sample, self.deviations(sample, params, jnp.stack([centre, 0.0])))
+
+        mean = about(0.0)[0]
+        return jnp.stack([mean, about(mean)[1]])
 
     @property
     def starts_at_root(self) -> bool:

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from elkit._answers import ConfidenceInterval, Optimum
-from elkit._arrays import Array, unflatten
+from elkit._arrays import Array, unflatten, with_first
 from elkit._data import faults
 from elkit._data.preparation import Prepared
 from elkit._devices import map_rows, take
@@ -49,7 +49,7 @@ def _kernel(_: None, tail: Tail, value: Array, cut: Array) -> _Answers:
     best = maximise(tail, start, box)
 
     def index(first: Array) -> Array:
-        return model.tail_index(best.point.at[0].set(first))
+        return model.tail_index(with_first(best.point, first))
 
     def objective(params: Array, scale: Array) -> newton.Local:
         loss, gradient, hessian, _ = algebra.expand(
@@ -60,12 +60,12 @@ def _kernel(_: None, tail: Tail, value: Array, cut: Array) -> _Answers:
 
     def walk(goal: Array, height: Array) -> newton.Solution:
         region = newton.Region(*box, best.point, jnp.ones_like(start))
-        route = newton.Walk(jnp.arange(len(start)) == 0, best.point.at[0].set(goal), height)
+        route = newton.Walk(jnp.arange(len(start)) == 0, with_first(best.point, goal), height)
         return newton.solve(objective, region, best.point, route, bounded=len(start))
 
     def halve(_: Array, pair: Array) -> Array:
         middle = pair.mean()
-        return pair.at[(index(middle) >= value).astype(int)].set(middle)
+        return jnp.where(jnp.arange(2) == (index(middle) >= value), middle, pair)
 
     ends = jnp.clip(best.point[0] + jnp.array([-_REACH, _REACH]), box.lower[0], box.upper[0])
     ends = jnp.where(index(ends[0]) <= index(ends[1]), ends, ends[::-1])

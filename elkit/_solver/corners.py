@@ -42,12 +42,14 @@ def corners(problem: Problem, size: int) -> Corner:
     return jax.tree.map(lambda *column: jnp.asarray(np.array(column)), *rows)
 
 
-def worth_trying(problem: Problem, every: Corner, pulls: Array) -> Array:
+def worth_trying(problem: Problem, every: Corner, pulls: Array, behind: Array) -> Array:
     """Which corners may help. `pulls` is +1 for a tail whose edge lies toward the goal, -1 away.
 
-    A tail that enters through plain moments moves the target one way only.
+    A tail that enters through plain moments moves the target one way only. `behind` marks those
+    whose edges take it the wrong way, if only to a finite value, as a denominator's does.
     """
     if not all(part.equations.is_linear_in_tails for part in problem.parts):
         return jnp.ones(len(every.way), bool)
-    pull = jnp.sum(every.walker[:, np.array(problem.firsts, int)] * pulls[None], axis=1)
-    return pull * every.way >= 0
+    walks = every.walker[:, np.array(problem.firsts, int)]
+    futile = jnp.any(walks & behind[None], axis=1) & (every.way > 0)
+    return (jnp.sum(walks * pulls[None], axis=1) * every.way >= 0) & ~futile

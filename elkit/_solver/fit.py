@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from elkit._arrays import Array
+from elkit._arrays import Array, with_first
 from elkit._model.equations import Equations, empirical_mean
 from elkit._model.sample import Sample, Tail
 from elkit._model.targets import Components
@@ -51,9 +51,8 @@ def fit(equations: Equations, sample: Sample) -> Fit:
 
     for index, tail in enumerate(data.tails):
         if (sign := frozen.divergence(tail)) is not None:
-            ends = ends.at[index].set(
-                centre[None] + _DIVERGING[:, None] * (sign * spread.error)[None]
-            )
+            known = centre[None] + _DIVERGING[:, None] * (sign * spread.error)[None]
+            ends = jnp.concatenate([ends[:index], known[None], ends[index + 1 :]])
     variances = jnp.diagonal(local.covariance)
     defects = {
         Defect.TAIL: ~jnp.all(jnp.array([tail.converged for tail in fits], bool)),
@@ -96,7 +95,7 @@ def _mean_of_g(theta: Array, data: tuple[Equations, Sample, tuple[Array, ...]]) 
 
 def _near_edge(tail: TailFit, first: Array) -> Array:
     position = tail.coordinates.position(jax.lax.stop_gradient(tail.edge_params))
-    return tail.coordinates.params(position.at[0].set(first))
+    return tail.coordinates.params(with_first(position, first))
 
 
 def _finite_params(tail: TailFit) -> Array:

@@ -128,15 +128,17 @@ class Problem(NamedTuple):
         # One tail near its edge has a vast error, beside which another's ends would look level.
         of_masses = 1 - jnp.sum(jnp.diagonal(spread.shares, axis1=1, axis2=2), axis=0)
         error = spread.error * jnp.sqrt(jnp.maximum(of_masses, 1e-6))
+        signs = divergence(self.ends(), error)
+        return jnp.where(jnp.isfinite(self.joined(lambda fit: fit.edge_costs))[:, None], signs, 0.0)
+
+    def ends(self) -> Array:
+        """For each tail, the target's coordinates at three positions ever nearer its edge."""
         centres, ends = [part.fit.spread.centre for part in self.parts], []
         for index, part in enumerate(self.parts):
             alone = [jnp.broadcast_to(c, (*part.fit.ends.shape[:2], len(c))) for c in centres]
             alone[index] = part.fit.ends
             ends.append(jnp.concatenate(alone, axis=-1))
-        signs = divergence(
-            jax.vmap(jax.vmap(self.target.coordinates))(jnp.concatenate(ends)), error
-        )
-        return jnp.where(jnp.isfinite(self.joined(lambda fit: fit.edge_costs))[:, None], signs, 0.0)
+        return jax.vmap(jax.vmap(self.target.coordinates))(jnp.concatenate(ends))
 
     def region(self, spread: Spread) -> newton.Region:
         regions = []

@@ -222,9 +222,8 @@ def search(
     )
     signs = jnp.where(held[None], problem.signs(spread), 0.0)
     estimate = problem.target.coordinates(problem.joined(lambda fit: fit.estimate))
-    pulls = jnp.where(
-        scalar, jnp.sum(signs * jnp.sign(destination - home)[None, count:], axis=1), 0
-    )
+    heading = jnp.sign(destination - home)[None, count:]
+    pulls = jnp.where(scalar, jnp.sum(signs * heading, axis=1), 0)
     beyond = jnp.sum(signs * jnp.sign(goal - estimate)[None], axis=1) > 0
     costs = jnp.where(pulls > 0, edge_costs, jnp.inf)
     infinite = jnp.any(held & jnp.isinf(goal))
@@ -235,7 +234,9 @@ def search(
     cap = jnp.minimum(jnp.min(alone, initial=jnp.inf), both)
 
     every = corners.corners(problem, len(home))
-    wanted = corners.worth_trying(problem, every, pulls)
+    moved = (problem.ends()[:, -1] - home[None, count:]) * heading
+    behind = scalar & jnp.isfinite(edge_costs) & (jnp.sum(moved, axis=1, where=held[None]) < 0)
+    wanted = corners.worth_trying(problem, every, pulls, behind)
     task = _Task(
         problem, spread, region, home, destination, rise, costs, cap, scalar, every, wanted
     )

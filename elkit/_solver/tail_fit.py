@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from elkit._arrays import Array
+from elkit._arrays import Array, with_first
 from elkit._model.likelihood import tail_log_likelihood
 from elkit._model.sample import Tail
 from elkit._solver import algebra, implicit, newton
@@ -134,5 +134,5 @@ def _origin(tail: Tail, params: Array, coordinates: Coordinates) -> Array:
     moved = jnp.clip(params + distance * inward, *coordinates.bounds)
     fitted, drawn = jax.vmap(coordinates.position)(jnp.stack([params, moved]))
     near = (drawn[0] < fitted[0] / 2) | (fitted[0] > _FARTHEST_ORIGIN)
-    drawn = drawn.at[0].min(_FARTHEST_ORIGIN)
+    drawn = with_first(drawn, jnp.minimum(drawn[0], _FARTHEST_ORIGIN))
     return jnp.where(coordinates.has_edge & near, drawn, fitted)

@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from elkit._arrays import Array
+from elkit._arrays import Array, with_first
 
 
 class Box(NamedTuple):
@@ -52,11 +52,11 @@ class Coordinates:
 
     def edge_box(self) -> Box:
         """The params that lie on the edge."""
-        return Box(*(end.at[0].set(self._finite_edge()) for end in self.bounds))
+        return Box(*(with_first(end, self._finite_edge()) for end in self.bounds))
 
     def inward(self) -> Array:
         """A direction in the params that leads away from the edge."""
-        return jnp.zeros_like(self.bounds.lower).at[0].set(-self.heavier)
+        return with_first(jnp.zeros_like(self.bounds.lower), -self.heavier)
 
     def params(self, position: Array) -> Array:
         first = jnp.where(self.is_reciprocal, position[0], 1.0)
@@ -68,7 +68,7 @@ class Coordinates:
         """The position of these params, or the horizon if they are beyond it."""
         gap = jnp.maximum(self._gap(params), 0.0)
         first = jnp.minimum(1 / (jnp.expm1(gap) if self.logarithmic else gap), self.horizon)
-        return params.at[0].set(jnp.where(self.is_reciprocal, first, params[0]))
+        return with_first(params, jnp.where(self.is_reciprocal, first, params[0]))
 
     def box(self) -> Box:
         """The positions that the bounds and the horizon allow."""
