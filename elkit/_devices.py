@@ -115,7 +115,7 @@ def kernel(
         if not (in_turn and _one_loop.is_plain(traced.jaxpr.jaxpr)):
             return jax.vmap(on_row, (None, 0))(shared, chunk)
         outline = traced.out_info
-        rows = _one_loop.in_turn(lambda row: on_row(shared, row).array, chunk, outline.array.size)
+        rows = _one_loop.in_turn(lambda *at: on_row(*at).array, shared, chunk, outline.array.size)
         return _Packed(rows, outline.layout)
 
     if not spread:
@@ -137,7 +137,7 @@ def _compiled(function: Callable[..., Any], layout: Layout, spread: bool, small:
         # A long one is ten times slower unoptimised.
         if small or layout.widest() >= _LONG:
             options["xla_backend_optimization_level"] = 0 if small else 2
-    in_turn = on_cpu and layout.widest() <= _LONGEST_IN_TURN
+    in_turn = on_cpu and _one_loop.IS_AVAILABLE and layout.widest() <= _LONGEST_IN_TURN
     program = kernel(function, layout, spread=spread, in_turn=in_turn)
     jitted = jax.jit(program, compiler_options=options)
     return _kernel_cache.kept(jitted, (function, layout, spread, options))

@@ -15,6 +15,9 @@ from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from elkit._arrays import Array
 
+# How XLA is asked for it is no stable interface, so it is asked only in releases that were tested.
+IS_AVAILABLE = jax.__version_info__ < (0, 13)
+
 # Such a function cannot call XLA's runtime, as a sort, a scatter or LAPACK would, and asking for
 # that can abort the process. So only the operations that are named here are trusted.
 _PLAIN = frozenset(
@@ -47,18 +50,24 @@ def is_plain(jaxpr: Jaxpr) -> bool:
     )
 
 
-def in_turn(solve: Callable[[Array], Array], chunk: Array, width: int) -> Array:
-    """`solve` for each row of a matrix, where it is plain and gives a vector of this width."""
-
-    def step(last: tuple[Array, Array, Array], row: Array) -> tuple[Any, Array]:
-        # A short chunk is padded with copies of its last row.
-        started, before, answer = last
-        repeated = started & jnp.array_equal(row, before, equal_nan=True)
-        answer = jax.lax.cond(repeated, lambda: answer, lambda: solve(row))
-        return (True, row, answer), answer
+def in_turn(solve: Callable[[Any, Array], Array], shared: Any, chunk: Array, width: int) -> Array:
+    """`solve(shared, row)` for each row of a matrix. It is plain, and gives a vector so wide."""
 
     @jax.jit
-    def whole(chunk: Array) -> Array:
-        return jax.lax.scan(step, (False, chunk[0], jnp.zeros(width)), chunk)[1]
+    def whole(shared: Any, chunk: Array) -> Array:
+        def step(last: tuple[Array, Array, Array], row: Array) -> tuple[Any, Array]:
+            # A short chunk is padded with copies of its last row.
+            started, before, answer = last
+            repeated = started & jnp.array_equal(row, before, equal_nan=True)
+            answer = jax.lax.cond(repeated, lambda: answer, lambda: solve(shared, row))
+            return (True, row, answer), answer
 
-    return set_xla_metadata(whole(chunk), xla_cpu_small_call="true", inlineable="false")
+        # XLA aborts on an argument that such a function never reads, and its own simplifying can
+        # leave one. So an empty argument is made anew here, and a spare column reads all the rest.
+        shared = jax.tree.map(lambda a: a if a.size else jnp.zeros(a.shape, a.dtype), shared)
+        spare = sum(jnp.sum(leaf != 0) for leaf in jax.tree.leaves((shared, chunk[0])))
+        answers = jax.lax.scan(step, (False, chunk[0], jnp.zeros(width)), chunk)[1]
+        return jnp.concatenate([answers, jnp.full((len(chunk), 1), spare, float)], axis=1)
+
+    marks = {"xla_cpu_small_call": "true", "inlineable": "false"}
+    return set_xla_metadata(whole(shared, chunk), **marks)[:, :-1]

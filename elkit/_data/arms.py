@@ -22,6 +22,10 @@ from elkit._pure.split import Cuts, Extremes
 
 MARKS = np.array([[1.0], [0.0]])  # the covariate of the treatment, and of the control
 ARM_NAMES = ("treatment", "control")
+CONSTANT_ARM = (
+    "One arm is constant, so the data say nothing about its sampling error. If it is all zeros, "
+    "compare the shares of zeros with an exact test."
+)
 _WIDENING = 2
 
 
@@ -66,16 +70,19 @@ def with_counts(
 
 
 def checked_sizes(middles: Middles) -> Array:
-    """The number of observations, by arm and sample. An arm needs some outside the tails."""
+    """The number of observations, by arm and sample. An arm must vary, and reach the middle."""
     prepared = middles.prepared
     if isinstance(middles, ArmMiddles):
         sizes, inner = middles.sizes, middles.sizes - sum(map(middles.in_tail, prepared.sides))
+        level = np.array([cuts.least == cuts.greatest for cuts in middles.cuts])
     else:
         table = take(prepared.table, prepared.rows)
         marks = table.covariates[None, ..., 0] == MARKS[..., None]
         with np.errstate(invalid="ignore"):
             weights = table.counts - sum(table.in_tail(*each) for each in prepared.sides.items())
         sizes, inner = (np.sum(marks * each, axis=-1) for each in (table.counts, weights))
+        values = np.where(marks & (weights > 0), table.values, np.nan)
+        level = np.fmin.reduce(values, axis=-1) == np.fmax.reduce(values, axis=-1)
     for name, size, left in zip(ARM_NAMES, sizes, inner, strict=True):
         prepared.faults.flag(
             "too_few",
@@ -85,6 +92,8 @@ def checked_sizes(middles: Middles) -> Array:
                 "the tails. Pass more, or use a smaller k and m."
             ),
         )
+    # The solver's own test of this would depend on how the arm's mean happens to round.
+    prepared.faults.flag("constant", (level & (inner == sizes)).any(axis=0), lambda _: CONSTANT_ARM)
     return sizes
 
 
@@ -150,7 +159,7 @@ class ArmMiddles(Middles):
         # An arm's own middle ends at the pooled end, or at its nearest value within.
         ends = np.stack([pooled.greatest, -pooled.least], axis=1)
         own = np.where(tied > 0, ends, np.maximum(inner, -ends[:, ::-1]))
-        self._cuts = [
+        self.cuts = [
             Cuts(-end[:, 1], end[:, 0], outside[:, 1], outside[:, 0] + absent, pooled.unit)
             for end, outside, absent in zip(own, self._in_tails, missing, strict=True)
         ]
@@ -166,7 +175,7 @@ class ArmMiddles(Middles):
             yield members, tuple(replace(t, rows=r) for t, r in zip(tails, rows, strict=True))
 
     def _each_arm(self, members: Array) -> Iterator[tuple]:
-        for (arm, rows), cuts in zip(self.arms, self._cuts, strict=True):
+        for (arm, rows), cuts in zip(self.arms, self.cuts, strict=True):
             yield arm, rows[members], take(cuts, members), IDENTITY
 
     def quick(self, members: Array) -> Middle:

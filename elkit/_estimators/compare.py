@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from elkit._data import arms, validation
-from elkit._data.arms import ARM_NAMES, ArmMiddles
+from elkit._data.arms import ARM_NAMES, CONSTANT_ARM, ArmMiddles
 from elkit._data.middles import Middles
 from elkit._data.opening import open_source
 from elkit._data.pooled import PooledSource
@@ -22,12 +22,6 @@ from elkit._results.comparison import Comparison
 from elkit._results.fitted import Defect, Fitted
 from elkit._results.sample_result import ComponentsResult
 from elkit._tails.pareto import PARETO
-
-_CONSTANT_ARM = (
-    "constant",
-    "One arm is constant, so the data say nothing about its sampling error. If it is all zeros, "
-    "compare the shares of zeros with an exact test.",
-)
 
 
 @joinable
@@ -99,7 +93,7 @@ def compare(
     middles = ArmMiddles(prepared) if counts is None else Middles(prepared, IDENTITY, degree=1)
     sizes = arms.checked_sizes(middles)
 
-    wording = dict.fromkeys((Defect.DEPENDENT, Defect.UNIDENTIFIED), _CONSTANT_ARM)
+    wording = dict.fromkeys((Defect.DEPENDENT, Defect.UNIDENTIFIED), ("constant", CONSTANT_ARM))
     fitted = Fitted(middles, Arms(IDENTITY), np.ones(2), wording)
     means = [ComponentsResult(fitted, (j,), f"{name}'s mean") for j, name in enumerate(ARM_NAMES)]
     contrasts = SharedDifference(fitted, grown), SharedRatio(fitted, grown, means)

@@ -220,9 +220,9 @@ def region(
             at = np.median(points[where].clip(*windows.T), axis=0)
             ax.plot(*at, marker, color=ACCENT, markersize=9, clip_on=False, zorder=3, label=label)
             label = ""
-    labels = result._labels() or [f"θ[{index}]" for index in range(np.size(result.estimate))]
+    names = [result._component_name(each % np.size(result.estimate)) for each in components]
     ax.set(xlim=windows[0], ylim=windows[1])
-    return style.finish(ax, *(for_plot(labels[each]) for each in components))
+    return style.finish(ax, *map(for_plot, names))
 
 
 def _region_window(coordinates: Array) -> tuple[float, float]:

@@ -205,9 +205,14 @@ class Result(ABC):
 
     def _labels(self) -> tuple[str, ...] | None:
         """What to call the components of a vector."""
-        if not self._value_shape:
-            return None
-        return self._names or tuple(f"θ[{index}]" for index in range(self._value_shape[0]))
+        return (
+            tuple(map(self._component_name, range(self._value_shape[0])))
+            if self._value_shape
+            else None
+        )
+
+    def _component_name(self, index: int) -> str:
+        return self._names[index] if self._names else f"θ[{index}]"
 
     def _columns(self, level: float) -> dict[str, Array]:
         limits = self.confidence_interval(level)._asdict()

@@ -205,7 +205,7 @@ class ComponentsResult(SampleResult):
         return int(index) % size
 
     def _component_title(self, index: int) -> str:
-        return f"parameter {self._names[index] if self._names else f'θ[{index}]'}"
+        return f"parameter {self._component_name(index)}"
 
     def profile(self, of: int | Callable[[Array], Array]) -> Result:
         """The scalar result for one component or function h of θ, with the rest profiled out.

@@ -88,6 +88,13 @@ def test_one_control_for_several_treatments_of_which_one_is_bad():
     assert "3 samples" in result._repr_html_()
 
 
+@pytest.mark.parametrize("value", [0.1, 0.7, 1 / 3, 1.1])
+@pytest.mark.parametrize("counts", [None, (np.arange(25) % 3, None)])
+def test_a_constant_arm_is_refused_however_its_mean_rounds(value, counts):
+    with pytest.raises(ValueError, match="One arm is constant"):
+        elkit.compare(np.full(25, value), CONTROL, counts=counts, **TAILS)
+
+
 def test_the_ratio_outlives_the_means():
     treatment, control = TREATMENT**4, CONTROL**4
     with pytest.warns(elkit.ElkitWarning, match="does not exist"):

@@ -3,8 +3,10 @@
 import numpy as np
 import pytest
 from oracles import BruteForce
+from statsmodels.emplike.descriptive import DescStat
 
 import elkit
+from elkit._data.middles import Middles
 from elkit._model import compression
 from elkit._precision import float64
 
@@ -68,3 +70,45 @@ def test_a_long_sample_is_sieved_for_its_tail(arrange, side):
     expected = (middle.sum() + 50 * tail[0] * alpha / (alpha - 1)) / len(x)
     sizes = {"k": 50, "m": 0} if side > 0 else {"k": 0, "m": 50}
     assert elkit.mean(side * x, **sizes).estimate == pytest.approx(side * expected, rel=1e-12)
+
+
+def forbid_all_points(monkeypatch):
+    def refuse(*_):
+        raise AssertionError("A solve was repeated on all the points.")
+
+    monkeypatch.setattr(Middles, "exact", refuse)
+
+
+@pytest.mark.filterwarnings("ignore:DescStatUV.test_mean:FutureWarning")
+def test_heavy_data_with_no_tail_need_no_solve_on_all_points(monkeypatch):
+    x = np.random.default_rng(1).standard_t(1.8, (20, 1000))
+    forbid_all_points(monkeypatch)
+    found = np.transpose(elkit.mean(x, k=0, m=0, axis=1).confidence_interval())
+    for row, limits in zip(x, found, strict=True):
+        statistics = [DescStat(row).test_mean(limit)[0] for limit in limits]
+        assert statistics == pytest.approx([3.841458820694124] * 2, abs=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore:DescStatUV.test_mean:FutureWarning")
+def test_samples_with_fewer_values_than_are_spared_from_compression():
+    sizes = np.array([2, 3, 4, 5, 17, 32, 33, 34, 35, 36, 60])
+    x = np.random.default_rng(2).lognormal(size=(len(sizes), 60)).round(1)
+    x[np.arange(60) >= sizes[:, None]] = np.nan
+    result = elkit.moment(x, 2, k=0, m=0, axis=1, nan_policy="omit")
+    assert result.estimate == pytest.approx(np.nanmean(x**2, axis=1), rel=1e-12)
+    values = 0.8 * result.estimate + 0.2 * np.nanmax(x**2, axis=1)
+    expected = [
+        DescStat(row[:n] ** 2).test_mean(value)[0]
+        for row, n, value in zip(x, sizes, values, strict=True)
+    ]
+    assert result.statistic(values) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.slow
+def test_a_ratio_whose_denominator_may_have_no_mean_needs_no_solve_on_all_points(monkeypatch):
+    a, b = np.random.default_rng(0).exponential(size=(2, 30, 1000)) ** (-1 / 1.6)
+    forbid_all_points(monkeypatch)
+    result = elkit.ratio(*(elkit.mean(x, k=37, m=0, axis=1) for x in (a, b)))
+    low, high = result.confidence_interval()
+    assert np.any((low == 0) & np.isfinite(high))
+    assert not np.isnan([low, high]).any()
