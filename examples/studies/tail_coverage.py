@@ -1,4 +1,4 @@
-"""Coverage of 95% intervals for a stop-loss premium, and for the generalized Pareto mean.
+"""Coverage of 95% intervals for a stop-loss premium, a high layer and the generalized Pareto mean.
 
     python examples/studies/tail_coverage.py [--replications 2000]
 
@@ -11,6 +11,7 @@ import argparse
 import warnings
 from functools import partial
 
+import jax.numpy as jnp
 import numpy as np
 from random_tails import function, searched_statistic
 from scipy import stats
@@ -60,7 +61,28 @@ def audit(law, n, label, method, deductible, truth, samples=200, searched=12):
     )
 
 
+def high_layer(replications):
+    """100 in excess of 100 under Pareto(1.5), which a third of samples of 1000 never reach."""
+
+    def payment(x):
+        return jnp.clip(x - 100, 0, 100)
+
+    def normal(x, k, m, axis):
+        return baselines.normal_approximation(np.clip(x - 100, 0, 100), axis=axis)
+
+    return elkit.simulate(
+        distributions.Pareto(1.5),
+        k=["auto", 0],
+        m=0,
+        methods={"layer": partial(elkit.expectation, g=payment), "layer, normal": normal},
+        truth=2 * (100**-0.5 - 200**-0.5),
+        replications=replications,
+        seed=SEED,
+    )
+
+
 def main(replications):
+    print(high_layer(replications), flush=True)
     for law, deductible in DEDUCTIBLES.items():
         premium = law.expectation(lambda x, d=deductible: max(x / d - 1, 0))
         labelled = methods(deductible)
