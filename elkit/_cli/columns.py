@@ -56,7 +56,8 @@ def arguments(sample: Sample, args: argparse.Namespace) -> tuple[Any, dict[str, 
     if "censored" in found and (odd := set(found["censored"].tolist()) - {0, 1}):
         raise ValueError(
             f"--censored needs a column of 0 and 1, or of no and yes, but {quote(args.censored)} "
-            f"holds {min(odd):g}. For one limit on all rows, use --censored-at."
+            f"holds {min(odd):g}. For one limit on all rows, use --censored-at. For limits that "
+            "differ, add a column that is 1 where the value has reached its limit."
         )
     if (limit := getattr(args, "censored_at", None)) is not None:
         # To censor a larger value where it stands would push the fitted tail outward.

@@ -148,6 +148,11 @@ def read_table(source: Source, columns: Columns, axis: int | None, shape: tuple[
         counts = _checked_counts(aligned("counts", columns.counts)[..., 0])
         absent |= np.isnan(counts)
     if columns.censored is not None:
+        if np.isscalar(columns.censored):
+            raise ValueError(
+                "censored takes True or False for each observation, not one value. For a limit, "
+                "pass censored=x >= limit."
+            )
         censored = _checked_marks(aligned("censored", columns.censored)[..., 0])
         absent |= np.isnan(censored)
     if columns.covariates is not None:

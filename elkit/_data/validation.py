@@ -75,6 +75,8 @@ def _number(item: Any, name: str) -> float:
     raise ValueError(
         f"{name} must be numeric, but it holds the {type(item).__name__} {item!r:.40}. "
         "Pass a list or array of real numbers."
+        + " Make categories into columns of 0 and 1, as pandas.get_dummies does."
+        * (isinstance(item, str) and name in ("X", "covariates"))
     )
 
 

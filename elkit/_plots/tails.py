@@ -162,13 +162,18 @@ def tail_fit(
     ranks = _ranks(1, max(size, _FIRST_HILL, positive // 2) if cut else rows.size)
 
     ax = style.axes(ax)
-    for part, colour, label in ((ranks > size, "#999999", "middle"), (ranks <= size, MAIN, "tail")):
+    capped = rows.is_censored(ranks)
+    for part, marker, colour, label in (
+        ((ranks > size) & ~capped, ".", "#999999", "middle"),
+        ((ranks <= size) & ~capped, ".", MAIN, "tail"),
+        (capped, ">", MAIN, "censored"),
+    ):
         if part.any():
             shown = ranks[part]
             ax.plot(
                 rows.at(shown),
                 shown * rows.inflation(shown) / n,
-                ".",
+                marker,
                 color=colour,
                 label=label if size else "data",
             )

@@ -16,12 +16,20 @@ from elkit._reports.text import number, percent
 _FEW = 10  # observations beyond the quantile, whose plain mean then has too short an interval
 
 
-def describe(n: int, p: float, quantile: float, ends: Array) -> str:
-    """Where the p-quantile lies, in a sample whose least and greatest values are `ends`."""
+def is_past_censoring(prepared: Prepared, quantile: float) -> bool:
+    """Whether a limit on the records hides the quantile, however common such values are."""
+    return prepared.has_censoring and quantile > prepared.census.greatest[0]
+
+
+def describe(prepared: Prepared, p: float, quantile: float) -> str:
+    """Where the p-quantile of one sample lies."""
+    n, ends = prepared.n[0], (prepared.census.least[0], prepared.census.greatest[0])
     side = RIGHT if p >= 0.5 else LEFT
     count, way = expected_beyond(n, p, side), "above" if side == RIGHT else "below"
     rarity = f"1 value in {number(n / count, 7 if n / count > 1000 else 4)} lies {way} the quantile"
     if not is_beyond_data(n, p, side):
+        if is_past_censoring(prepared, quantile):
+            return f"beyond the records, which stop at {number(ends[1], 4)}: {rarity}"
         return f"within the data: {rarity}, or about {count:.0f} of these"
     most, value = ("largest", ends[1]) if side == RIGHT else ("smallest", ends[0])
     return (
@@ -34,6 +42,7 @@ def describe(n: int, p: float, quantile: float, ends: Array) -> str:
 def notes(
     prepared: Prepared,
     p: float,
+    quantile: float,
     growth: Mapping[int, float],
     params: Mapping[int, Array],
     name: str,
@@ -63,7 +72,7 @@ def notes(
             continue
         if np.isinf(limit):
             found += narration.unbounded(name, interval, level, {side: SIDE_NAME[side]})
-        if is_beyond_data(n, p, side):
+        if is_beyond_data(n, p, side) or (side == RIGHT and is_past_censoring(prepared, quantile)):
             found.append(
                 f"This is an extrapolation. The interval holds only if the {SIDE_NAME[side]} tail "
                 "goes on as its model says, which these data cannot check."

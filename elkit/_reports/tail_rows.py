@@ -25,6 +25,11 @@ class TailRows(NamedTuple):
     def at(self, ranks: Array) -> Array:
         return self.values[self._row(ranks)]
 
+    def is_censored(self, ranks: Array) -> Array:
+        """Of tied values, the censored ones rank first."""
+        row = self._row(ranks)
+        return ranks - (self.repeats.cumsum() - self.repeats)[row] <= self.censored[row]
+
     def as_side(self, n: int) -> Side:
         return Side(self.values[None], np.array([n]), np.array([n]), self.repeats[None])
 

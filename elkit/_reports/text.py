@@ -17,7 +17,9 @@ def number(value: Array, digits: int = 7) -> str:
     if np.ndim(value):
         return "(" + ", ".join(number(each, digits) for each in value) + ")"
     if np.isfinite(value):
-        return f"{value:.{digits}g}"
+        rounded = f"{value:.{digits}g}"
+        # An amount such as 26890 reads better in full than as 2.689e+04.
+        return f"{float(rounded):.7g}" if digits < 7 else rounded
     return "undefined" if np.isnan(value) else "infinity" if value > 0 else "-infinity"
 
 

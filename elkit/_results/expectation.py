@@ -30,7 +30,8 @@ class ScalarResult(ComponentsResult):
         functional = equations.functional
         constant = (
             f"Every observation contributes the same amount to the {title}, so the data say "
-            "nothing about sampling error. Check the data and the function."
+            "nothing about sampling error. Check the data and what is asked of them: a layer above "
+            "a cap, for one, needs the capped values to be marked as censored."
         )
         wording = dict.fromkeys((Defect.MIDDLE_NOT_FINITE, Defect.TAIL_NOT_FINITE), _NOT_FINITE)
         wording |= dict.fromkeys((Defect.UNIDENTIFIED, Defect.DEPENDENT), ("constant", constant))

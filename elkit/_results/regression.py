@@ -102,7 +102,16 @@ class RegressionResult(Coefficients, EquationsResult):
         return f"coefficient of {self._names[index]}"
 
     def _details(self) -> list[tuple[str, str]]:
-        return [("Link", self._link), *super()._details()]
+        lines = [("Link", self._link)]
+        if self._usable[0] and not self._has_intercept():
+            lines.append(("Intercept", "none, as no column of the design is constant"))
+        return lines + super()._details()
+
+    def _has_intercept(self) -> bool:
+        """Whether the columns of a single sample's design can add up to a constant."""
+        design = self._prepared.table.covariates[0]  # type: ignore[union-attr]
+        ones = np.ones(len(design))
+        return np.allclose(design @ np.linalg.lstsq(design, ones)[0], ones, rtol=1e-6)
 
     def _cautions(self) -> list[str]:
         return covariates.cautions(*self._given)

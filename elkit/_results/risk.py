@@ -159,14 +159,15 @@ class RiskResult(Result):
     def _reason(self, size: str) -> Array:
         return narration.reason(self._prepared, size)
 
+    def _quantile(self) -> float:
+        """The estimated p-quantile of a single sample."""
+        return self._law.quantile(np.zeros(1, int), self._p)[0]
+
     def _details(self) -> list[tuple[str, str]]:
         if not self._usable[0]:
             return narration.details(self._prepared, {})
         indices = {side: self._index(side, free)[0] for side, free in self._law.free.items()}
-        ends = self._law.ordered.at(np.zeros(2, int), np.array([1, self.n]))
-        line = reach.describe(
-            self.n, self._p[0], self._law.quantile(np.zeros(1, int), self._p)[0], ends
-        )
+        line = reach.describe(self._prepared, self._p[0], self._quantile())
         return [("Reach", line), *narration.details(self._prepared, indices)]
 
     def _notes(self, interval: ConfidenceInterval, level: float) -> list[str]:
@@ -175,5 +176,12 @@ class RiskResult(Result):
         notes = [] if self._law.exists[0] else [self._too_heavy(0)]
         params = {side: free[0] for side, free in self._law.free.items() if free.size}
         return notes + reach.notes(
-            self._prepared, self._p[0], self._growths, params, self._name, interval, level
+            self._prepared,
+            self._p[0],
+            self._quantile(),
+            self._growths,
+            params,
+            self._name,
+            interval,
+            level,
         )

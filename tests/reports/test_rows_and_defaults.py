@@ -14,6 +14,7 @@ from elkit._functions import integrand
 from elkit._model.sample import LEFT, RIGHT
 from elkit._reports import tail_rows
 from elkit._reports.diagnostics import diagnose
+from elkit._reports.text import number
 
 GROWTH = {RIGHT: 1.0, LEFT: 1.0}
 PARETO = stats.pareto(1.5).ppf(np.arange(0.5, 1000) / 1000)
@@ -108,3 +109,42 @@ def test_a_lower_limit_that_rests_on_extrapolation_is_pointed_out(monkeypatch):
     result = elkit.mean(ending, 600, 0)
     assert result.confidence_interval().low > ending.mean()
     assert "the lower limit depends much on extrapolating" in " ".join(str(result).split())
+
+
+def test_a_quantile_past_a_policy_limit_is_an_extrapolation():
+    losses = elkit.datasets.danish()
+    paid, capped = np.minimum(losses, 30), losses >= 30
+    past, short = (
+        " ".join(elkit.quantile(paid, p, m=0, censored=capped).summary().split())
+        for p in (0.999, 0.98)
+    )
+    assert "beyond the records, which stop at 30" in past
+    assert "This is an extrapolation" in past
+    assert "within the data" in short
+    assert "extrapolation" not in short
+
+
+def test_censored_values_are_drawn_apart_from_the_tail():
+    result = elkit.mean(np.minimum(PARETO, 20), k=100, m=0, censored=PARETO > 20)
+    ax = elkit.plot.tail_fit(result, ax=Figure().subplots())
+    drawn = {line.get_label(): line.get_xdata() for line in ax.lines}
+    assert drawn["censored"].tolist() == [20] * np.sum(PARETO > 20)
+    assert drawn["tail"].max() < 20
+
+
+def test_a_regression_says_when_it_has_no_intercept():
+    group = np.arange(40) % 2
+    for design, lacks in ((np.c_[group, 1 - group], False), (np.c_[group, np.arange(40)], True)):
+        assert ("Intercept" in elkit.regression(PARETO[:40], design, 0, 0).summary()) == lacks
+
+
+def test_newcomers_mistakes_name_their_cures():
+    with pytest.raises(ValueError, match="pass censored=x >= limit"):
+        elkit.mean(PARETO, censored=20)
+    with pytest.raises(ValueError, match="get_dummies"):
+        elkit.regression([1, 2, 3], np.array([[1, "a"], [1, "b"], [1, "a"]], object))
+
+
+def test_a_rounded_amount_is_written_in_full():
+    shown = [number(value, 4) for value in (26891.3, 1.23456, 1.23456e9, 1.23456e-7)]
+    assert shown == ["26890", "1.235", "1.235e+09", "1.235e-07"]
