@@ -211,7 +211,8 @@ class WalkingNewton(base.IterativeSolver):
         lower, upper, scale = self.region.lower, self.region.upper, self.region.scale(point)
         local = self.objective(point, scale)
         toward = state.heading / scale
-        toward /= jnp.maximum(jnp.max(jnp.abs(toward)), 1e-300)
+        # A tiny floor would not do: XLA multiplies the two divisors, and they underflow.
+        toward /= jnp.where(jnp.any(toward != 0), jnp.max(jnp.abs(toward)), 1.0)
         remaining = jnp.max(jnp.where(walk.held, jnp.abs(walk.destination - point) / scale, 0.0))
         outward = 1.0 * (point >= upper) - 1.0 * (point <= lower)
         model = _model(

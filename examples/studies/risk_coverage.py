@@ -73,6 +73,7 @@ def bootstrap(x, measure, p):
     return x @ among_largest(n, n * (1 - p)) / (n * (1 - p))
 
 
+@np.errstate(divide="ignore", invalid="ignore")  # a resample's tail can be all ties, or reach zero
 def censored_bootstrap(x, censored, k):
     n = x.shape[1]
     top, threshold = among_largest(n, k), at_rank(x, n - k + 1)

@@ -67,14 +67,11 @@ def high_layer(replications):
     def payment(x):
         return jnp.clip(x - 100, 0, 100)
 
-    def normal(x, k, m, axis):
-        return baselines.normal_approximation(np.clip(x - 100, 0, 100), axis=axis)
-
     return elkit.simulate(
         distributions.Pareto(1.5),
         k=["auto", 0],
         m=0,
-        methods={"layer": partial(elkit.expectation, g=payment), "layer, normal": normal},
+        methods={"layer": partial(elkit.expectation, g=payment)},
         truth=2 * (100**-0.5 - 200**-0.5),
         replications=replications,
         seed=SEED,

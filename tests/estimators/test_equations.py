@@ -363,3 +363,19 @@ def test_two_variances_can_be_compared():
 
     primal = primal_statistic(constraint, Model(X, 9, order=2), Model(y, order=2))
     assert result.statistic(2.0) == pytest.approx(primal, rel=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scale", [1e-4, 1e-9, 1e-30])
+def test_a_root_is_found_on_a_tiny_scale(scale):
+    """With no walk to make, the direction of the walk must not become 0/0 by underflow."""
+    x = 1 + np.random.default_rng(0).pareto(6, 100)
+
+    def second_moment(data, known):
+        return elkit.estimating_equations(data, lambda v, t: [v - known, v**2 - t], 0.0, 20, 0)
+
+    small, plain = second_moment(scale * x, scale * 1.2), second_moment(x, 1.2)
+    found, expected = (np.r_[r.estimate, *r.confidence_interval()] for r in (small, plain))
+    assert found / scale**2 == pytest.approx(expected, rel=1e-7)
+    mean = elkit.mean(scale * x, k=20, m=0)
+    assert mean.statistic(mean.estimate) == pytest.approx(0, abs=1e-10)
