@@ -143,17 +143,29 @@ def _compiled(function: Callable[..., Any], layout: Layout, spread: bool, small:
     return _kernel_cache.kept(jitted, (function, layout, spread, options))
 
 
-def _call(which: tuple[Any, ...], shared: Any, chunk: Array) -> Any:
+@lru_cache(maxsize=64)
+def _fused(function: Callable[..., Any], **fixed: Any) -> Any:
+    return jax.jit(partial(function, **fixed), compiler_options=dict(_CPU_OPTIONS))
+
+
+def _call(build: Callable[[], Any], *arguments: Any) -> Any:
     """Run a compiled kernel, giving up any option that this version of XLA does not know."""
     try:
-        return _compiled(*which)(shared, chunk)
+        return build()(*arguments)
     except jax.errors.JaxRuntimeError as error:
         unknown = [name for name in _CPU_OPTIONS if name in str(error)]
         if not unknown:
             raise
     _CPU_OPTIONS.pop(unknown[0], None)
     _compiled.cache_clear()
-    return _call(which, shared, chunk)
+    _fused.cache_clear()
+    return _call(build, *arguments)
+
+
+def in_one_sweep(function: Callable[..., Array], *arrays: Array, **fixed: Any) -> Array:
+    """`function` of NumPy arrays, compiled for a CPU so that it makes no temporary arrays."""
+    with float64():
+        return np.array(_call(partial(_fused, function, **fixed), *arrays))
 
 
 def chunk_size(points: int) -> int:
@@ -184,9 +196,9 @@ def map_rows(
     spread = not few and jax.local_device_count() > 1
     order = np.argsort(effort) if effort is not None and len(packed) > size > 1 else None
     with float64():
-        which = (function, layout, spread, few and points <= _SMALL)
+        build = partial(_compiled, function, layout, spread, few and points <= _SMALL)
         rows = packed if order is None else packed[order]
-        answer = in_chunks(partial(_call, which, shared), rows, size, spread=spread)
+        answer = in_chunks(partial(_call, build, shared), rows, size, spread=spread)
     if order is not None:
         answer.array[order] = answer.array.copy()
     return answer.layout.unpack(answer.array)

@@ -1,7 +1,7 @@
 """Where the data live: in host memory, on devices, or behind a stream of blocks."""
 
 from collections.abc import Iterator
-from functools import cache, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import jax
@@ -11,12 +11,15 @@ import numpy as np
 from elkit import _devices as devices
 from elkit._arrays import Array
 from elkit._data import validation
+from elkit._model.functionals import Power
 from elkit._precision import float64
+from elkit._pure import passes
 from elkit._pure.source import Measure, Merge
 
 # A block and the few temporaries made from it should stay in the processor's cache.
 BLOCK = 2**15
 _DEVICE_BLOCK = 2**24
+_COMPILED_BLOCK, _WORTH_COMPILING = 2**18, 2**22  # values in a block, and in the whole pass
 
 
 def _stack(parts: list[Any]) -> Any:
@@ -25,6 +28,15 @@ def _stack(parts: list[Any]) -> Any:
 
 def _slices(total: int, step: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, total, step))
+
+
+def _repays_a_compile(measure: Measure, values: int, fixed: dict[str, Any]) -> bool:
+    """XLA takes power sums some five times as fast as NumPy. It is no faster at other passes."""
+    if measure is not passes.power_sums or values < _WORTH_COMPILING:
+        return False
+    # Data that need scaling may be subnormal, which XLA reads as zero.
+    plain = isinstance(fixed["functional"], Power) and not fixed["scaled"]
+    return plain and jax.default_backend() == "cpu"
 
 
 class HostSource:
@@ -47,12 +59,16 @@ class HostSource:
         width: int = 0,
         **fixed: Any,
     ) -> Any:
+        size = BLOCK
+        if _repays_a_compile(measure, len(rows) * self.length, fixed):
+            size, measure = _COMPILED_BLOCK, partial(devices.in_one_sweep, measure)
+
         def reduce_rows(part: slice) -> Any:
             arguments = [array[part] for array in each]
-            blocks = (self._block(rows[part], c) for c in _slices(self.length, max(BLOCK, width)))
+            blocks = (self._block(rows[part], c) for c in _slices(self.length, max(size, width)))
             return reduce(merge, (measure(block, *arguments, **fixed) for block in blocks))
 
-        return _stack([reduce_rows(p) for p in _slices(len(rows), max(1, BLOCK // self.length))])
+        return _stack([reduce_rows(p) for p in _slices(len(rows), max(1, size // self.length))])
 
     def gather(self, rows: Array) -> Array | None:
         return self._block(rows, slice(None))

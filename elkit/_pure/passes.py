@@ -113,7 +113,7 @@ def _range(block: Array, *cuts: Array, functional: Functional, **how: bool) -> t
     return values.min(axis=1), values.max(axis=1)
 
 
-def _power_sums(
+def power_sums(
     block: Array,
     low: Array,
     high: Array,
@@ -122,6 +122,7 @@ def _power_sums(
     degree: int,
     **how: bool,
 ) -> Array:
+    """The power sums of g on a clipped block, with [low, high] mapped onto [-1, 1]."""
     values = clipped(block, cuts, functional, **how)
     return compression.power_sums(compression.standardise(values, low, high), degree)
 
@@ -156,7 +157,7 @@ def compressed_middle(
         )
     if xp is not np:  # the nodes may lie anywhere, so they need not follow the data
         low, high = jax.lax.stop_gradient((low, high))
-    sums = source.reduce(_power_sums, np.add, rows, low, high, *each, degree=degree, **how)
+    sums = source.reduce(power_sums, np.add, rows, low, high, *each, degree=degree, **how)
     copies = xp.stack([cuts.below, cuts.above], axis=1)[..., None]
     powers = compression.powers(compression.standardise(ends, low, high), degree)
     return compression.compressed_middle(sums - (copies * powers).sum(axis=1), low, high, nodes)

@@ -109,7 +109,7 @@ class RegressionResult(Coefficients, EquationsResult):
 
     def _has_intercept(self) -> bool:
         """Whether the columns of a single sample's design can add up to a constant."""
-        design = self._prepared.table.covariates[0]  # type: ignore[union-attr]
+        design = self._prepared.table.covariates[0]  # type: ignore[union-attr,index]
         ones = np.ones(len(design))
         return np.allclose(design @ np.linalg.lstsq(design, ones)[0], ones, rtol=1e-6)
 

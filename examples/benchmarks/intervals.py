@@ -17,9 +17,9 @@ import time
 import tracemalloc
 import warnings
 from functools import partial
+from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import statsmodels.api as sm
 from statsmodels.emplike.descriptive import DescStat
@@ -204,25 +204,13 @@ def command():
             print(f"{label}: {ours / floor:.2f} times importing jaxopt ({ours:.2f} s)")
 
 
-class Weibull:
-    """A user's tail of two parameters: P(X > x) falls as exp(-c x^s)."""
-
-    def log_density(self, params, x, threshold):
-        shape, z = jnp.exp(params[0]), jnp.log(x / threshold)
-        rate = jnp.exp(params[1] + shape * z)
-        return params[0] + params[1] + shape * z - jnp.log(x) - rate + jnp.exp(params[1])
-
-    def quantile(self, params, survival, threshold):
-        return threshold * (1 - jnp.log(survival) / jnp.exp(params[1])) ** jnp.exp(-params[0])
-
-    def initial(self, x, threshold):
-        return jnp.array([-1.0, 1.0])
-
-
 def first_interval(name):
     """Print the time of this process's first interval, which is nearly all compiling."""
+    sys.path.insert(0, str(Path(__file__).parents[1]))
+    from weibull_tail import WeibullTail
+
     x = np.random.default_rng(0).weibull(0.5, N)
-    tail = Weibull() if name == "user" else elkit.Pareto()
+    tail = WeibullTail() if name == "user" else elkit.Pareto()
     work = partial(elkit.mean, x, k=100, m=0, tail=tail)
     print(seconds(lambda: work().confidence_interval(), 1))
 

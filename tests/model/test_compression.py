@@ -6,6 +6,7 @@ from oracles import BruteForce
 from statsmodels.emplike.descriptive import DescStat
 
 import elkit
+from elkit import _devices
 from elkit._data.middles import Middles
 from elkit._model import compression
 from elkit._precision import float64
@@ -70,6 +71,25 @@ def test_a_long_sample_is_sieved_for_its_tail(arrange, side):
     expected = (middle.sum() + 50 * tail[0] * alpha / (alpha - 1)) / len(x)
     sizes = {"k": 50, "m": 0} if side > 0 else {"k": 0, "m": 50}
     assert elkit.mean(side * x, **sizes).estimate == pytest.approx(side * expected, rel=1e-12)
+
+
+@pytest.mark.parametrize(("order", "scale"), [(1, 1.0), (2, 1.0), (1, 1e-300)])
+def test_a_pass_over_millions_of_values_agrees_with_a_small_one(order, scale, monkeypatch):
+    x = scale * np.random.default_rng(3).standard_t(5, (5, 1000))
+    x[::2, :7] = np.nan
+    sweeps, sweep = [], _devices.in_one_sweep
+    monkeypatch.setattr(
+        _devices, "in_one_sweep", lambda *a, **k: sweeps.append(1) or sweep(*a, **k)
+    )
+
+    def limits(x):
+        result = elkit.moment(x, order, k=40, m=0, axis=1, nan_policy="omit")
+        return np.array([result.estimate, *result.confidence_interval()])
+
+    expected = limits(x)
+    assert not sweeps
+    assert limits(np.tile(x, (840, 1)))[:, -5:] / scale == pytest.approx(expected / scale, abs=1e-9)
+    assert bool(sweeps) == (scale == 1)
 
 
 def forbid_all_points(monkeypatch):
