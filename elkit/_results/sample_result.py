@@ -12,6 +12,7 @@ from elkit._answers import ConfidenceInterval, Optimum
 from elkit._arrays import Array, rescale, unflatten
 from elkit._data import faults
 from elkit._devices import map_rows, take
+from elkit._errors import ConvergenceError
 from elkit._functions import estimating
 from elkit._model.sample import LEFT, RIGHT, Tail
 from elkit._model.targets import Components, Function
@@ -27,6 +28,7 @@ from elkit._solver.answers import with_divergence
 from elkit._solver.problem import divergence
 from elkit._solver.stock import Solver
 from elkit._solver.tail_fit import TailFit
+from elkit._tails import user
 from elkit._tracing.traced import Traced
 
 
@@ -99,6 +101,19 @@ class SampleResult(SolvedResult):
             where = np.ravel(self.status) == status
             self._prepared.faults.flag(status, where, lambda row: " ".join(self._too_heavy(row)))
         self._prepared.faults.warn()
+
+    def _check_solved(self, rows: Array, *answers: Array) -> None:
+        try:
+            super()._check_solved(rows, *answers)
+        except ConvergenceError as error:
+            own = [tail.model for tail, _ in self._tail_fits() if user.is_own(tail.model)]
+            if not own:
+                raise
+            raise ConvergenceError(
+                f"{error} The optimum may lie where a parameter of {user.name(own[0])} is "
+                "infinite. If so, bound it with `parameter_bounds`, or write the model so that its "
+                "limiting law has finite params."
+            ) from None
 
     def _tails(self, row: int) -> Iterator[tuple[Tail, TailFit, Array, bool, float]]:
         """Each tail of a usable sample: its fit, signs, whether it is on its edge, and the cost."""

@@ -140,11 +140,16 @@ def _identity(traced: Traced) -> tuple[Any, ...]:
     return traced.program, *(value.tobytes() for value in traced.constants)
 
 
+def is_own(model: TailModel) -> bool:
+    """Whether this is a user's model, once frozen."""
+    return isinstance(model, UserTail | Followed)
+
+
 def freeze(model: TailModel) -> TailModel:
     """The model as the static part of a compiled kernel. Raise if JAX cannot trace it."""
     if isinstance(model, TailModel) and model.breadth not in range(1, 5):
         raise ValueError(f"{name(model)}.breadth must be 1, 2, 3 or 4, not {model.breadth!r:.40}.")
-    if isinstance(model, UserTail | Followed) or _keeps_a_built_in_law(model):
+    if is_own(model) or _keeps_a_built_in_law(model):
         return model
 
     label, number = type(model).__name__, np.zeros(())
