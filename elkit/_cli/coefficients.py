@@ -61,6 +61,7 @@ def run(args: argparse.Namespace) -> None:
         output.format_table(["term", *_LIMITS, "p for 0"], rows, digits=6),
         "\n".join(notes.paragraph(text, f"{name:<14}") for name, text in result._details()),
         *map(notes.paragraph, record["notes"]),
+        *notes.next_step(record["coefficients"], args),
         sep="\n\n",
     )
 

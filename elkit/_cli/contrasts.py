@@ -189,6 +189,7 @@ def _pair_blocks(record: Record, names: dict[str, str], args: argparse.Namespace
         "\n".join(lines),
         notes.paragraph(f"At the {level} level, {verdict}."),
         *(_shared_notes(record) if args.shared_tail else notes.paragraphs(_notes(record))),
+        *notes.next_step([record["difference"]], args),
     ]
 
 
@@ -234,6 +235,7 @@ def _arm_blocks(found: list[Record], control: str, args: argparse.Namespace) -> 
         f"{records.interval_name(args)}s"
     )
     table, *after = notes.under_table(header, rows, said, in_full=args.notes, digits=4)
+    after += notes.next_step((each["difference"] for each in found if "error" not in each), args)
     return [notes.paragraph(heading), table, _verdicts(found, control, args), *after]
 
 

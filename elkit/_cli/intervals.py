@@ -133,8 +133,4 @@ def _blocks(records_of: dict[str, Record], args: argparse.Namespace) -> list[str
     if args.compare:
         rows = [[r["group"], *row] for r in found if "baselines" in r for row in baselines.rows(r)]
         blocks.append(output.format_table(["group", "method", "estimate", "low", "high"], rows))
-    ends = {"less": ["high"], "greater": ["low"]}.get(args.alternative, ["low", "high"])
-    is_plain = args.tail == "pareto" and "alpha" in args and not (args.alpha or args.min_alpha)
-    if is_plain and any(math.isinf(record[end]) for record in found for end in ends):
-        after.append("Next step: --tail robust, or a stated --min-alpha, may bound the intervals.")
-    return blocks + after
+    return blocks + after + notes.next_step(found, args)

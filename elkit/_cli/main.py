@@ -43,12 +43,25 @@ examples:
 `elkit COMMAND --help` gives the options of a command."""
 
 
+class _Store(argparse.Action):
+    """The usual action, but a value that a later one replaces does not go unremarked."""
+
+    is_set = False
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, flag: str | None = None) -> None:
+        if self.is_set and value != getattr(namespace, self.dest):
+            tell("warning", f"{flag} is given more than once, and only the last one counts.")
+        self.is_set = True
+        setattr(namespace, self.dest, value)
+
+
 class _Parser(argparse.ArgumentParser):
     def __init__(self, **options: Any) -> None:
         # An abbreviation in someone's script would break when a later release adds a flag.
         options.setdefault("allow_abbrev", False)
         options.setdefault("formatter_class", argparse.RawDescriptionHelpFormatter)
         super().__init__(**options)
+        self.register("action", None, _Store)
         # By itself argparse takes -1e3 for a flag.
         self._negative_number_matcher = re.compile(r"-\.?\d")
 
@@ -114,9 +127,12 @@ def main(argv: Sequence[str] | None = None, *, owns_process: bool = False) -> in
 def _run(argv: Sequence[str] | None, owns_process: bool) -> int:
     parser = build_parser()
     try:
-        args = parser.parse_args(argv)
+        args, unknown = parser.parse_known_args(argv)
     except SystemExit as stop:
         return int(stop.code or 0)
+    if unknown:
+        command = f"elkit {args.command or ''}".strip()
+        return _misused(command, f"unrecognized arguments: {' '.join(unknown)}")
     if args.command is None:
         parser.print_help(sys.stderr)
         return BAD_USAGE

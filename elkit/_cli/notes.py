@@ -1,6 +1,8 @@
 """Notes and warnings about many rows of a table, said once for each kind."""
 
+import argparse
 import contextlib
+import math
 import re
 import textwrap
 import warnings
@@ -65,6 +67,18 @@ def under_table(
     rows = [[*row, "".join(own)] for row, own in zip(rows, marks.values(), strict=True)]
     footnotes.append("--notes prints every note in full.")
     return [format_table([*header, "notes"], rows, digits=digits), "\n".join(footnotes)]
+
+
+def next_step(found: Iterable[dict[str, Any]], args: argparse.Namespace) -> list[str]:
+    """A line on what to try, if the default tail leaves any of these intervals unbounded."""
+    ends = {"less": ["high"], "greater": ["low"]}.get(args.alternative, ["low", "high"])
+    is_plain = args.tail == "pareto" and "alpha" in args and not (args.alpha or args.min_alpha)
+    if not (is_plain and any(math.isinf(record[end]) for record in found for end in ends)):
+        return []
+    text = "Next step: --tail robust, or a stated --min-alpha, may bound the intervals."
+    if not getattr(args, "shared_tail", True):
+        text += " In an experiment, --shared-tail gives a shorter one for the ratio."
+    return [paragraph(text)]
 
 
 def first_sentence(text: str) -> str:

@@ -145,13 +145,14 @@ def tabulate(result: Result, side: int, level: float) -> Sweep:
 
 
 def default_sizes(count: int, around: int = 0) -> Array:
-    """Sizes, evenly spaced in logarithm, that surround the standard size and `around`."""
+    """Sizes, evenly spaced in logarithm, that surround the standard size; and `around`."""
     standard = int(standard_size(count))
     least = max(_SMALLEST, min(standard, around or standard) // _REACH)
     most = min(_REACH * max(standard, around), count // 2)
     if most <= least:
         return np.zeros(0, int)
-    return np.unique(np.geomspace(least, most, _POINTS).round().astype(int))
+    sizes = np.geomspace(least, most, _POINTS).round().astype(int)
+    return np.unique(np.append(sizes, around) if around else sizes)
 
 
 def room_for_tails(

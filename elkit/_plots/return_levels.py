@@ -11,8 +11,10 @@ from elkit._data.ordered import Ordered
 from elkit._data.preparation import Prepared
 from elkit._data.validation import NanPolicy, Tails, TailSize
 from elkit._estimators.quantile import quantile
+from elkit._model.sample import RIGHT
 from elkit._plots import style
 from elkit._plots.style import ACCENT, FIT_BAND, GUIDE, MAIN
+from elkit._reports import tail_rows
 from elkit._reports.text import percent
 from elkit._tails.pareto import PARETO
 
@@ -39,7 +41,8 @@ def return_levels(
     """Draw the level that is exceeded once in each period, with its band and the data.
 
     The level for a period T is `elkit.quantile` at p = 1 - 1/(rate × T). The i-th largest of n
-    values is drawn at T = (n + 1)/(rate × i). Where a limit is infinite the band runs off the plot.
+    values is drawn at T = (n + 1)/(rate × i), with Kaplan and Meier's correction to i if some are
+    censored. Where a limit is infinite the band runs off the plot.
 
     Args:
         x: One sample, as for `elkit.quantile`.
@@ -112,11 +115,11 @@ def return_levels(
 
 
 def _largest(sample: Prepared, depth: float) -> tuple[Array, Array, Array]:
-    """Ranks from the top down to `depth`, their values, and which of those are censored."""
-    n, table = sample.n[0], sample.table
+    """Ranks down to `depth`, corrected for censoring; their values; and which are censored."""
+    n = sample.n[0]
     ranks = np.unique(np.geomspace(1, np.clip(depth, 1, n), _MOST_DRAWN).round().astype(np.int64))
     values = Ordered(sample).at(np.zeros_like(ranks), n + 1 - ranks)
-    if table is None or table.censored is None:
+    if not sample.has_censoring:
         return ranks, values, np.zeros(len(ranks), bool)
-    rows = np.searchsorted(np.cumsum(table.counts[0]), n + 1 - ranks)
-    return ranks, values, table.censored[0, rows]
+    rows = tail_rows.extremes(sample, RIGHT, n)
+    return ranks * rows.inflation(ranks), values, rows.is_censored(ranks)

@@ -12,6 +12,7 @@ from elkit import _choice
 from elkit._arrays import Array
 from elkit._choice.automatic import CAP_TIES
 from elkit._choice.shift_free import heaviness
+from elkit._choice.sizes import MIN_COUNT
 from elkit._data.bounded import varies_beyond
 from elkit._data.preparation import Prepared
 from elkit._model.sample import RIGHT
@@ -38,7 +39,9 @@ _SMALLEST_TESTED = 8  # the tests rest on normal approximations
 class Finding(NamedTuple):
     """A paragraph of the summary. All but "index" are cautions."""
 
-    kind: Literal["index", "cap", "ties", "outlier", "misfit", "offset", "unmodelled", "assumption"]
+    kind: Literal[
+        "index", "few", "cap", "ties", "outlier", "misfit", "offset", "unmodelled", "assumption"
+    ]
     text: str
 
 
@@ -63,6 +66,7 @@ def diagnose(
     findings: list[Finding] = []
     if not prepared.faults.usable[0]:
         return findings
+    findings += _check_count(prepared)
     for side, (model, size, reason, *_) in prepared.sides.items():
         if not size[0]:
             if reason is not None and reason[0] == _choice.Reason.CAPPED:
@@ -171,6 +175,24 @@ def _describe_shape(alpha: float, size: float, side: int, level: float) -> Itera
             f"The {SIDE_NAME[side]} tail index is {number(alpha, 3)}, with a {percent(level)} "
             f"interval of about {low} to {high}.",
         )
+
+
+def _check_count(prepared: Prepared) -> Iterator[Finding]:
+    """With no tail, an interval stays within the range of the data, however few they are."""
+    sides, scarce = prepared.sides.values(), (_choice.Reason.EMPTY, _choice.Reason.TOO_FEW)
+    if any(each.size[0] for each in sides):
+        return
+    if prepared.n[0] < MIN_COUNT:
+        few = f"there are only {prepared.n[0]} observations"
+    elif all(each.reason is not None and each.reason[0] in scarce for each in sides):
+        few = f"fewer than {MIN_COUNT} values lie on each side of zero"
+    else:
+        return
+    yield Finding(
+        "few",
+        f"Caution: {few}, too few to fit a tail, so the interval may be far too short. Pool them "
+        "with similar data if you can.",
+    )
 
 
 def _check_beyond_cap(

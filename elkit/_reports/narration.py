@@ -60,6 +60,16 @@ def assumption(model: TailModel) -> str | None:
     return f"exactly {model.alpha:g}" if model.alpha else f"at least {model.min_alpha:g}"
 
 
+def past_censoring(prepared: Prepared, growth: float) -> list[str]:
+    """A paragraph if a quantity that grows in the right tail rests on censored values."""
+    if not (prepared.has_censoring and growth > 0):
+        return []
+    return [
+        "The censored values are extrapolated. The interval holds only if the right tail goes on "
+        "as its model says, and real tails often do not."
+    ]
+
+
 def too_heavy(title: str, side: int, index: float, growth: float) -> str:
     fitted = f"has index {number(index, 4)}, at or below {number(growth, 4)}"
     return (

@@ -30,7 +30,7 @@ def describe(prepared: Prepared, p: float, quantile: float) -> str:
     if not is_beyond_data(n, p, side):
         if is_past_censoring(prepared, quantile):
             return f"beyond the records, which stop at {number(ends[1], 4)}: {rarity}"
-        return f"within the data: {rarity}, or about {count:.0f} of these"
+        return f"within the data: {rarity}, or about {count:.0f} of these {n}"
     most, value = ("largest", ends[1]) if side == RIGHT else ("smallest", ends[0])
     return (
         f"{number(1 / count, 3 if count > 1e-3 else 7)} times beyond the data: {rarity}, and there "

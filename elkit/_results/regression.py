@@ -102,7 +102,8 @@ class RegressionResult(Coefficients, EquationsResult):
         return f"coefficient of {self._names[index]}"
 
     def _details(self) -> list[tuple[str, str]]:
-        lines = [("Link", self._link)]
+        meaning = ": exp of a coefficient multiplies the mean" * (self._link == "log")
+        lines = [("Link", self._link + meaning)]
         if self._usable[0] and not self._has_intercept():
             lines.append(("Intercept", "none, as no column of the design is constant"))
         return lines + super()._details()

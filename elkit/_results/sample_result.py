@@ -145,9 +145,12 @@ class SampleResult(SolvedResult):
         findings = diagnostics.diagnose(
             self._prepared, growths, params, self._title, level, self._g()
         )
-        return (
-            self._too_heavy(0) + self._unbounded(interval, level) + [each.text for each in findings]
-        )
+        return [
+            *self._too_heavy(0),
+            *self._unbounded(interval, level),
+            *(each.text for each in findings),
+            *narration.past_censoring(self._prepared, growths[RIGHT]),
+        ]
 
     def _g(self) -> Traced | None:
         """The user's function, if this is its expectation."""

@@ -109,9 +109,15 @@ def report(law, truths, n, replications, tails):
         for p, true in zip(PROBABILITIES, truth, strict=True)
     ]
     covered.append(percentile_coverage(censored_bootstrap(capped, censored, k), mean))
-    for label, (coverage, unanswered) in (rows | {"bootstrap": (covered, 0)}).items():
-        cells = " ".join(f"{each:6.3f}" for each in coverage)
-        print(f"{law.name:16}{n:6} {label:10}{cells} {unanswered:5}", flush=True)
+    rows["bootstrap"] = covered, 0
+    for label, (coverage, unanswered) in rows.items():
+        show(law.name, n, label, coverage, unanswered)
+    return rows
+
+
+def show(name, n, label, coverage, unanswered=""):
+    cells = " ".join(f"{each:6.3f}" for each in coverage)
+    print(f"{name:16}{n:6} {label:10}{cells} {unanswered:5}", flush=True)
 
 
 def populations(path):
@@ -138,5 +144,7 @@ if __name__ == "__main__":
     print(f"{'':34}{'quantile':28}{'expected shortfall':28}censored")
     print(f"{'':21}n {'':10}{' '.join(f'{p:6g}' for p in [*PROBABILITIES] * 2)}   mean   NaN")
     for n in options.n:
-        for law, truths in cases:
-            report(law, truths, n, options.replications, tails)
+        found = [report(law, truths, n, options.replications, tails) for law, truths in cases]
+        for label in found[0]:
+            for name, of in ("lowest", np.min), ("median", np.median), ("highest", np.max):
+                show(name, n, label, of([rows[label][0] for rows in found], axis=0))

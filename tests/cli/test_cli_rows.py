@@ -47,6 +47,34 @@ def test_a_lower_bound_is_a_limit_of_a_shorter_interval(run, run_json):
     assert "infinit" not in out
 
 
+def test_a_repeated_flag_keeps_its_last_value_and_says_so(run):
+    code, out, err = run("mean", "--k", "20", *DANISH)
+    assert (code, out) == run("mean", *DANISH)[:2]
+    assert "--k is given more than once" in err
+    assert not run("mean", *DANISH, "--k", "58")[2]
+
+
+def test_an_unknown_flag_points_to_the_help_of_its_command(run):
+    code, _, err = run("compare", "a.csv", "b.csv", "--plot", "c.png")
+    assert code == 2
+    assert "`elkit compare --help`" in err
+
+
+@pytest.mark.parametrize(
+    ("flags", "high", "words"),
+    [
+        ("compare a b", np.inf, "--shared-tail"),
+        ("regress a", np.inf, "--tail robust"),
+        ("compare a b", 9.0, None),
+        ("compare a b --tail robust", np.inf, None),
+        ("regress a --alternative greater", np.inf, None),
+    ],
+)
+def test_an_unbounded_default_names_a_next_step(flags, high, words):
+    said = notes.next_step([{"low": 1.0, "high": high}], build_parser().parse_args(flags.split()))
+    assert [words in text for text in said] == [True] * bool(words)
+
+
 def test_the_tail_index_is_hills_estimate(run_json):
     top = np.sort(LOSSES)[-58:]
     record = run_json("tail-index", *DANISH)

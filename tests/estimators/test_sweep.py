@@ -155,6 +155,12 @@ def test_the_report_has_four_plots_and_a_plain_title(tmp_path):
     figure.savefig(tmp_path / "report.png", dpi=30)  # mathtext would refuse this title
 
 
+def test_the_reports_sweep_passes_through_the_chosen_size():
+    result = elkit.mean(LOSSES, k=61, m=0)
+    curves = [dict(line.get_xydata()) for line in elkit.plot.report(LOSSES, result).axes[1].lines]
+    assert any(curve.get(61) == pytest.approx(result.estimate) for curve in curves)
+
+
 @pytest.mark.parametrize(
     ("draw", "message"),
     [

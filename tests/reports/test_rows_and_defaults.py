@@ -132,6 +132,27 @@ def test_censored_values_are_drawn_apart_from_the_tail():
     assert drawn["tail"].max() < 20
 
 
+def test_a_censored_mean_is_an_extrapolation():
+    result = elkit.mean(np.minimum(PARETO, 20), k=100, m=0, censored=PARETO > 20)
+    assert "The censored values are extrapolated" in result.summary()
+
+
+def test_return_levels_allow_for_censoring_as_kaplan_and_meier_do():
+    limits = np.resize([15, 40, np.inf], len(PARETO))
+    paid, capped = np.minimum(PARETO, limits), PARETO > limits
+    ax = elkit.plot.return_levels(paid, 100, periods=[5, 10], censored=capped, ax=Figure().gca())
+    periods, values = next(line.get_data() for line in ax.lines if line.get_label() == "data")
+    survival = stats.ecdf(stats.CensoredData.right_censored(paid, capped)).sf
+    assert 1001 / periods == pytest.approx(1000 * survival.evaluate(np.nextafter(values, 0)))
+
+
+def test_too_few_values_for_a_tail_get_a_caution():
+    assert "only 3 observations" in findings(np.array([400.0, 2000, 3100]))["few"]
+    assert "few" in findings(np.append(np.zeros(1000), PARETO[::200]))
+    assert "few" not in findings(np.append(np.zeros(1000), PARETO[::50]))
+    assert "few" not in findings(np.linspace(1, 2, 30))
+
+
 def test_a_regression_says_when_it_has_no_intercept():
     group = np.arange(40) % 2
     for design, lacks in ((np.c_[group, 1 - group], False), (np.c_[group, np.arange(40)], True)):

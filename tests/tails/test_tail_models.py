@@ -347,11 +347,11 @@ def test_a_probability_that_no_heavier_tail_reaches_alone():
 
 
 class LogShapeWeibull(elkit.TailModel):
-    """It tends to a Pareto tail only as both params become infinite."""
+    """It tends to a Pareto tail only as both params become infinite, and loses its digits there."""
 
     def log_density(self, params, x, threshold):
         power = jnp.exp(params[0]) * jnp.log(x / threshold)
-        return params.sum() + power - jnp.log(x) - jnp.exp(params[1]) * jnp.expm1(power)
+        return params.sum() + power - jnp.log(x) - jnp.exp(params[1] + power) + jnp.exp(params[1])
 
     def quantile(self, params, survival, threshold):
         return threshold * (1 - jnp.log(survival) / jnp.exp(params[1])) ** jnp.exp(-params[0])
