@@ -139,7 +139,7 @@ def test_a_censored_mean_is_an_extrapolation():
 
 def test_return_levels_allow_for_censoring_as_kaplan_and_meier_do():
     limits = np.resize([15, 40, np.inf], len(PARETO))
-    paid, capped = np.minimum(PARETO, limits), PARETO > limits
+    paid, capped = np.minimum(PARETO, limits), limits < PARETO
     ax = elkit.plot.return_levels(paid, 100, periods=[5, 10], censored=capped, ax=Figure().gca())
     periods, values = next(line.get_data() for line in ax.lines if line.get_label() == "data")
     survival = stats.ecdf(stats.CensoredData.right_censored(paid, capped)).sf
