@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from elkit import _kernel_cache, _one_loop
+from elkit import _cores, _kernel_cache, _one_loop
 from elkit._arrays import Array, namespace
 from elkit._precision import float64
 
@@ -39,8 +39,13 @@ def take(tree: Any, rows: Any) -> Any:
     return jax.tree.map(lambda array: array[rows], tree)
 
 
-def in_chunks(kernel: Callable[[Any], Any], batch: Any, size: int, *, spread: bool) -> Any:
-    """Apply `kernel` to chunks of `size` rows, padding the last, and join the results."""
+def in_chunks(
+    kernel: Callable[[Any], Any], batch: Any, size: int, *, spread: bool, threaded: bool = False
+) -> Any:
+    """Apply `kernel` to chunks of `size` rows, padding the last, and join the results.
+
+    Each chunk is `spread` over the devices, or else the chunks may be `threaded` over the cores.
+    """
     total = len(jax.tree.leaves(batch)[0])
     if spread:
         size += -size % jax.local_device_count()
@@ -51,7 +56,8 @@ def in_chunks(kernel: Callable[[Any], Any], batch: Any, size: int, *, spread: bo
             chunk = take(batch, np.minimum(np.arange(start, start + size), total - 1))
         return kernel(jax.device_put(chunk, by_rows()) if spread else chunk)
 
-    parts = [run(start) for start in range(0, total, size)]
+    starts = range(0, total, size)
+    parts = _cores.map_shared(run, starts) if threaded else [run(start) for start in starts]
     if size == total:
         return jax.tree.map(np.array, parts[0])
     return jax.tree.map(lambda *a: np.concatenate([np.asarray(p) for p in a])[:total], *parts)
@@ -194,11 +200,13 @@ def map_rows(
     few = max(len(packed), of) <= _FEW or (on_cpu and layout.widest() >= _LONG)
     size = 1 if few else chunk_size(points)
     spread = not few and jax.local_device_count() > 1
+    threaded = on_cpu and not spread and layout.widest() <= _LONGEST_IN_TURN
     order = np.argsort(effort) if effort is not None and len(packed) > size > 1 else None
     with float64():
         build = partial(_compiled, function, layout, spread, few and points <= _SMALL)
         rows = packed if order is None else packed[order]
-        answer = in_chunks(partial(_call, build, shared), rows, size, spread=spread)
+        solve = partial(_call, build, shared)
+        answer = in_chunks(solve, rows, size, spread=spread, threaded=threaded)
     if order is not None:
         answer.array[order] = answer.array.copy()
     return answer.layout.unpack(answer.array)

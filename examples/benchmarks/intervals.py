@@ -4,8 +4,8 @@
     python examples/benchmarks/intervals.py batch single    some rows
 
 The rates are against statsmodels' `DescStat.ci_mean` at n = 1000, from a raw array to both 95%
-limits. Each time is the median of three calls, after a first that compiles. It uses whatever
-devices JAX finds. Run it on an otherwise idle machine.
+limits. elkit and its peer take turns, and each time is the best of five, after a first call that
+compiles. It uses whatever devices JAX finds. Run it on an otherwise idle machine.
 """
 
 import argparse
@@ -41,13 +41,15 @@ def frechet(*shape, alpha=1.5, seed=0):
     return x
 
 
-def seconds(work, repeats=3):
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return float(np.median(times))
+def seconds(work):
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def in_turns(*works, repeats=5):
+    """The best time of each. Taking turns keeps a slow spell of the machine from favouring one."""
+    return np.min([[seconds(work) for work in works] for _ in range(repeats)], axis=0)
 
 
 def peak_bytes(work):
@@ -67,8 +69,9 @@ def rate(label, work, x):
     """Print how many times statsmodels' rate `work` has. It gives limits for each row of x."""
     start = time.perf_counter()
     failed = np.isnan(work()).any(axis=0).sum()
-    first, ours = time.perf_counter() - start, seconds(work)
-    theirs = seconds(lambda: [DescStat(each).ci_mean() for each in x[:100]]) / len(x[:100])
+    first = time.perf_counter() - start
+    ours, theirs = in_turns(work, lambda: [DescStat(each).ci_mean() for each in x[:100]])
+    theirs /= 100
     print(
         f"{label:<34}{theirs * len(x) / ours:6.1f} times statsmodels' rate: "
         f"{ours / len(x) * 1e6:.0f} µs against {theirs * 1e6:.0f}; "
@@ -153,11 +156,10 @@ def compare():
 def long():
     n = 10**7
     x, k = frechet(n), int((best := 2 * n ** (2 / 3)) / np.log(best))
-    partition = seconds(partial(np.partition, x, n - k))
     for label, sizes in ("", {"k": k, "m": 0}), (", automatic k and m", {}):
         work = partial(means, x, **sizes)
         work()
-        ours = seconds(work)
+        ours, partition = in_turns(work, partial(np.partition, x, n - k))
         print(
             f"One sample of 10^7{label}: {ours / partition:.1f} times np.partition "
             f"({ours * 1e3:.0f} ms); extra memory {peak_bytes(work) / x.nbytes:.2f} times the data"
@@ -176,7 +178,7 @@ def regression():
 
     # The first call at each size compiles, and serves to measure the memory.
     quarter, whole = (peak_bytes(partial(work, rows)) for rows in (n // 4, n))
-    ours, theirs = seconds(partial(work, n), 1), seconds(sm.GLM(y, design, family).fit, 1)
+    ours, theirs = in_turns(partial(work, n), sm.GLM(y, design, family).fit, repeats=1)
     print(
         f"Regression of 10^6 rows on 5 columns: {ours / theirs:.1f} times one statsmodels GLM fit "
         f"({ours:.1f} s); {whole / quarter:.1f} times the memory of a quarter of the rows"
@@ -192,15 +194,15 @@ def python(*arguments, **variables):
 
 @row
 def command():
-    floor = seconds(partial(python, "-c", "import jaxopt"))
+    importing = partial(python, "-c", "import jaxopt")
     with tempfile.TemporaryDirectory() as cache:
         for label, line, repeats in (
-            ("elkit --help", "--help", 3),
+            ("elkit --help", "--help", 5),
             ("elkit mean --dataset danish, the first ever", "mean --dataset danish", 1),
-            ("elkit mean --dataset danish, warm", "mean --dataset danish", 3),
+            ("elkit mean --dataset danish, warm", "mean --dataset danish", 5),
         ):
             work = partial(python, "-m", "elkit", *line.split(), XDG_CACHE_HOME=cache)
-            ours = seconds(work, repeats)
+            ours, floor = in_turns(work, importing, repeats=repeats)
             print(f"{label}: {ours / floor:.2f} times importing jaxopt ({ours:.2f} s)")
 
 
@@ -212,7 +214,7 @@ def first_interval(name):
     x = np.random.default_rng(0).weibull(0.5, N)
     tail = WeibullTail() if name == "user" else elkit.Pareto()
     work = partial(elkit.mean, x, k=100, m=0, tail=tail)
-    print(seconds(lambda: work().confidence_interval(), 1))
+    print(seconds(lambda: work().confidence_interval()))
 
 
 @row
