@@ -195,12 +195,13 @@ def map_rows(
     Rows that are some `of` a larger batch use its kernel, however few they are.
     """
     packed, layout = pack(batch)
-    points = max(cost, layout.widest())
+    widest = layout.widest()
+    points = max(cost, widest)
     on_cpu = jax.default_backend() == "cpu"
-    few = max(len(packed), of) <= _FEW or (on_cpu and layout.widest() >= _LONG)
+    few = max(len(packed), of) <= _FEW or (on_cpu and widest >= _LONG)
     size = 1 if few else chunk_size(points)
     spread = not few and jax.local_device_count() > 1
-    threaded = on_cpu and not spread and layout.widest() <= _LONGEST_IN_TURN
+    threaded = on_cpu and not spread and widest <= _LONGEST_IN_TURN
     order = np.argsort(effort) if effort is not None and len(packed) > size > 1 else None
     with float64():
         build = partial(_compiled, function, layout, spread, few and points <= _SMALL)
