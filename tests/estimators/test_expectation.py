@@ -250,6 +250,7 @@ def test_the_pure_form_is_differentiable_in_a_deductible():
     np.testing.assert_allclose(found, [beyond * 50 / (alpha - 1), -beyond], rtol=1e-9)
 
 
+@pytest.mark.slow
 def test_the_stop_loss_example(capsys):
     runpy.run_path(str(EXAMPLES / "stop_loss.py"), run_name="__main__")
     row = capsys.readouterr().out.splitlines()[2].split()

@@ -47,7 +47,8 @@ def test_a_weighted_moment_is_the_primal_optimum():
     assert log == pytest.approx(np.average(np.log(Y), weights=D))
 
 
-@pytest.mark.parametrize("link", ["identity", pytest.param("log", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("link", ["identity", "log"])
 def test_a_slope_is_the_primal_optimum(link):
     result = elkit.regression(Y, X, link=link, **TAILS)
     mean = np.exp if link == "log" else np.positive

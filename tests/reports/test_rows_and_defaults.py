@@ -111,6 +111,7 @@ def test_a_lower_limit_that_rests_on_extrapolation_is_pointed_out(monkeypatch):
     assert "the lower limit depends much on extrapolating" in " ".join(str(result).split())
 
 
+@pytest.mark.slow
 def test_a_quantile_past_a_policy_limit_is_an_extrapolation():
     losses = elkit.datasets.danish()
     paid, capped = np.minimum(losses, 30), losses >= 30
@@ -132,6 +133,7 @@ def test_censored_values_are_drawn_apart_from_the_tail():
     assert drawn["tail"].max() < 20
 
 
+@pytest.mark.slow
 def test_a_censored_mean_is_an_extrapolation():
     result = elkit.mean(np.minimum(PARETO, 20), k=100, m=0, censored=PARETO > 20)
     assert "The censored values are extrapolated" in result.summary()
@@ -153,6 +155,7 @@ def test_too_few_values_for_a_tail_get_a_caution():
     assert "few" not in findings(np.linspace(1, 2, 30))
 
 
+@pytest.mark.slow
 def test_a_regression_says_when_it_has_no_intercept():
     group = np.arange(40) % 2
     for design, lacks in ((np.c_[group, 1 - group], False), (np.c_[group, np.arange(40)], True)):

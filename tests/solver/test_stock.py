@@ -116,6 +116,7 @@ def test_a_batch_keeps_its_shape_and_marks_what_has_no_answer():
         assert getattr(ours, name) == pytest.approx(field, rel=1e-8, nan_ok=True), name
 
 
+@pytest.mark.slow
 def test_a_supremum_on_the_edges_is_refused():
     result = elkit.mean(np.sign(X) * np.abs(X) ** 5, k=30, m=25)
     assert result.optimum(30.0).lambda2 == 0

@@ -18,7 +18,13 @@ from elkit._verification.residuals import Stationarity
 # Every model below leaves one of two shapes of array, so there are few compiles.
 X = np.random.default_rng(0).standard_t(6, 600) + 0.2
 RIGHT, LEFT, BOTH = {"k": 30, "m": 0}, {"k": 0, "m": 30}, {"k": 30, "m": 25}
-POWERS = [(1, False), (2, False), (3, False), (0.5, True), (1, True)]
+POWERS = [
+    (1, False),
+    pytest.param(2, False, marks=pytest.mark.slow),
+    (3, False),
+    (0.5, True),
+    (1, True),
+]
 
 
 def rows(check, form):
@@ -30,7 +36,9 @@ def failing(check, form):
 
 
 @pytest.mark.parametrize(("order", "absolute"), POWERS)
-@pytest.mark.parametrize("sizes", [RIGHT, LEFT, BOTH], ids=str)
+@pytest.mark.parametrize(
+    "sizes", [RIGHT, pytest.param(LEFT, marks=pytest.mark.slow), BOTH], ids=str
+)
 def test_corrected_forms_agree_and_printed_forms_fail(sizes, order, absolute):
     estimate = BruteForce(X, **sizes, order=order, absolute=absolute).estimate
     error = np.std(np.abs(X) ** order) / np.sqrt(len(X))
