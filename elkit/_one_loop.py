@@ -28,7 +28,7 @@ _PLAIN = frozenset(
     eq ne lt le gt ge and or not xor is_finite argmax argmin
     reduce_and reduce_or reduce_max reduce_min reduce_sum
     add add_any sub mul div rem neg abs sign floor ceil max min square integer_pow pow sqrt rsqrt
-    exp exp2 expm1 log log1p logistic tanh erf erfc
+    exp exp2 expm1 log log1p logistic tanh erf erfc polynomial bitcast_convert_type
     """.split()  # noqa: SIM905
 )
 

@@ -277,7 +277,6 @@ def test_growth_that_changes_with_theta_is_refused():
         )
 
 
-@pytest.mark.slow
 def test_a_failed_solve_is_loud(monkeypatch):
     result = elkit.variance(X, 9, 0)
     monkeypatch.setattr(newton, "STEPS_COMPRESSED", 1)
