@@ -14,6 +14,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from elkit import _cores, _kernel_cache, _one_loop
 from elkit._arrays import Array, namespace
 from elkit._precision import float64
+from elkit._pytrees import pytree
 
 _ROWS = PartitionSpec("rows")
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 64, 16384
@@ -94,7 +95,7 @@ def pack(batch: Any) -> tuple[Array, Layout]:
     return namespace(leaves[0]).concatenate(columns, axis=1, dtype=float), layout
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class _Packed:
     array: Array

@@ -24,6 +24,7 @@ from elkit._data import validation
 from elkit._precision import float64
 from elkit._studies.distribution import Distribution, Function, SecondOrder, positive
 from elkit._studies.sampling import Sampler, Uniforms, fast_log
+from elkit._tracing.traced import Keyed
 
 __all__ = [
     "Burr",
@@ -371,7 +372,7 @@ class FromQuantile(Distribution):
         return self.expectation(lambda x: (x - mean) ** 2)
 
     def _quantile(self) -> Function:
-        return Partial(self.quantile)
+        return Partial(Keyed.of(self.quantile, np.zeros(2)))
 
 
 def _burr_moment(alpha: float, power: float, order: float) -> float:

@@ -3,7 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from elkit._arrays import Array
@@ -11,9 +10,10 @@ from elkit._model.equations import AffineEquations
 from elkit._model.functionals import Functional
 from elkit._model.sample import Sample
 from elkit._model.weighted import separate_roots
+from elkit._pytrees import pytree
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Arms(AffineEquations):
     """E Z(X - θ₀) = 0 and E (1 - Z)(X - θ₁) = 0, so θ is the treatment's mean and the control's.
@@ -34,7 +34,7 @@ class Arms(AffineEquations):
         return True
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Between:
     """The target θ₀ - θ₁, θ₀ / θ₁ or θ₁ / θ₀. Which one is data, so that they share a kernel."""

@@ -10,6 +10,7 @@ from elkit._arrays import Array
 from elkit._model import quadrature
 from elkit._model.sample import RIGHT, Tail
 from elkit._precision import float64
+from elkit._pytrees import pytree
 from elkit._tracing.traced import Traced
 
 _SMALL_BLOCK, _LARGE_BLOCK = 2**12, 2**16  # g meets NumPy data in these shapes only
@@ -35,7 +36,7 @@ def evaluate(g: Traced, x: Array) -> Array:
     return values.reshape(np.shape(x))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Expectand:
     """Any scalar g. Only its program is static, so one kernel serves all values of its numbers."""

@@ -3,17 +3,17 @@
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from elkit._arrays import Array
 from elkit._model.equations import AffineEquations, empirical_mean
 from elkit._model.functionals import Functional
 from elkit._model.sample import Sample, Tail
+from elkit._pytrees import pytree
 from elkit._tails.coordinates import Box
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Expectation(AffineEquations):
     functional: Functional

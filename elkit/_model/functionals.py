@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from elkit._arrays import Array, namespace
 from elkit._model import quadrature
 from elkit._model.sample import RIGHT, Tail
+from elkit._pytrees import pytree
 
 
 class Functional(Protocol):
@@ -44,7 +45,7 @@ class Functional(Protocol):
         """How many points `tail_mean` evaluates, by which the chunks of a batch are sized."""
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Power:
     """g(x) = x^r or |x|^r. Both fields are traced, so one compiled kernel serves every order."""

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from elkit._arrays import Array
@@ -12,9 +11,10 @@ from elkit._model.functionals import Functional
 from elkit._model.likelihood import along
 from elkit._model.sample import Sample
 from elkit._model.targets import Target
+from elkit._pytrees import pytree
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Regression(AffineEquations):
     """The equations of least squares, or with a log link those of Poisson regression."""
@@ -44,7 +44,7 @@ class Regression(AffineEquations):
         return not self.log_link
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class InBasis:
     """A target on `forward @ θ`."""

@@ -23,6 +23,7 @@ from elkit._model import quadrature
 from elkit._model.equations import Equations
 from elkit._model.functionals import IDENTITY
 from elkit._model.sample import RIGHT, Sample, Tail
+from elkit._pytrees import pytree
 from elkit._tails import numerical
 from elkit._tails.pareto import Pareto
 from elkit._tails.protocol import TailModel
@@ -79,7 +80,7 @@ class TailEquation(Equations):
         return True
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class TailQuantile(TailEquation):
     """The quantile is the threshold plus scale × (e^θ - 1)."""
@@ -105,7 +106,7 @@ class TailQuantile(TailEquation):
         return jnp.zeros(1)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class TailShortfall(TailEquation):
     """The expected shortfall is the threshold plus scale × e^θ.
@@ -180,7 +181,7 @@ def _excess_beyond(tail: Tail, params: Array, depth: Array) -> Array:
     return quadrature.tail_expectation(deeper, params, lambda at: at - threshold, 1.0)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Excess:
     """The functional g(x) = (x - θ)₊, for a θ that is not beyond the right threshold."""

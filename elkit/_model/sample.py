@@ -3,10 +3,10 @@
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from elkit._arrays import Array, namespace
+from elkit._pytrees import pytree
 from elkit._tails import user
 from elkit._tails.coordinates import Box
 from elkit._tails.protocol import TailModel
@@ -47,7 +47,7 @@ class Rows(NamedTuple):
     covariates: Any
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Tail:
     """The most extreme values on one side, reflected so that they form a right tail."""

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from elkit._arrays import Array, namespace
+from elkit._pytrees import pytree
 from elkit._tracing.traced import Traced
 
 _LEVEL_STEPS = 100
@@ -28,7 +29,7 @@ class Target(Protocol):
     def theta(self, coordinates: Array) -> Array: ...
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Components:
     """Some components of θ. Which ones is data, so that they all share a kernel."""
@@ -42,7 +43,7 @@ class Components:
         return coordinates
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Standardised:
     """Components as z in θ = centre + error sinh(z). The rays of a region are straight in z."""
@@ -59,7 +60,7 @@ class Standardised:
         return jnp.where(self.held, self.centre + self.error * jnp.sinh(z), coordinates)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Function:
     """h(θ), in the place of one component. That component is found again from the level of h."""
@@ -99,7 +100,7 @@ class Function:
         return theta
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Contrast:
     """a - b or a / b, in the place of a, for two targets on θs that stand side by side."""

@@ -11,10 +11,11 @@ from elkit._arrays import Array
 from elkit._model import quadrature
 from elkit._model.equations import Equations
 from elkit._model.sample import RIGHT, Sample, Tail
+from elkit._pytrees import pytree
 from elkit._tracing.traced import Traced
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class UserEquations(Equations):
     """As g changes with θ, the middle holds x itself."""

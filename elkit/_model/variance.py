@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -12,12 +11,13 @@ from elkit._arrays import Array
 from elkit._model import functionals, quadrature
 from elkit._model.equations import Equations, empirical_mean
 from elkit._model.sample import Sample, Tail
+from elkit._pytrees import pytree
 from elkit._tails.coordinates import Box
 
 POWERS = np.array([1.0, 2.0])
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Variance(Equations):
     def at(self, value: Array, theta: Array, covariates: Any) -> Array:

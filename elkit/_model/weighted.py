@@ -11,6 +11,7 @@ from elkit._model.equations import AffineEquations, empirical_mean
 from elkit._model.expectation import Expectation
 from elkit._model.functionals import Functional
 from elkit._model.sample import Sample, Tail
+from elkit._pytrees import pytree
 
 
 def separate_roots(
@@ -25,7 +26,7 @@ def separate_roots(
     return -value / slope
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class WeightedExpectation(Expectation):
     """E W(g(X) - θ) = 0. With positive weights, θ has the range of a plain expectation."""
@@ -37,7 +38,7 @@ class WeightedExpectation(Expectation):
         return separate_roots(self, sample, params, 1)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class RatioOfMeans(AffineEquations):
     """E(X - θD) = 0."""

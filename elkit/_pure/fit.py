@@ -18,13 +18,14 @@ from elkit._model.targets import Components
 from elkit._precision import require_float64
 from elkit._pure.grouping import where_needed
 from elkit._pure.preparing import Exact, Split
+from elkit._pytrees import pytree
 from elkit._solver import answers, newton
 from elkit._solver.fit import fit as fit_sample
 from elkit._solver.problem import Part, Problem, divergence
 from elkit._solver.search import Found, search
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Fit:
     """One sample's fitted likelihood. It is a pytree, so it can pass through `jit` and `vmap`.

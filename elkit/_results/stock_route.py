@@ -28,6 +28,7 @@ from elkit._solver.answers import Maximiser
 from elkit._solver.problem import Problem
 from elkit._solver.stock import Outcome, Solver, Task, Unknowns
 from elkit._tails.coordinates import Box
+from elkit._tracing.fingerprint import fingerprint
 
 _SLUGGISH = 0.02  # the mobility of all that should stay nearly still on the way to a start
 _VERY_HEAVY = np.log(1e4)
@@ -47,8 +48,13 @@ _NO_MAXIMISER = (
 _landmarks = jax.jit(stock.landmarks)
 
 
+def kernel_for(solver: Solver) -> Any:
+    """A solver's kernel, keyed also by what it holds and reads, which may have changed."""
+    return _kernel(solver if isinstance(solver, Hashable) else partial(solver), fingerprint(solver))
+
+
 @lru_cache(maxsize=16)
-def _kernel(solver: Solver) -> Any:
+def _kernel(solver: Solver, _fingerprint: str) -> Any:
     stock.check(solver)
     options = _CPU_OPTIONS | {"xla_backend_optimization_level": 2}  # as for any long kernel
     on_cpu = jax.default_backend() == "cpu"
@@ -187,7 +193,7 @@ def answers(
     With no `values`, (2.4) is left out. A failure is NaN, or an error if the sample is `alone`.
     """
     with float64():
-        kernel = _kernel(solver if isinstance(solver, Hashable) else partial(solver))
+        kernel = kernel_for(solver)
 
     def answer(subject: Subject, place: int) -> Answer:
         problem = _problem(subject.some(np.array([place])))

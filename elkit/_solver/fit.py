@@ -13,6 +13,7 @@ from elkit._arrays import Array, with_first
 from elkit._model.equations import Equations, empirical_mean
 from elkit._model.sample import Sample, Tail
 from elkit._model.targets import Components
+from elkit._pytrees import pytree
 from elkit._solver import algebra, implicit, newton, roots
 from elkit._solver.answers import differentiable
 from elkit._solver.problem import Fit, Part, Problem, Spread
@@ -168,7 +169,7 @@ def _spread(
     return spread, algebra.is_singular(algebra.product(slopes.T, slopes))
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class _Relaxed(Equations):
     """E g = τ × offset, with τ added to θ. The empirical masses meet this at τ = 1."""

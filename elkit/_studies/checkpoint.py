@@ -16,7 +16,6 @@ import numpy as np
 from elkit._errors import ElkitWarning
 from elkit._studies.chunk import Chunk
 from elkit._studies.execution import Runner, Task
-from elkit._studies.fingerprint import fingerprint
 from elkit._studies.grid import Cell
 from elkit._studies.storage import (
     PARTIAL_SUFFIX,
@@ -25,6 +24,7 @@ from elkit._studies.storage import (
     write_atomically,
     write_record,
 )
+from elkit._tracing.fingerprint import fingerprint
 
 FORMAT, VERSION = "elkit-checkpoint", 1
 

@@ -8,10 +8,10 @@ tail's mean is nearly linear in it, so the constraint (2.4) is nearly a straight
 from dataclasses import dataclass, field
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 
 from elkit._arrays import Array, with_first
+from elkit._pytrees import pytree
 
 
 class Box(NamedTuple):
@@ -21,7 +21,7 @@ class Box(NamedTuple):
     upper: Array
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Coordinates:
     """A map between a model's params and a position, for a model whose power is in params[0]."""

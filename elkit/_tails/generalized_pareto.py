@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from elkit._arrays import Array, namespace
-from elkit._tails.protocol import TailModel
+from elkit._tails.protocol import BuiltInTail
 
 _LEAST_SHAPE = -0.5  # below this the maximum of the likelihood is not asymptotically normal
 _SERIES_BELOW, _TERMS = 1e-3, 5
 
 
 @dataclass(frozen=True)
-class GeneralizedPareto(TailModel):
+class GeneralizedPareto(BuiltInTail):
     """The tail P(X > u + y | X ≥ u) = (1 + ξy/σ)^(-1/ξ) of Pickands (1975), for ξ ≥ -1/2.
 
     It is invariant to shifts as well as to scale, so its threshold may have either sign. It covers

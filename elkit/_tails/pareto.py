@@ -10,11 +10,11 @@ import numpy as np
 
 from elkit._arrays import Array, namespace
 from elkit._tails.coordinates import Box, Coordinates
-from elkit._tails.protocol import TailModel
+from elkit._tails.protocol import BuiltInTail
 
 
 @dataclass(frozen=True, init=False, repr=False)
-class Pareto(TailModel):
+class Pareto(BuiltInTail):
     """The paper's tail: P(X > x | X ≥ u) = (x/u)^-α, with `params = [-log α]`.
 
     It needs a threshold beyond zero, and it is invariant to scale but not to shifts.

@@ -1,6 +1,7 @@
 """The tail-model protocol: three methods that a model must have, and some that it may."""
 
-from typing import ClassVar
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
@@ -107,3 +108,11 @@ class TailModel:
         before it. The weighted sum of `log_survival` must be kept too. None keeps every value.
         """
         return None
+
+
+@dataclass(frozen=True)
+class BuiltInTail(TailModel):
+    """A model that comes with elkit. Equal ones share a compiled kernel."""
+
+    # What the methods that a user's subclass overrides compute, once `user.freeze` has read them.
+    _overrides: tuple[Any, ...] = field(default=(), init=False, repr=False)

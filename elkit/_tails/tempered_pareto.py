@@ -8,15 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 
 from elkit._arrays import Array, namespace
+from elkit._pytrees import pytree
 from elkit._tails.coordinates import Box, Coordinates
-from elkit._tails.protocol import TailModel
+from elkit._tails.protocol import BuiltInTail
 
 _SERIES_FROM, _TERMS = 8.0, 12
 _MOST_STEPS = 40
 
 
 @dataclass(frozen=True)
-class TemperedPareto(TailModel):
+class TemperedPareto(BuiltInTail):
     """The tail P(X > x | X ≥ u) = exp(-αt - βt²), with t = log(x/u) and `params = [α, β]`.
 
     Neither is negative. At β = 0 it is the Pareto tail. Otherwise it is close to a lognormal tail,
@@ -100,7 +101,7 @@ def _log_integral(a: Array, b: Array) -> Array:
     return jnp.where(nearly_linear | (b > 0), finite, jnp.inf)
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class _Coordinates(Coordinates):
     """The position is [E (X/u)^r - 1, w], where α = s(1 - w) and β = s²w. `edge` holds r.

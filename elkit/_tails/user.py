@@ -1,8 +1,9 @@
 """A user's tail model, frozen as it was when elkit received it, and the checks of its contract."""
 
 import copy
+from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from elkit._tails.limiting import Followed, needs_following
 from elkit._tails.pareto import PARETO, Pareto
 from elkit._tails.protocol import TailModel
 from elkit._tails.tempered_pareto import TEMPERED, RobustTail
+from elkit._tracing.fingerprint import fingerprint
 from elkit._tracing.traced import Traced, trace_checked
 
 _OPTIONAL = (
@@ -29,6 +31,7 @@ _OPTIONAL = (
     "sufficient_points",
 )
 _TRAITS = ("shift_invariant", "needs_positive_threshold", "breadth")
+_ANY_SHAPE = ("initial", "tail_index", "sufficient_points")  # so one trace cannot stand for them
 
 SOUND, MISMATCHED, MISPLACED_POWER = range(3)
 _FLAWS = {
@@ -52,7 +55,7 @@ class UserTail(TailModel):
     """
 
     name: str
-    fingerprint: tuple[Any, ...] = field(repr=False)
+    identity: tuple[Any, ...] = field(repr=False)
     _model: TailModel = field(compare=False, repr=False)
     _log_density: Traced = field(compare=False, repr=False)
     _quantile: Traced = field(compare=False, repr=False)
@@ -71,6 +74,10 @@ def _at_each(method: Traced, params: Array, points: Array, threshold: Array) -> 
     params, points, threshold = (jnp.asarray(each, float) for each in (params, points, threshold))
     values = jax.vmap(lambda at: method(params, at, threshold))(points.ravel())
     return values.reshape(points.shape)
+
+
+def _at_one(method: Traced, *arguments: Any) -> Any:
+    return method(*(jnp.asarray(each, float) for each in jax.tree.leaves(arguments)))
 
 
 def _author(model: TailModel, attribute: str) -> type | None:
@@ -99,16 +106,15 @@ def _own_options(model: TailModel) -> dict[str, Any]:
     return {name: getattr(kept, name) for name in own}
 
 
-def _describe_option(label: str, name: str, option: Any, params: Array) -> Any:
-    """Check one optional part, and return what identifies it."""
-    if name == "breadth":
-        return option
+def _read_option(label: str, name: str, option: Any, params: Array) -> tuple[Any, Any]:
+    """Check one optional part. Return it, as it is now, and what identifies it."""
     if name in _TRAITS:
-        return bool(option)
+        return option, option if name == "breadth" else bool(option)
     if name == "parameter_bounds":
-        return _checked_bounds(label, option(), params)
+        return option, _checked_bounds(label, option(), params)
     number, points = np.zeros(()), np.zeros(4)
     examples = {
+        "initial": (np.zeros(64), number),
         "tail_index": (params,),
         "mean_excess": (params, number),
         "remainder_rate": (params, number, number, number),
@@ -116,12 +122,16 @@ def _describe_option(label: str, name: str, option: Any, params: Array) -> Any:
         "sufficient_points": (points, points, number),
     }
     try:
-        return _identity(Traced.of(option, *examples.get(name, (params, number, number))))
+        traced = Traced.of(option, *examples.get(name, (params, number, number)))
     except Exception as error:
         raise ValueError(
             f"{label}.{name} is not traceable by JAX ({type(error).__name__}). Give it the "
             f"arguments of elkit.TailModel.{name}, and write it with jax.numpy."
         ) from error
+    # A kernel may be compiled much later, when a global that the method reads has changed.
+    if name not in _ANY_SHAPE:
+        option = partial(_at_each if name == "log_survival" else _at_one, traced)
+    return option, traced.identity
 
 
 def _checked_bounds(label: str, bounds: Any, params: Array) -> bytes | None:
@@ -136,10 +146,6 @@ def _checked_bounds(label: str, bounds: Any, params: Array) -> bytes | None:
     return np.array(ends).tobytes()
 
 
-def _identity(traced: Traced) -> tuple[Any, ...]:
-    return traced.program, *(value.tobytes() for value in traced.constants)
-
-
 def is_own(model: TailModel) -> bool:
     """Whether this is a user's model, once frozen."""
     return isinstance(model, UserTail | Followed)
@@ -149,8 +155,10 @@ def freeze(model: TailModel) -> TailModel:
     """The model as the static part of a compiled kernel. Raise if JAX cannot trace it."""
     if isinstance(model, TailModel) and model.breadth not in range(1, 5):
         raise ValueError(f"{name(model)}.breadth must be 1, 2, 3 or 4, not {model.breadth!r:.40}.")
-    if is_own(model) or _keeps_a_built_in_law(model):
+    if is_own(model) or _is_built_in(type(model)) or getattr(model, "_overrides", False):
         return model
+    if _keeps_a_built_in_law(model) and (amended := _amended(model)) is not None:
+        return amended
 
     label, number = type(model).__name__, np.zeros(())
     initial, start = trace_checked(f"{label}.initial", model.initial, np.zeros(64), number)
@@ -171,13 +179,14 @@ def freeze(model: TailModel) -> TailModel:
         methods.append(traced)
     if not all(each.concrete for each in (initial, *methods)):
         raise ValueError(f"The tail model {label} holds a traced value. Give it plain numbers.")
-    options = _own_options(model)
-    fingerprint = (
-        *map(_identity, (initial, *methods)),
-        *((n, _describe_option(label, n, o, np.zeros(start.shape))) for n, o in options.items()),
+    params = np.zeros(start.shape)
+    options = {n: _read_option(label, n, o, params) for n, o in _own_options(model).items()}
+    identity = (
+        *(each.identity for each in (initial, *methods)),
+        *((name, its_identity) for name, (_, its_identity) in options.items()),
     )
-    frozen = UserTail(label, fingerprint, model, *methods)
-    vars(frozen).update(options)
+    frozen = UserTail(label, identity, model, *methods)
+    vars(frozen).update({name: option for name, (option, _) in options.items()})
     # A model with closed forms of its own has no need of its far quantiles.
     plain = set(options) <= {"parameter_bounds", "tail_index", *_TRAITS}
     if not (plain and _needs_following(frozen)):
@@ -185,6 +194,32 @@ def freeze(model: TailModel) -> TailModel:
     followed = Followed(frozen)
     vars(followed)["breadth"] = frozen.breadth
     return followed
+
+
+def _amended(model: TailModel) -> TailModel | None:
+    """A copy of a built-in model's subclass that equals another only if its overrides do.
+
+    None if the subclass has a way of its own to compare, which passes over them.
+    """
+    label, source, frozen = type(model).__name__, copy.deepcopy(model), copy.deepcopy(model)
+    with jax.enable_x64(True):
+        start = jax.eval_shape(lambda x: jnp.asarray(source.initial(x, x[0])), np.ones(64))
+    params = np.zeros(start.shape)
+    overrides: list[Any] = [label]
+    for name in (*_OPTIONAL, *_TRAITS, "initial"):
+        if name in vars(model) or not _is_built_in(_author(model, name)):
+            try:
+                vars(frozen)[name], identity = _read_option(
+                    label, name, getattr(source, name), params
+                )
+            except ValueError:  # it may be written in NumPy, for the host alone
+                identity = fingerprint(source)
+            overrides.append((name, identity))
+    vars(frozen)["_overrides"] = tuple(overrides)
+    with suppress(TypeError, ValueError):
+        hash(frozen)
+        return frozen if frozen != source else None
+    return None
 
 
 _needs_following = lru_cache(maxsize=256)(needs_following)

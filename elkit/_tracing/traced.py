@@ -15,6 +15,7 @@ import numpy as np
 from jax.extend import core
 
 from elkit._arrays import Array
+from elkit._pytrees import pytree
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Program:
         return f"<program of {len(self.jaxpr.eqns)} steps>"
 
 
-@jax.tree_util.register_dataclass
+@pytree
 @dataclass(frozen=True)
 class Traced:
     """A callable pytree. Call it in 64-bit mode, on arguments shaped like the examples."""
@@ -76,9 +77,29 @@ class Traced:
         """False if the function closes over a value that an outer JAX transformation traces."""
         return not any(isinstance(value, jax.core.Tracer) for value in self.constants)
 
+    @property
+    def identity(self) -> tuple[Any, ...]:
+        """A hashable value that is equal only for functions that compute the same."""
+        return self.program, *(value.tobytes() for value in self.constants)
+
     def __call__(self, *arguments: Array) -> Any:
         results = jax.core.eval_jaxpr(self.program.jaxpr, (), *self.constants, *arguments)
         return jax.tree.unflatten(self.program.output, results)
+
+
+@dataclass(frozen=True)
+class Keyed:
+    """A function that JAX keys by what it computes now, and otherwise calls as it is."""
+
+    function: Callable[..., Any] = field(compare=False)
+    identity: tuple[Any, ...]
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *examples: Array) -> "Keyed":
+        return cls(function, Traced.of(function, *examples).identity)
+
+    def __call__(self, *arguments: Array) -> Any:
+        return self.function(*arguments)
 
 
 def _nested(jaxpr: Any) -> Iterator[tuple[Any, Any]]:

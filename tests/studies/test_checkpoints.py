@@ -17,7 +17,7 @@ from scipy import stats
 from elkit import SimulationTable, baselines, simulate
 from elkit._errors import ElkitWarning
 from elkit._studies.checkpoint import _unpack
-from elkit._studies.fingerprint import fingerprint
+from elkit._tracing.fingerprint import fingerprint
 from elkit.distributions import Frechet, Resampled
 
 STUDY = {"n": 100, "k": 10, "methods": ["t", "subsample"], "replications": 60, "seed": 1}
