@@ -23,7 +23,8 @@ from elkit._tails.protocol import TailModel
 # Two derivatives of a quantile can square a probability, so it must work twice as far out.
 _PROBES = 560 / 4.0 ** np.arange(5, -1, -1)
 _NEAR = np.array([1.0, 4.0, 8.0])  # depths at which the stand-in must be close
-_ROUGH = 1e-5  # relative noise in a second derivative of the log-density
+# Relative noise in the log-density, and in its second derivative. Either may give out first.
+_NOISY, _ROUGH = 1e-12, 1e-5
 _STRIDES = 2.0 ** (np.arange(40) / 4)
 
 
@@ -92,14 +93,16 @@ class Followed(TailModel):
         return _stand_in(self.model, params, threshold).needed
 
     def computable(self, params: Array, threshold: Array) -> Box:
-        """How far each param can go before rounding spoils the log-density's curvature."""
+        """How far each param can go before rounding spoils the log-density or its curvature."""
 
         def is_rough(way: Array, stride: Array) -> Array:
             def along(t: Array) -> Array:
                 return self.model.log_density(params + t * stride * way, threshold, threshold)
 
-            bends = jax.vmap(jax.grad(jax.grad(along)))(1 + 1e-11 * np.arange(8))
-            return jnp.ptp(bends) > _ROUGH * (1 + jnp.abs(bends[0]))
+            close = 1 + 1e-11 * np.arange(8)
+            values, bends = (jax.vmap(f)(close) for f in (along, jax.grad(jax.grad(along))))
+            noisy = jnp.ptp(jnp.diff(values)) > _NOISY * (1 + jnp.abs(values[0]))
+            return noisy | (jnp.ptp(bends) > _ROUGH * (1 + jnp.abs(bends[0])))
 
         def reach(way: Array) -> Array:
             rough = jax.vmap(is_rough, (None, 0))(way, _STRIDES)
