@@ -4,6 +4,9 @@ The likelihood is not concave in the shapes. The move away from the estimate can
 by the masses, or mostly by one tail, and each way can be a local optimum. A *corner* gives the cut
 to one of them: to the masses, or to one tail, heavier or lighter. Two tails can also have an
 optimum together, so each then gets a start with half of the cut too.
+
+A tail that can turn gets one more start, its *turn*: at its horizon, with the target held at its
+estimate. The masses of its rows then balance, and the least tilt sends the target either way.
 """
 
 from typing import NamedTuple
@@ -25,10 +28,11 @@ class Corner(NamedTuple):
     share: Array  # of the cut, which it spends on the way
     held_on_way: Array
     held_there: Array  # while the target moves on, and all else makes way for it
+    is_turn: Array = False
 
 
 def corners(problem: Problem, size: int) -> Corner:
-    """Every start, along a first axis: the estimate, the masses' corner, then the tails'."""
+    """Every start, along a first axis: the estimate, the masses' corner, the tails', the turns."""
     index = np.arange(size)
     shapes = index < problem.positions
     rows = [Corner(index < 0, 0.0, 0.0, shapes, shapes)] * 2
@@ -39,6 +43,8 @@ def corners(problem: Problem, size: int) -> Corner:
             rows += [
                 Corner(walker, way, share, (shapes & ~own) | walker, walker) for way in (1.0, -1.0)
             ]
+    for first in np.array(problem.firsts, int)[problem.can_turn]:
+        rows.append(Corner(index == first, 1.0, _ALL, index == first, index == first, True))
     return jax.tree.map(lambda *column: jnp.asarray(np.array(column)), *rows)
 
 
@@ -53,3 +59,11 @@ def worth_trying(problem: Problem, every: Corner, pulls: Array, behind: Array) -
     walks = every.walker[:, np.array(problem.firsts, int)]
     futile = jnp.any(walks & behind[None], axis=1) & (every.way > 0)
     return (jnp.sum(walks * pulls[None], axis=1) * every.way >= 0) & ~futile
+
+
+def turns_worth_trying(problem: Problem, every: Corner, pulls: Array, budget: Array) -> Array:
+    """The turns of the tails whose edges are within the budget, but do not lie toward the goal."""
+    edge_costs = problem.joined(lambda fit: fit.edge_costs)
+    open_to_it = jnp.isfinite(edge_costs) & (edge_costs <= budget) & (pulls <= 0)
+    walks = every.walker[:, np.array(problem.firsts, int)]
+    return every.is_turn & jnp.any(walks & open_to_it[None], axis=1)

@@ -23,6 +23,7 @@ TIGHT, LOOSE = 1e-6, 1e-4  # residuals, in standard errors. One more step follow
 _RETREAT, _LEAST_RADIUS, LONGEST = 0.4, 1e-14, 1e3
 SLIGHT = 1e-4  # a pull at a horizon up to which the gain beyond it can be extrapolated
 _GRACE = 3  # steps that a flat, curved valley is given to show a gain
+_NEAR_POLE = 1e-5  # in steps. Nearer than this, the objective is a logarithm to five digits
 
 
 class Local(NamedTuple):
@@ -68,7 +69,7 @@ class Solution(NamedTuple):
     value: Array
     converged: Array
     arrived: Array  # at the destination, rather than at the height
-    blocked: Array  # by the end of the objective's domain, well short of the destination
+    blocked: Array  # by the end of the objective's domain, at the destination or before it
     pull: Array  # the gradient in the coordinates that lie on a bound
     visited: Array  # the last point at which the objective was evaluated and accepted...
     extra: Any  # ...and its `extra` there
@@ -167,6 +168,20 @@ def _to_height(rise: Array, slope: Array, curvature: Array) -> Array:
     return jnp.where(jnp.isinf(rise), jnp.inf, jnp.where(curvature > 0, convex, concave))
 
 
+def _is_blocked(model: _Model, bottom: Array, remaining: Array, was_blocked: Array) -> Array:
+    """Whether the objective's domain ends within the `remaining` length of a walk.
+
+    Against that end the objective is a logarithm, whose slope over its curvature is the distance to
+    its pole. If a value of the data attains the bound, the destination can be the pole itself.
+    """
+    pole = jnp.where(
+        (model.slope > 0) & (model.curvature > 0), model.slope / model.curvature, jnp.inf
+    )
+    sighted = (pole < _NEAR_POLE) & (remaining > 0.99 * pole) & (bottom > 5)
+    # Nearer still, rounding spoils the curvature. The slope shows that the pole has not gone.
+    return sighted | (was_blocked & (jnp.abs(model.slope) > 0.1 / _NEAR_POLE))
+
+
 @dataclass(eq=False)
 class WalkingNewton(base.IterativeSolver):
     objective: Objective
@@ -255,11 +270,7 @@ class WalkingNewton(base.IterativeSolver):
         loose = model.gain < jnp.maximum(walk.tolerance, LOOSE) ** 2
         nearly = jnp.where(there & loose, state.nearly + 1, jnp.where(accept, 0.0, state.nearly))
         converged = there & (still | (nearly > 2))
-        # Against the end of the domain the objective is a logarithm, whose pole lies this far off.
-        pole = jnp.where(
-            (model.slope > 0) & (model.curvature > 0), model.slope / model.curvature, jnp.inf
-        )
-        blocked = (pole < 1e-5) & (remaining > 30 * pole) & (bottom > 5)
+        blocked = _is_blocked(model, bottom, remaining, state.best.blocked)
         seen = Solution(
             point=jnp.where(converged & (jnp.max(jnp.abs(step)) < 0.1), following, point),
             value=jnp.where(converged, bottom, local.value),

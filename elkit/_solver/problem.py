@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from elkit._arrays import Array, namespace
 from elkit._model import compression, likelihood
@@ -60,7 +61,9 @@ def divergence(ends: Array, error: Array) -> Array:
     """The sign with which quantities diverge, or zero, from their values at a tail's `ends`."""
     xp = namespace(ends)
     before, last = ends[..., 1, :] - ends[..., 0, :], ends[..., 2, :] - ends[..., 1, :]
-    diverges = (xp.abs(last) > 0.9 * xp.abs(before)) & (xp.abs(last) > 1e-5 * error[..., None, :])
+    # Rounding grows with the position, so the last step must be a thousand times as clear.
+    moves = xp.maximum(xp.abs(before), 1e-3 * xp.abs(last)) > 1e-5 * error[..., None, :]
+    diverges = (xp.abs(last) > 0.9 * xp.abs(before)) & moves
     return xp.where(diverges, xp.sign(last), 0.0)
 
 
@@ -85,6 +88,20 @@ class Problem(NamedTuple):
     def firsts(self) -> list[int]:
         """The index of each tail's first coordinate."""
         return list(accumulate((len(tail.params) for tail in self.tails), initial=0))[:-1]
+
+    @property
+    def can_turn(self) -> Array:
+        """For each tail, whether the masses of its rows decide which way its edge takes θ.
+
+        A difference of two arms, for one, goes to infinity with the sign of the difference between
+        their shares of the tail.
+        """
+        flags = [
+            tail.rows is not None and part.equations.divergence(tail) is None
+            for part in self.parts
+            for tail in part.sample.tails
+        ]
+        return np.array(flags, bool)
 
     @property
     def held(self) -> Array:

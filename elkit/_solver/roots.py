@@ -14,6 +14,7 @@ from elkit._model.sample import Sample
 from elkit._solver import algebra, newton
 
 _ROUNDS, _STEPS = 20, 60
+_FAINT, _LOST = 1e-3, 1e-13  # shares of an equation's slope that the others leave unexplained
 
 
 class Linearised(NamedTuple):
@@ -75,6 +76,32 @@ def column_sizes(matrix: Array) -> Array:
     return jnp.where(largest > 0, largest, 1.0)
 
 
+def _unmixing(slopes: Array) -> Array:
+    """Combinations of the equations in which none is nearly explained by those before it.
+
+    Near a tail's edge, its rows swamp every equation that they enter. The rest of the sample then
+    shows only in the equations' differences, which a sum of squares would lose to rounding.
+    """
+    count, size = slopes.shape
+
+    def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """One step of Gram and Schmidt, on the slopes beside the combinations that give them."""
+        rest, mixing = state
+        length = jnp.sqrt(jnp.sum(rest[index, :size] ** 2))
+        unit = jnp.where(length > _LOST, rest[index] / length, 0.0)
+        is_faint = (jnp.arange(count) == index) & (length > _LOST) & (length < _FAINT)
+        along = jnp.sum(rest[:, :size] * unit[None, :size], axis=1)
+        return rest - jnp.outer(along, unit), jnp.where(
+            is_faint[:, None], unit[size:][None], mixing
+        )
+
+    if count > size or size == 1:  # surplus equations keep the weights that define their best fit
+        return jnp.eye(count)
+    scaled = slopes / column_sizes(slopes)[None]
+    start = jnp.concatenate([scaled, jnp.eye(count)], axis=1), jnp.eye(count)
+    return algebra.for_each(range(count), step, start)[1]
+
+
 def locate(
     equations: Equations, sample: Sample, params: tuple[Array, ...], theta: Array, active: Array
 ) -> tuple[Array, Array]:
@@ -97,16 +124,17 @@ def locate(
     def search(state: tuple[Array, ...]) -> tuple[Array, ...]:
         rounds, start, _, _ = state
         _, slopes, size = residuals(start)
+        mixing = jnp.sqrt(sample.n) * _unmixing(slopes / size[:, None])
+        rounding = 1e-15 * jnp.max(jnp.abs(mixing))
 
         def objective(at: Array, scale: Array) -> newton.Local:
             mean, slopes, now = residuals(at)
-            weight = jnp.sqrt(sample.n) / size
-            mean, slopes = weight * mean, weight[:, None] * slopes * scale[None]
+            mean = jnp.sum(mixing * (mean / size)[None], axis=1)
+            slopes = algebra.product(mixing, slopes / size[:, None] * scale[None])
             value, gradient = jnp.sum(mean**2) / 2, jnp.sum(slopes * mean[:, None], axis=0)
             change = jnp.max(jnp.abs(jnp.log(now / size)))
-            return newton.Local(
-                value, gradient, algebra.product(slopes.T, slopes), 1e-14 * value, change
-            )
+            noise = 1e-14 * value + rounding**2
+            return newton.Local(value, gradient, algebra.product(slopes.T, slopes), noise, change)
 
         far = jnp.full_like(start, jnp.inf)
         region = newton.Region(-far, far, start, 1 / column_sizes(slopes / size[:, None]))

@@ -25,6 +25,8 @@ FAR = 1e60  # standard errors. A walk that gets so far is taken to have reached 
 _TO_CORNER, _TO_BEST, _TO_GOAL = range(3)
 _ROUGH = 1e-2  # the tolerance of a walk that only leads to a start
 _GREATEST_BUDGET = 1e4
+_PAST_TURN = 30.0  # how far a walk may climb above a turn, if no other answer limits it
+_VAST = 1e3  # standard errors
 
 
 class Found(NamedTuple):
@@ -46,7 +48,8 @@ class _Progress(NamedTuple):
     score: Array  # of the best: its value for a statistic, minus its progress for a limit
     threat: Array  # the best score seen on a walk that did not converge
     answered: Array
-    doubtful: Array
+    wanted: Array  # which corners may help, in the light of the first walk
+    turn: newton.Solution  # the end of the walk to this corner
     error_bound: Array
 
 
@@ -63,7 +66,6 @@ class _Task(NamedTuple):
     cap: Array  # the least cost of reaching the destination through edges alone
     scalar: Array
     corners: corners.Corner
-    wanted: Array  # which of them may help
 
     @property
     def is_limit(self) -> Array:
@@ -83,6 +85,13 @@ class _Task(NamedTuple):
         edged = jnp.isfinite(problem.joined(lambda fit: fit.edge_costs))
         return edged & (found.point[firsts] >= horizons) & (found.pull[firsts] < -least)
 
+    def has_turned(self, found: newton.Solution) -> Array:
+        """Whether a tail that can turn carries the target, and only its horizon stops it."""
+        pressed = jnp.any(self.pressed(found, newton.SLIGHT) & self.problem.can_turn)
+        error = jnp.sum(self.problem.target.held * self.spread.error)
+        is_vast = self.progress(found.point) - self.progress(self.home) > _VAST * error
+        return self.scalar & pressed & is_vast
+
 
 def _cancelling(costs: Array, above: Array) -> Array:
     """The least cost, above a given one, of two tails on their edges at once."""
@@ -101,7 +110,11 @@ def _plan(task: _Task, state: _Progress) -> tuple[Array, newton.Walk]:
     start = state.point
 
     cap = jnp.min(task.costs, initial=jnp.inf)
-    budget = jnp.where(task.is_limit, task.rise, jnp.minimum(cap, state.score - problem.base))
+    from_turn = corner.is_turn & (state.phase != _TO_CORNER) & ~task.is_limit
+    known = jnp.where(
+        from_turn & jnp.isinf(state.score), state.turn.value + _PAST_TURN, state.score
+    )
+    budget = jnp.where(task.is_limit, task.rise, jnp.minimum(cap, known - problem.base))
     spend = jnp.minimum(budget, _GREATEST_BUDGET)
     # Above the cost of two edges, a free walk could sink to where their infinite means cancel.
     trap = _cancelling(problem.joined(lambda fit: fit.edge_costs), task.rise)
@@ -118,10 +131,14 @@ def _plan(task: _Task, state: _Progress) -> tuple[Array, newton.Walk]:
         ceiling=roomy,
         tolerance=_ROUGH * jnp.minimum(spend, 1.0),
     )
+    to_turn = to_corner._replace(
+        held=held | corner.held_on_way, height=roomy, ceiling=2 * roomy, tolerance=newton.TIGHT
+    )
+    to_corner = jax.tree.map(partial(jnp.where, corner.is_turn), to_turn, to_corner)
     to_best = newton.Walk(
         held=held | corner.held_there,
         destination=jnp.where(held, _best_known(task, state), start),
-        height=roomy,
+        height=jnp.where(from_turn, goal, roomy),
         ceiling=2 * roomy,
         tolerance=_ROUGH,
     )
@@ -151,8 +168,12 @@ def _record(task: _Task, state: _Progress, found: newton.Solution) -> _Progress:
     # A tail that is held at its horizon would go on to its edge, if that is open to it.
     pressed = task.pressed(found)
     edge_cost = jnp.min(jnp.where(pressed, task.costs, jnp.inf), initial=jnp.inf)
+    is_turn = task.corners.is_turn[state.corner]
+    # From a turn, all that lies beyond the horizon's reach costs no more than the turn itself.
+    turned = is_turn & task.has_turned(found) & ~task.is_limit
     converged = found.converged & (
         task.is_limit
+        | turned
         | ~jnp.any(task.pressed(found, newton.SLIGHT))
         | jnp.isfinite(jnp.minimum(edge_cost, task.cap))
     )
@@ -160,6 +181,7 @@ def _record(task: _Task, state: _Progress, found: newton.Solution) -> _Progress:
     blocked &= not (len(problem.parts) == 1 and problem.parts[0].equations.fills_span)
     value = jnp.where(found.arrived, found.value, jnp.inf)
     value = jnp.where(jnp.isfinite(edge_cost), problem.base + edge_cost, value)
+    value = jnp.where(turned, state.turn.value, value)
     within = found.converged | (found.value <= problem.base + task.rise)
     score = jnp.where(task.is_limit, jnp.where(within, -task.progress(found.point), jnp.inf), value)
     better = final & converged & (score < state.score)
@@ -167,11 +189,13 @@ def _record(task: _Task, state: _Progress, found: newton.Solution) -> _Progress:
     if any(part.sample.middle.blocks is not None for part in problem.parts):
         # The compression may have led the walk astray, to end where it is exact again.
         bound = jnp.where(found.converged, bound, jnp.inf)
+    attained = jax.tree.map(partial(jnp.where, turned), state.turn, found)
     return state._replace(
-        best=jax.tree.map(partial(jnp.where, better), found, state.best),
+        best=jax.tree.map(partial(jnp.where, better), attained, state.best),
+        turn=jax.tree.map(partial(jnp.where, state.phase == _TO_CORNER), found, state.turn),
         score=jnp.where(better, score, state.score),
         threat=jnp.where(final & ~converged, jnp.fmin(score, state.threat), state.threat),
-        answered=state.answered | (final & (converged | blocked)),
+        answered=state.answered | better | (final & ~is_turn & (converged | blocked)),
         # A walk that only leads to a start may be far less exact.
         error_bound=jnp.maximum(jnp.where(final, bound, 1e-6 * bound), state.error_bound),
     )
@@ -179,11 +203,14 @@ def _record(task: _Task, state: _Progress, found: newton.Solution) -> _Progress:
 
 def _next(task: _Task, state: _Progress, found: newton.Solution) -> _Progress:
     """Go on with this corner if it may help, or else to the next."""
-    progress, index = task.progress(found.point), jnp.arange(len(task.wanted))
+    progress, index = task.progress(found.point), jnp.arange(len(state.wanted))
     helps = ~task.scalar | (progress > task.progress(task.home))
+    is_turn, arrived = task.corners.is_turn[state.corner], found.converged & found.arrived
+    helps = jnp.where(is_turn, arrived, helps & jnp.isfinite(found.value))
+    leads_on = ~is_turn | arrived | task.has_turned(found)
     overshot = task.scalar & (progress >= task.progress(_best_known(task, state)))
-    goes_on = _by_phase(state.phase, helps & jnp.isfinite(found.value), True, False)
-    later = jnp.min(jnp.where(task.wanted & (index > state.corner), index, len(index)))
+    goes_on = _by_phase(state.phase, helps, leads_on, False)
+    later = jnp.min(jnp.where(state.wanted & (index > state.corner), index, len(index)))
     phase = jnp.where(overshot, _TO_GOAL, state.phase + 1)
     return state._replace(
         corner=jnp.where(goes_on, state.corner, later),
@@ -236,10 +263,8 @@ def search(
     every = corners.corners(problem, len(home))
     moved = (problem.ends()[:, -1] - home[None, count:]) * heading
     behind = scalar & jnp.isfinite(edge_costs) & (jnp.sum(moved, axis=1, where=held[None]) < 0)
-    wanted = corners.worth_trying(problem, every, pulls, behind)
-    task = _Task(
-        problem, spread, region, home, destination, rise, costs, cap, scalar, every, wanted
-    )
+    promising = corners.worth_trying(problem, every, pulls, behind) & ~every.is_turn
+    task = _Task(problem, spread, region, home, destination, rise, costs, cap, scalar, every)
     outside = _outside_span(problem, goal) & ~is_limit
     settled = jnp.where(
         is_limit, cap <= rise, (cap == 0) | outside | (infinite & jnp.isfinite(cap))
@@ -257,17 +282,22 @@ def search(
         )
         # An optimum that costs more than an edge is not the best: the way to that edge is cheaper.
         unique &= found.value - problem.base <= cap
-        doubtful = jnp.where(state.corner == 0, ~unique & bool(problem.tails), state.doubtful)
-        return _next(task, _record(task, state._replace(doubtful=doubtful), found), found)
+        budget = jnp.where(found.converged, spent, jnp.inf)
+        turns = corners.turns_worth_trying(problem, every, pulls, budget) & scalar
+        turns &= ~(is_limit & found.converged & task.has_turned(found))
+        wanted = (promising & ~unique & bool(problem.tails)) | turns
+        state = state._replace(wanted=jnp.where(state.corner == 0, wanted, state.wanted))
+        return _next(task, _record(task, state, found), found)
 
     def unfinished(state: _Progress) -> Array:
-        more = (state.corner == 0) | (thorough & state.doubtful & (state.corner < len(wanted)))
+        more = (state.corner == 0) | (thorough & (state.corner < len(state.wanted)))
         return active & ~settled & more
 
     no, far = jnp.array(False), jnp.array(jnp.inf)
     nothing = newton.Solution(home, far, no, no, no, jnp.zeros_like(home), home, zeros)
+    none = jnp.zeros_like(promising)
     state = _Progress(
-        jnp.array(0), jnp.array(_TO_GOAL), home, nothing, far, far, no, no, jnp.zeros(())
+        jnp.array(0), jnp.array(_TO_GOAL), home, nothing, far, far, no, none, nothing, jnp.zeros(())
     )
     state = jax.lax.while_loop(unfinished, advance, state)
 
@@ -291,9 +321,9 @@ def search(
         value=jnp.where(is_limit, rise, jnp.minimum(value, cap)),
         multipliers=best.extra,
         edges=jnp.where(capped, edges, pressed),
-        endless=is_limit & (settled | best.arrived | jnp.any(pressed)),
+        endless=is_limit & (settled | best.arrived | jnp.any(pressed) | task.has_turned(best)),
         converged=settled | (state.answered & sound),
-        doubtful=state.doubtful & ~thorough,
+        doubtful=jnp.any(state.wanted) & ~thorough,
         error_bound=state.error_bound,
     )
 

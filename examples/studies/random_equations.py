@@ -133,9 +133,9 @@ CHECKS = {location: 7, variance: 7, skewness: 1, side_information: 1, difference
 CYCLE = [check for check, share in CHECKS.items() for _ in range(share)]
 
 
-def run(number, seed=0):
+def run(number, seed=0, cycle=CYCLE):
     """The kind of one problem, its outcome, and any message."""
-    rng, check = np.random.default_rng([seed, number]), CYCLE[number % len(CYCLE)]
+    rng, check = np.random.default_rng([seed, number]), cycle[number % len(cycle)]
     with warnings.catch_warnings(action="ignore", category=elkit.ElkitWarning):
         try:
             check(rng, rng.choice([0.5, 0.9, 0.95, 0.95, 0.99, 0.999]))
@@ -148,13 +148,13 @@ def run(number, seed=0):
     return check.__name__, "agreed", ""
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__.partition("\n")[0])
+def main(description=__doc__, cycle=CYCLE):
+    parser = argparse.ArgumentParser(description=description.partition("\n")[0])
     parser.add_argument("--problems", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     arguments, counts = parser.parse_args(), Counter()
     for number in range(arguments.problems):
-        kind, outcome, message = run(number, arguments.seed)
+        kind, outcome, message = run(number, arguments.seed, cycle)
         counts[kind, outcome] += 1
         if message:
             print(f"{number} {kind} {outcome}: {message}", flush=True)
