@@ -49,6 +49,8 @@ class Residual(NamedTuple):
 class Verification:
     """Closed forms beside the numerical optimum. `print` shows it as tables.
 
+    It is true only if it has `passed`, so it can be asserted.
+
     Attributes:
         value: The tested value μ.
         n: The number of observations.
@@ -84,6 +86,9 @@ class Verification:
     def passed(self) -> bool:
         """Whether every row agrees, apart from the left-tail forms as printed."""
         return not self._failures()
+
+    def __bool__(self) -> bool:
+        return self.passed
 
     def _forms(self) -> list[Comparison]:
         return [*self.comparisons, *([self.masses] if self.masses else [])]
