@@ -1,6 +1,7 @@
 """Users' text and numbers, made fit for the place where elkit writes them."""
 
 import math
+import re
 
 
 def for_terminal(text: object) -> str:
@@ -24,3 +25,9 @@ def for_json(value: float) -> float | str | None:
     if math.isinf(value):
         return "Infinity" if value > 0 else "-Infinity"
     return None if math.isnan(value) else value
+
+
+def natural_order(name: str) -> tuple[list[str], str]:
+    """A sort key that puts `Week 2` before `week 10`."""
+    parts = re.split(r"(\d+)", name.casefold())
+    return [part.zfill(20) if part.isdecimal() else part for part in parts], name

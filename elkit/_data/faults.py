@@ -65,7 +65,8 @@ class Faults:
         if not self.shape:
             return warn(" ".join(self._first.values()))
         kinds = (f"{np.sum(self.status == s)} {s!r} ({why})" for s, why in self._first.items())
-        warn(
-            f"Of {len(self.status)} samples, {np.sum(~self.usable)} have no result and are NaN. "
-            f"By `status`: {'; '.join(kinds)}"
-        )
+        lost = np.sum(~self.usable)
+        outcome = f"{lost} have no result and are NaN"
+        if not lost:
+            outcome = f"the estimate is not finite in {np.sum(self.status != OK)}"
+        warn(f"Of {len(self.status)} samples, {outcome}. By `status`: {'; '.join(kinds)}")

@@ -27,10 +27,10 @@ class Ordered:
     """The samples of a prepared batch. Ranks count from 1 at the smallest value, with repeats.
 
     Each method takes the `rows` of the batch that it is asked about. Rows that differ only in k, m
-    or p share one sorted sample.
+    or p share one sorted sample. With `sign` -1 they are the samples of -x.
     """
 
-    def __init__(self, prepared: Prepared) -> None:
+    def __init__(self, prepared: Prepared, sign: int = 1) -> None:
         if prepared.table is None:
             data = prepared.source.gather(np.arange(prepared.rows.max() + 1))
             if data is None:
@@ -38,11 +38,11 @@ class Ordered:
                     "A quantile or an expected shortfall needs the sample in memory. Load it with "
                     "numpy.array(x), or pass its distinct values with counts=."
                 )
-            values = np.sort(data, axis=1)
+            values = np.sort(sign * data, axis=1)
             counts = ~np.isnan(values)
         else:
-            counts = prepared.table.counts
-            values = np.where(counts > 0, prepared.table.values, np.nan)
+            largest, counts = prepared.table.largest(-sign)
+            values = np.where(counts > 0, -largest, np.nan)
         self._values, self._sample = values, prepared.rows
         self._before = np.pad(np.cumsum(counts, axis=1), ((0, 0), (1, 0)))
 

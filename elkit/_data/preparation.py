@@ -10,7 +10,7 @@ import numpy as np
 
 from elkit import _choice
 from elkit._arrays import Array
-from elkit._data import censoring, faults, penalty, validation
+from elkit._data import censoring, faults, frames, penalty, validation
 from elkit._data.bounded import Growths
 from elkit._data.opening import open_source
 from elkit._data.table import Columns, Table, read_table
@@ -117,8 +117,12 @@ def prepare(
     growth: dict[int, float],
     homogeneity: float | None = None,
     columns: Columns = _NO_COLUMNS,
+    name: str = "x",
 ) -> Prepared:
-    """Validate, choose k and m for a function of this `growth`, and find the tails."""
+    """Validate, choose k and m for a function of this `growth`, and find the tails.
+
+    `name` is what the estimator calls x.
+    """
     validation.nan_policy(nan_policy)
     models = validation.tail_models(tail)
     asked = {
@@ -138,9 +142,10 @@ def prepare(
     rows = validation.flat(samples.reshape(source.batch_shape), shape)
     sizes = {side: validation.flat(size, shape) for side, size in given.items()}
 
-    table = read_table(source, columns, axis, np.shape(x)) if columns.given else None
-    if isinstance(x, Prepared):
-        table = x.table
+    table = x.table if isinstance(x, Prepared) else None
+    if columns.given:
+        table = read_table(source, columns, axis, np.shape(x))
+        frames.warn_of_order({name: x, **columns.as_given()}, axis)
     if table is None:
         counted = passes.census(source, samples, signs=len(given) < 2)
         present = source.length - counted.missing
@@ -148,7 +153,7 @@ def prepare(
         counted, present = table.census(), table.counts.sum(axis=1)
     census, n = passes.Census(*(column[rows] for column in counted)), present[rows]
     found = faults.Faults(shape)
-    _check_values(found, census, n, nan_policy, "A row" if columns.given else "x")
+    _check_values(found, census, n, nan_policy, columns)
     taken = sum(sizes.values(), np.zeros_like(n))
     _check_sizes(found, n, sizes, taken)
 
@@ -258,8 +263,10 @@ def _choose(
 
 
 def _check_values(
-    found: faults.Faults, census: passes.Census, n: Array, nan_policy: str, subject: str
+    found: faults.Faults, census: passes.Census, n: Array, nan_policy: str, columns: Columns
 ) -> None:
+    subject = "A row" if columns.given else "x"
+    weighted = " whose weights are not zero" * ("weights" in (columns.covariates or ()))
     if nan_policy == "raise" and census.missing.any():
         raise ValueError(
             f"{subject} holds NaN or missing values ({census.missing.max()} in one sample). "
@@ -270,7 +277,7 @@ def _check_values(
     found.flag(
         "too_few",
         n < SMALLEST_MIDDLE,
-        lambda row: f"x has too few observations ({n[row]}). Pass at least two.",
+        lambda row: f"x has too few observations{weighted} ({n[row]}). Pass at least two.",
     )
     found.flag(
         "infinite_data",

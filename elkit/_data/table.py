@@ -19,6 +19,7 @@ class Matrix(NamedTuple):
     """A covariate with several entries in each row, which lie along its last axis."""
 
     data: Any
+    origin: Any = None  # the table that it was made from, if that is not `data` itself
 
 
 class Columns(NamedTuple):
@@ -27,6 +28,14 @@ class Columns(NamedTuple):
     counts: Any = None
     censored: Any = None
     covariates: Mapping[str, Any] | None = None
+
+    def as_given(self) -> dict[str, Any]:
+        """The user's own objects, by the names of their arguments."""
+        given = {"counts": self.counts, "censored": self.censored, **(self.covariates or {})}
+        for name, column in given.items():
+            if isinstance(column, Matrix):
+                given[name] = column.data if column.origin is None else column.origin
+        return given
 
     @property
     def given(self) -> bool:
@@ -112,22 +121,6 @@ class Table(NamedTuple):
         )
 
 
-def column_names(data: Any) -> tuple[str, ...] | None:
-    """The names of a data frame's columns, or of a named series."""
-    if hasattr(type(data), "columns"):
-        return tuple(map(str, data.columns))
-    name = getattr(data, "name", None)
-    return (name,) if isinstance(name, str) and name else None
-
-
-def column_labels(data: Any, argument: str, size: int) -> tuple[str, ...]:
-    """How a message refers to each column of an argument."""
-    names = column_names(data)
-    if names is not None and len(names) == size:
-        return tuple(f"the column {name!r}" for name in names)
-    return tuple(f"column {j} of {argument}" for j in range(size))
-
-
 def read_table(source: Source, columns: Columns, axis: int | None, shape: tuple[int, ...]) -> Table:
     """The table for the samples of `source`, which came from an x of this shape."""
     values = source.gather(np.arange(int(np.prod(source.batch_shape))))
@@ -166,6 +159,8 @@ def read_table(source: Source, columns: Columns, axis: int | None, shape: tuple[
         absent |= np.isnan(covariates).any(axis=-1)
 
     counts = np.where(np.isnan(counts), 1, counts).astype(np.int64)
+    if columns.covariates is not None and "weights" in columns.covariates:
+        counts *= parts["weights"][..., 0] != 0  # such a row is left out, but is not missing
     missing, counts = np.sum(counts * absent, axis=1), counts * ~absent
     order = np.argsort(np.where(counts > 0, values, np.nan), axis=1)
     samples = np.arange(len(order))[:, None]

@@ -10,6 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from elkit._arrays import Array
+from elkit._data import frames
 from elkit._model.sample import LEFT, RIGHT
 from elkit._pure.fit import check_level
 from elkit._tails import user
@@ -23,6 +24,10 @@ NanPolicy: TypeAlias = Literal["raise", "omit", "propagate"]
 
 def numbers(x: Any, name: str = "x") -> Array:
     """`x` as a NumPy array of real numbers, with NaN for what is missing. It may share memory."""
+    if frames.is_frame(x) and not _is_plain_frame(x):
+        # As a whole, polars would turn dates into counts of microseconds.
+        columns = [column_numbers(column, name) for column in frames.series(x)]
+        return np.column_stack(columns) if columns else np.zeros((0, 0))
     if isinstance(x, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(x), np.nan, numbers(x.data, name))
     if isinstance(x, list | tuple) and _holds_masks(x):
@@ -47,6 +52,27 @@ def numbers(x: Any, name: str = "x") -> Array:
         f"{name} must be numeric, but it holds {kind.get(array.dtype.kind, array.dtype)}. "
         "Convert it to real numbers first."
     )
+
+
+def _is_plain_frame(x: Any) -> bool:
+    """Whether a table holds only NumPy's own numbers, and so can be converted in one step."""
+    return frames.library(x) == "pandas" and all(
+        isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in set(x.dtypes)
+    )
+
+
+def column_numbers(column: frames.Series, argument: str) -> Array:
+    """`numbers` for one column of a table."""
+    name = f"The column {column.name!r} of {argument}"
+    if column.kind in ("dates", "durations"):
+        raise ValueError(
+            f"{name} must be numeric, but it holds {column.kind}. Convert them to numbers in a "
+            "unit of your choice, such as days since the first."
+        )
+    try:
+        return numbers(column.data, argument).astype(float)
+    except ValueError as error:
+        raise ValueError(f"{error} It is the column {column.name!r}.") from None
 
 
 def _holds_masks(items: list[Any] | tuple[Any, ...]) -> bool:
@@ -138,6 +164,12 @@ def alternative(value: str) -> int:
             f"alternative must be 'two-sided', 'less' or 'greater', not {value!r:.40}."
         )
     return directions[value]
+
+
+def side(value: str) -> int:
+    if not isinstance(value, str) or value not in ("right", "left"):
+        raise ValueError(f"side must be 'right' or 'left', not {value!r:.40}.")
+    return RIGHT if value == "right" else LEFT
 
 
 def is_rule(size: TailSize) -> bool:

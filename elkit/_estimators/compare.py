@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from elkit._data import arms, validation
+from elkit._data import arms, frames, validation
 from elkit._data.arms import ARM_NAMES, CONSTANT_ARM, ArmMiddles
 from elkit._data.middles import Middles
 from elkit._data.opening import open_source
@@ -75,6 +75,8 @@ def compare(
     columns = Columns()
     if counts is not None:
         data, columns = arms.with_counts(data, counts, [np.shape(x) for x in given], axes)
+        for name, x, own, along, place in zip(ARM_NAMES, given, counts, axes, "01", strict=True):
+            frames.warn_of_order({name: x, f"counts[{place}]": own}, along)
     prepared = prepare(
         data,
         columns=columns,

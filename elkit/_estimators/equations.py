@@ -7,10 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from elkit._arrays import Array
-from elkit._data import validation
+from elkit._data import faults, frames, validation
 from elkit._data.middles import Middles
 from elkit._data.preparation import prepare
-from elkit._data.table import Columns, Matrix, column_labels
+from elkit._data.table import Columns, Matrix
 from elkit._data.validation import NanPolicy, Tails, TailSize
 from elkit._estimators.robust import joinable
 from elkit._functions import estimating, integrand
@@ -118,9 +118,17 @@ def _trace(
     z = validation.numbers(covariates, "covariates").astype(float)
     if not z.size:
         raise ValueError(f"covariates is empty (its shape is {z.shape}). Pass at least one column.")
+    for column in frames.series(covariates):
+        if column.kind == "categories":
+            faults.warn(
+                "covariates holds categories, and g gets their labels as numbers. If g needs a "
+                "column of 0 and 1 for each, pass those, as pandas.get_dummies makes them."
+            )
+            break
     row = () if z.ndim <= 1 or z.shape == np.shape(x) else z.shape[-1:]
     traced = estimating.trace_equations(g, theta, row=row)
     probed = estimating.at_rows(traced, z.reshape(-1, *row or (1,)), theta.size)
     if not row:
-        return traced, probed, z, ("the covariate",)
-    return traced, probed, Matrix(z), column_labels(covariates, "covariates", *row)
+        return traced, probed, covariates, ("the covariate",)
+    labels = frames.column_labels(frames.column_names(covariates), "covariates", *row)
+    return traced, probed, Matrix(z, covariates), labels

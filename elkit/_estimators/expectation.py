@@ -54,7 +54,7 @@ def expectation(
             logarithmic. By default it is found from g's values far beyond the data.
         kinks: Values of x at which g jumps, has a corner or turns sharply. Up to 32 that come
             from a comparison, `maximum`, `abs`, `clip` or the like are found without being named.
-        weights: A positive weight W for each value, such as a survey's. The result is then for
+        weights: A weight W ≥ 0 for each value, such as a survey's. The result is then for
             E[W g(X)] / E[W]. Weights are part of the data: for repeats, use `counts`.
         counts: How many times each value occurs. The answer is that for `np.repeat(x, counts)`.
         censored: True where the real value is known only to be at least `x`, as at a policy limit.

@@ -40,7 +40,7 @@ def mean(
             against the batch, a rule ("auto", "fixed", "gomes", "double-bootstrap"), or a
             function from a sample to a number.
         m: The same for the left tail.
-        weights: A positive weight W for each value, such as a survey's. The result is then for
+        weights: A weight W ≥ 0 for each value, such as a survey's. The result is then for
             E[WX] / E[W]. Weights are part of the data: for repeats, use `counts`.
         counts: How many times each value occurs. The answer is that for `np.repeat(x, counts)`.
         censored: True where the real value is known only to be at least `x`, as at a policy limit.
@@ -93,7 +93,7 @@ def moment(
         k: The size of the right tail, as for `mean`.
         m: The size of the left tail, as for `mean`.
         absolute: Whether to take the moment of |X|.
-        weights: A positive weight W for each value, such as a survey's. The result is then for
+        weights: A weight W ≥ 0 for each value, such as a survey's. The result is then for
             E[W X^r] / E[W]. Weights are part of the data: for repeats, use `counts`.
         counts: How many times each value occurs. The answer is that for `np.repeat(x, counts)`.
         censored: True where the real value is known only to be at least `x`, as at a policy limit.

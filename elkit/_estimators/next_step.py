@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from elkit._answers import ConfidenceInterval
-from elkit._choice import Side
 from elkit._errors import ConvergenceError, ElkitWarning
 from elkit._estimators.refitting import refit
 from elkit._reports.diagnostics import index_interval
@@ -25,7 +24,7 @@ def advice(result: Any, interval: ConfidenceInterval, level: float) -> list[str]
     if not (result._usable[0] and sides) or any(prepared.sides[s].model != PARETO for s in sides):
         return []
     unbounded = np.isinf(interval).any() and any(result._growth(side) > 0 for side in sides)
-    leaning = _leaning_limit(result, interval, level, sides)
+    leaning = _leaning_limit(result, interval, level)
     if not (unbounded or leaning):
         return []
     why = "Next step: another tail model may bound the interval."
@@ -59,9 +58,7 @@ def _outcome(result: Any, model: Any, level: float) -> str:
     return f", and gives {number(other.estimate, 4)}, from {number(low, 4)} to {number(high, 4)}"
 
 
-def _leaning_limit(
-    result: Any, interval: ConfidenceInterval, level: float, sides: list[int]
-) -> str | None:
+def _leaning_limit(result: Any, interval: ConfidenceInterval, level: float) -> str | None:
     """Which limit of an expectation, if any, lies well inside what the values alone support.
 
     Owen's limits are taken from three moments, as those of a gamma law, so nothing is compiled.
@@ -69,15 +66,8 @@ def _leaning_limit(
     prepared, functional = result._prepared, getattr(result, "_functional", None)
     if functional is None or prepared.has_censoring or result._bits.any():
         return None
-    middle = result._fitted.groups[0].sample.middle
-    values, weights = [middle.values[0]], [middle.weights[0]]
-    for side in sides:
-        _, size, _, largest, repeats = prepared.sides[side]
-        counts = Side(largest, None, None, repeats).among_first(size)
-        values.append(functional(side * largest[counts > 0]))
-        weights.append(counts[counts > 0])
-    g, n = np.concatenate(values), prepared.n[0]
-    shares = np.concatenate(weights) / n
+    (g, counts, _), n = result._fitted.observed(0), prepared.n[0]
+    shares = counts / n
     with np.errstate(all="ignore"):
         mean, span = shares @ g, np.ptp(g)
         spread = span * np.sqrt(shares @ ((g - mean) / span) ** 2)

@@ -4,10 +4,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from elkit._data import design
+from elkit._data import design, factors, frames
 from elkit._data.middles import Middles
 from elkit._data.preparation import prepare
-from elkit._data.table import Columns, Matrix, column_labels, column_names
+from elkit._data.table import Columns, Matrix
 from elkit._data.validation import NanPolicy, Tails, TailSize
 from elkit._estimators.robust import joinable
 from elkit._model.functionals import IDENTITY
@@ -58,7 +58,9 @@ def regression(
     Args:
         y: The response of each independent row, in memory; otherwise as for `mean`.
         X: The whole design matrix, so an intercept needs a column of ones. A data frame's column
-            names label the coefficients. A batch shares one matrix, or X has the shape of `y` and a
+            names label the coefficients, and each of its columns of text or categories becomes a
+            column of 0 and 1 for every category but the first; for the first too, if nothing
+            before gives a constant. A batch shares one matrix, or X has the shape of `y` and a
             last axis for the columns.
         link: "identity" or "log".
         k: The size of the right tail of y, as for `mean`.
@@ -83,9 +85,11 @@ def regression(
     if not isinstance(link, str) or link not in ("identity", "log"):
         raise ValueError(f"link must be 'identity' or 'log', not {link!r:.40}.")
     log_link = link == "log"
+    matrix, names = factors.expand(X)
     given = prepare(
         y,
-        columns=Columns(counts, covariates={"X": Matrix(X)}),
+        name="y",
+        columns=Columns(counts, covariates={"X": Matrix(matrix, X)}),
         k=k,
         m=m,
         tail=tail,
@@ -95,7 +99,7 @@ def regression(
         homogeneity=None if log_link else 1.0,
     )
     size = given.table.covariates.shape[-1]  # type: ignore[union-attr]
-    labels = column_labels(X, "X", size)
+    labels = frames.column_labels(names, "X", size)
     prepared, basis = design.orthonormal(given, labels)
     fitted = Fitted(
         Middles(prepared, IDENTITY, degree=1),
@@ -103,4 +107,4 @@ def regression(
         np.full(size, 0.0 if log_link else 1.0),
         {Defect.DEPENDENT: _EXACT_FIT, **(_LOG_WORDING if log_link else {})},
     )
-    return RegressionResult(fitted, basis, link, column_names(X), (given, labels))
+    return RegressionResult(fitted, basis, link, names, (given, labels))

@@ -40,6 +40,7 @@ def variance(
     m: TailSize = "auto",
     *,
     counts: Any = None,
+    censored: Any = None,
     tail: Tails = PARETO,
     axis: int | None = 0,
     nan_policy: NanPolicy = "raise",
@@ -55,6 +56,7 @@ def variance(
         k: The size of the right tail, as for `mean`.
         m: The size of the left tail, as for `mean`.
         counts: How many times each value occurs. The answer is that for `np.repeat(x, counts)`.
+        censored: True where the real value is known only to be at least `x`, as at a policy limit.
         tail: The tail model, or a pair `(left, right)` of them.
         axis: The axis along which one sample lies.
         nan_policy: "raise", "omit" or "propagate".
@@ -75,7 +77,7 @@ def variance(
     growth = {RIGHT: 2.0, LEFT: 2.0}
     prepared = prepare(
         x,
-        columns=Columns(counts),
+        columns=Columns(counts, censored),
         k=k,
         m=m,
         tail=tail,

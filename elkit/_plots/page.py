@@ -68,7 +68,7 @@ def report(
     except ValueError:
         _say(hill, "Too few distinct values lie beyond zero.")
     else:
-        _mark(tails.draw_hill(curve, side, level, hill), side, size)
+        _mark(tails.draw_hill(curve, side, size, level, hill), side, size)
     tails.tail_fit(result, confidence_level=level, ax=fit)
     fit.set_title(f"{SIDE_NAME[side].capitalize()} tail" + ("" if size else " (not modelled)"))
 

@@ -8,6 +8,7 @@ from scipy import special
 
 from elkit._arrays import Array
 from elkit._choice.automatic import standard_size
+from elkit._data import frames, validation
 from elkit._data.preparation import Prepared, prepare
 from elkit._data.table import Columns, read_table
 from elkit._model.sample import LEFT, RIGHT
@@ -30,12 +31,6 @@ SideName = Literal["right", "left"]
 _MOST_DRAWN = 600
 _FIRST_HILL = 5
 _DEPTH = 10  # how many times a tail's size is shown
-
-
-def _sign(side: SideName) -> int:
-    if side not in ("right", "left"):
-        raise ValueError(f"side must be 'right' or 'left', not {side!r}.")
-    return RIGHT if side == "right" else LEFT
 
 
 def _ranks(first: int, last: int) -> Array:
@@ -78,19 +73,21 @@ def hill(
         >>> elkit.plot.hill(elkit.datasets.danish(), ax=Figure().subplots()).get_ylabel()
         'tail index α'
     """
-    curve = hill_curve(_read(x, Columns(counts, censored)), _sign(side))
-    return draw_hill(curve, _sign(side), style.one_level(confidence_level), ax)
+    sample, sign = _read(x, Columns(counts, censored)), validation.side(side)
+    chosen = int(sample.sides[sign].size[0])
+    return draw_hill(hill_curve(sample, sign), sign, chosen, style.one_level(confidence_level), ax)
 
 
 def _read(x: Any, columns: Columns) -> Prepared:
-    """The sample with no tails. Censored values are only counted here, so they need none."""
+    """The sample with the default tails. Censored values are only counted, and may lie anywhere."""
     if len(np.shape(x)) > 1:
         raise ValueError("plot.hill draws one sample, but x has several columns. Pass one of them.")
     options: dict[str, Any] = {"tail": PARETO, "axis": 0, "nan_policy": "omit"}
     growth, plain = {RIGHT: 1.0, LEFT: 1.0}, Columns(columns.counts)
-    sample = prepare(x, k="fixed", m="fixed", growth=growth, columns=plain, **options)
+    sample = prepare(x, k="auto", m="auto", growth=growth, columns=plain, **options)
     if columns.censored is None:
         return sample
+    frames.warn_of_order({"x": x, "censored": columns.censored})
     return replace(sample, table=read_table(sample.source, columns, 0, np.shape(x)))
 
 
@@ -99,7 +96,7 @@ def hill_curve(sample: Prepared, side: int, size: int = 0) -> tuple[Array, Array
     count = sample.beyond_zero()[side]
     last = min(max(_DEPTH * int(standard_size(count)), 4 * size), max(count // 2, size), count)
     if last > _FIRST_HILL:
-        sizes = _ranks(_FIRST_HILL, last)
+        sizes = np.union1d(_ranks(min(_FIRST_HILL, size or _FIRST_HILL), last), [size or last])
         alpha, exact = tail_rows.extremes(sample, side, last).hill(sizes)
         if np.sum(shown := np.isfinite(alpha) & (exact >= 1)) > 1:
             return sizes[shown], alpha[shown], exact[shown]
@@ -109,13 +106,18 @@ def hill_curve(sample: Prepared, side: int, size: int = 0) -> tuple[Array, Array
     )
 
 
-def draw_hill(curve: tuple[Array, ...], side: int, level: float, ax: "Axes | None") -> "Axes":
+def draw_hill(
+    curve: tuple[Array, ...], side: int, chosen: int, level: float, ax: "Axes | None"
+) -> "Axes":
+    """The band may run off the top at sizes below `chosen`, but not from there on."""
     sizes, alpha, exact = curve
     low, high = diagnostics.index_interval(alpha, exact, level)
     ax = style.axes(ax)
     ax.fill_between(sizes, low, high, label=f"{percent(level)} band", **BAND)
     ax.plot(sizes, alpha, color=MAIN, label="Hill estimate")
-    ax.set(xlim=(sizes[0], sizes[-1]), ylim=(0, min(1.05 * high.max(), 3 * np.median(high))))
+    shown = high[sizes >= (chosen or np.median(sizes))].max(initial=0.0)
+    top = max(min(1.05 * high.max(), 3 * np.median(high)), 1.05 * shown)
+    ax.set(xlim=(sizes[0], sizes[-1]), ylim=(0, top))
     style.log_x(ax)
     xlabel = f"{SIZE_NAME[side]}, values in the {SIDE_NAME[side]} tail"
     return style.finish(ax, xlabel, "tail index α")
@@ -152,7 +154,7 @@ def tail_fit(
     """
     result = one_sample(result, "tail_fit")
     level, sample = style.one_level(confidence_level), result._prepared
-    sign = main_side(result) if side is None else _sign(side)
+    sign = main_side(result) if side is None else validation.side(side)
     n, model, size = result.n, sample.sides[sign].model, int(sample.sides[sign].size[0])
     rows = tail_rows.extremes(sample, sign, _DEPTH * max(size, int(standard_size(n))))
     # Values near zero would stretch a logarithmic axis, so the body stops at half the side.

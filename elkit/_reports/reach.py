@@ -14,6 +14,7 @@ from elkit._reports import diagnostics, narration
 from elkit._reports.text import number, percent
 
 _FEW = 10  # observations beyond the quantile, whose plain mean then has too short an interval
+_PASS_THE_END = {RIGHT: "exceed the largest", LEFT: "fall below the smallest"}
 
 
 def is_past_censoring(prepared: Prepared, quantile: float) -> bool:
@@ -39,6 +40,27 @@ def describe(prepared: Prepared, p: float, quantile: float) -> str:
     )
 
 
+def averaged(p: float, side: int) -> str:
+    """Which outcomes an expected shortfall is the mean of."""
+    part, share, way = ("upper", 1 - p, "above") if side == RIGHT else ("lower", p, "below")
+    return f"the {part} {percent(share)} of outcomes, {way} the {percent(p)} quantile"
+
+
+def averaged_in_batch(side: int) -> str:
+    return f"Each averages the values {'above' if side == RIGHT else 'below'} its quantile."
+
+
+def wrong_side(p: Array, side: int) -> list[str]:
+    """A caution if an expected shortfall averages most outcomes, which is seldom what is meant."""
+    for each in p[side * (p - 0.5) < 0][:1]:
+        other = "lowest" if side == RIGHT else "highest"
+        return [
+            f"Caution: this averages {averaged(each, side)}. For the {other} values alone, use "
+            f'side="{SIDE_NAME[-side]}". For the other end, use p = {1 - each:.12g}.'
+        ]
+    return []
+
+
 def notes(
     prepared: Prepared,
     p: float,
@@ -51,10 +73,10 @@ def notes(
 ) -> list[str]:
     """The paragraphs on one sample. Tails that the interval does not rest on are passed over."""
     n, found, weight = prepared.n[0], [], dict(growth)
-    is_mean = growth[RIGHT] > 0
+    is_mean = any(growth.values())
     for side, limit in ((RIGHT, interval.high), (LEFT, interval.low)):
         extremes, size = prepared.sides[side], SIZE_NAME[side]
-        if is_mean and side == LEFT:
+        if is_mean and not growth[side]:
             continue
         if not extremes.size[0]:
             if np.isinf(limit):
@@ -65,9 +87,9 @@ def notes(
                 )
             elif is_mean and expected_beyond(n, p, side) < _FEW:
                 found.append(
-                    f"Caution: with no right tail the {name} rests on fewer than {_FEW} values and "
-                    "cannot exceed the largest, so the interval may be far too short. "
-                    "Give k a size."
+                    f"Caution: with no {SIDE_NAME[side]} tail the {name} rests on fewer than "
+                    f"{_FEW} values and cannot {_PASS_THE_END[side]}, so the interval may be far "
+                    f"too short. Give {size} a size."
                 )
             continue
         if np.isinf(limit):

@@ -41,6 +41,10 @@ def heading(title: str) -> str:
     return f"Empirical likelihood for the {for_terminal(title)}"
 
 
+def paragraph(note: str) -> str:
+    return textwrap.fill(for_terminal(note), WIDTH)
+
+
 def summary(title: str, lines: Sequence[tuple[str, str]], notes: Sequence[str]) -> str:
     """One sample's labelled lines, and then its paragraphs."""
     lines = [(for_terminal(label), text) for label, text in lines]
@@ -54,8 +58,7 @@ def summary(title: str, lines: Sequence[tuple[str, str]], notes: Sequence[str]) 
         )
         for label, text in lines
     ]
-    paragraphs = [textwrap.fill(for_terminal(note), WIDTH) for note in notes]
-    return "\n\n".join([heading(title), "\n".join(table), *paragraphs])
+    return "\n\n".join([heading(title), "\n".join(table), *map(paragraph, notes)])
 
 
 def batch_summary(

@@ -1,7 +1,6 @@
 """The result for a parameter θ that estimating equations define."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -119,6 +118,5 @@ class EquationsResult(ComponentsResult):
             return super()._unbounded(interval, level)
         notes = ["Each component has its own interval, with the others profiled out."]
         for index, limits in enumerate(zip(*interval, strict=True)):
-            part: Any = self.profile(index)
-            notes += part._unbounded(ConfidenceInterval(*limits), level)
+            notes += self._component(index)._unbounded(ConfidenceInterval(*limits), level)
         return notes

@@ -1,5 +1,7 @@
 """The results for one expectation E g(X), a weighted one, and a ratio of means."""
 
+from typing import Any
+
 import numpy as np
 
 from elkit._answers import ConfidenceInterval
@@ -56,6 +58,13 @@ class ScalarResult(ComponentsResult):
     def _component_title(self, index: int) -> str:
         return self._title
 
+    def _plain_estimate(self, row: int) -> float:
+        """The equation is linear in θ, so its sums at 0 and at 1 give its root."""
+        equations: Any = self._fitted.equations
+        values, counts, covariates = self._fitted.observed(row)
+        at_zero, at_one = (counts @ equations.at(values, theta, covariates) for theta in (0.0, 1.0))
+        return rescale(np.array(at_zero / (at_zero - at_one)), self._bits[row, 0]).item()
+
 
 class QuotientResult(ScalarResult):
     """See `Result`."""
@@ -100,10 +109,10 @@ def expectation_of(prepared: Prepared, functional: Functional, title: str) -> Sc
     least = table.covariates.min(axis=(1, 2))[prepared.rows]
     prepared.faults.flag(
         "bad_weights",
-        least <= 0,
+        least < 0,
         lambda row: (
-            f"weights must be positive, not {least[row]:g}. Leave out the rows that have no "
-            "weight, or set their weights to NaN and pass nan_policy='omit'."
+            f"weights must be positive or zero, not {least[row]:g}. Correct those rows, or give "
+            "them the weight zero, which leaves them out."
         ),
     )
     equations = WeightedExpectation(functional)

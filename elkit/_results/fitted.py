@@ -9,7 +9,7 @@ import numpy as np
 from elkit._arrays import Array
 from elkit._data import faults
 from elkit._data.middles import Middles
-from elkit._devices import map_rows
+from elkit._devices import map_rows, take
 from elkit._model.equations import Equations
 from elkit._model.quadrature import NOTICEABLE_ERROR, RUINOUS_ERROR
 from elkit._model.sample import Sample
@@ -136,6 +136,20 @@ class Fitted:
     @property
     def equation_count(self) -> int:
         return self.equations.count(self.bits.shape[1])
+
+    def observed(self, row: int) -> tuple[Array, Array, Array]:
+        """A usable sample with no tail modelled: the functional's values, counts and covariates."""
+        prepared, functional = self.prepared, self.middles.functional
+        unit = prepared.cuts.unit[row]
+        if prepared.table is not None:
+            x, counts, *_, z = take(prepared.table, prepared.rows[row])
+            return functional(x / unit), counts, None if z is None else z.T
+        middle = take(self.groups[self.group_of[row]].sample.middle, self.row_in_group[row])
+        tails = [
+            side * each.largest[row, : each.size[row]] for side, each in prepared.sides.items()
+        ]
+        outer = functional(np.concatenate(tails) / unit)
+        return np.append(middle.values, outer), np.append(middle.weights, np.ones(len(outer))), None
 
     def _flag_flaws(self) -> None:
         """A model that breaks its contract on every sample is at fault. On some, they may be."""

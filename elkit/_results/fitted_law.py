@@ -96,18 +96,21 @@ class FittedLaw:
     Args:
         prepared: The batch.
         growth: For each side, the power of x that must have an expectation.
+        sign: -1 for the law of -x. Every side, in `growth` too, is then the data's other one.
     """
 
-    def __init__(self, prepared: Prepared, growth: Mapping[int, float]) -> None:
-        self.prepared, self.ordered, self.n = prepared, Ordered(prepared), prepared.n
-        self.size = {side: extremes.size for side, extremes in prepared.sides.items()}
-        # Thresholds have the data's own sign, and are infinite where there is no tail.
+    def __init__(self, prepared: Prepared, growth: Mapping[int, float], sign: int = 1) -> None:
+        self.prepared, self.ordered, self.n = prepared, Ordered(prepared, sign), prepared.n
+        self.sign, self.sides = sign, {side: prepared.sides[sign * side] for side in (RIGHT, LEFT)}
+        self.size = {side: extremes.size for side, extremes in self.sides.items()}
+        # Thresholds have their side's sign, and are infinite where there is no tail.
         self.threshold = {
             side: side * np.where(extremes.size > 0, extremes.threshold, np.inf)
-            for side, extremes in prepared.sides.items()
+            for side, extremes in self.sides.items()
         }
         self._groups = [
-            (members, {tail.side: tail for tail in tails}) for members, tails in prepared.groups()
+            (members, {sign * t.side: replace(t, side=sign * t.side) for t in tails})
+            for members, tails in prepared.groups()
         ]
         self.free, self.params = ({s: np.empty((len(self.n), 0)) for s in self.size} for _ in "ab")
         self.exists = np.ones(len(self.n), bool)
@@ -130,7 +133,7 @@ class FittedLaw:
             self.free[side][members], self.params[side][members] = found.free, found.params
             converged[members], flaw[members] = found.converged, found.flaw
             self.exists[members] &= found.exists
-        model = self.prepared.sides[side].model
+        model, own = self.sides[side].model, self.sign * side
         if flaw.any() and not any(found.converged.any() for _, found in fits):
             raise ValueError(user.explain_flaw(model, int(flaw.max())))
         self.prepared.faults.flag(
@@ -139,8 +142,8 @@ class FittedLaw:
             lambda row: (
                 user.explain_flaw(model, int(flaw[row]))
                 if flaw[row]
-                else f"The {SIDE_NAME[side]} tail's model could not be fitted. Ties at the "
-                f"threshold or too few values can cause this; try another {SIZE_NAME[side]}."
+                else f"The {SIDE_NAME[own]} tail's model could not be fitted. Ties at the "
+                f"threshold or too few values can cause this; try another {SIZE_NAME[own]}."
             ),
         )
 
@@ -215,21 +218,22 @@ class FittedLaw:
         kind: type[TailEquation],
         side: int,
         rows: Array,
-        p: Array,
+        beyond: Array,
         goal: Array,
         cut: Array,
         of: int,
     ) -> Outcome:
         """Statistics or limits beyond a threshold. The questions are some `of` a larger batch.
 
-        An infinite cut asks for the statistic at `goal`, a finite one for the limit toward it, and
-        a goal of NaN for the estimate alone.
+        `beyond` is the probability past the quantile on that side. An infinite cut asks for the
+        statistic at `goal`, a finite one for the limit toward it, and a goal of NaN for the
+        estimate alone.
         """
         found, threshold = self.at_fit(rows, np.nan), self.threshold[side][rows]
         scale = side * (self.tail_quantile(side, rows, np.full(len(rows), 0.5)) - threshold)
-        equations, is_limit = kind(1 - p if side == RIGHT else p, scale), np.isfinite(cut)
+        equations, is_limit = kind(beyond, scale), np.isfinite(cut)
         unit = np.ones(len(rows))
-        if isinstance(self.prepared.sides[side].model, SCALE_FREE):
+        if isinstance(self.sides[side].model, SCALE_FREE):
             unit = self.prepared.cuts.unit[rows]  # or the slopes of x / threshold could overflow
         with np.errstate(all="ignore"):
             goal = np.where(is_limit, side * goal, equations.to_theta(side * (goal - threshold)))

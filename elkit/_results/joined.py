@@ -153,7 +153,11 @@ class Joined(Result):
         """The scalar result for one component or function of θ, with the rest profiled out."""
         if not hasattr(self._parts[0], "profile"):
             raise ValueError(f"The {self._title} has no parameters to profile out.")
-        return Joined([part.profile(of) for part in self._parts])  # type: ignore[attr-defined]
+        parts: list[Any] = self._parts
+        if callable(of):
+            return Joined([part.profile(of) for part in parts])
+        index = parts[0]._index(of)
+        return Joined([part._component(index) for part in parts])
 
     def _tail_index(self, side: int) -> Result:
         return self._parts[0]._tail_index(side)
@@ -177,6 +181,9 @@ class Joined(Result):
 
     def _notes(self, interval: ConfidenceInterval, level: float) -> list[str]:
         return self._parts[0]._notes(interval, level)
+
+    def _batch_notes(self) -> list[str]:
+        return self._parts[0]._batch_notes()
 
 
 @EquationsResult.register

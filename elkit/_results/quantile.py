@@ -27,7 +27,7 @@ class QuantileResult(RiskResult):
             size = law.size[side][rows]
             if (inside := (size > 0) & (outer <= size)).any():
                 own, goal = rows[inside], np.full(inside.sum(), way * np.inf)
-                question = (own, self._p[own], goal, cuts[inside], len(rows))
+                question = (own, self._beyond[side][own], goal, cuts[inside], len(rows))
                 limit[inside] = law.ask_tail(TailQuantile, side, *question).value
         return limit
 
@@ -38,7 +38,8 @@ class QuantileResult(RiskResult):
             inside = side * values > side * law.threshold[side][rows]
             found.value[inside] = np.inf
             if (inside := inside & np.isfinite(values)).any():
-                question = (p[inside], values[inside], np.full(inside.sum(), np.inf), len(rows))
+                beyond = self._beyond[side][rows[inside]]
+                question = (beyond, values[inside], np.full(inside.sum(), np.inf), len(rows))
                 found.put(inside, law.ask_tail(TailQuantile, side, rows[inside], *question))
         return found
 

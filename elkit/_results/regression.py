@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg
 
 from elkit._arrays import Array
+from elkit._data import factors, faults
 from elkit._data.preparation import Prepared
 from elkit._reports import covariates
 from elkit._results import regions
@@ -53,12 +54,14 @@ class Coefficients(ComponentsResult):
     def _component_title(self, index: int) -> str:
         return self._title
 
+    def _component(self, index: int) -> ComponentsResult:
+        title = self._component_title(index)
+        return Coefficients(self._fitted, self._basis, (self._indices[index],), title)
+
     def profile(self, of: int | str | Callable[[Array], Array]) -> Result:
         """The scalar result for one coefficient, by index or name, or for a function of them."""
         if not callable(of):
-            index = self._index(of)
-            title = self._component_title(index)
-            return Coefficients(self._fitted, self._basis, (self._indices[index],), title)
+            return self._component(self._index(of))
         size, shape, rows = len(self._basis), self._value_shape, self._basis[self._indices]
         solved = ComponentsResult(
             self._fitted, tuple(range(size)), self._title, value_shape=(size,)
@@ -87,7 +90,13 @@ class RegressionResult(Coefficients, EquationsResult):
 
     def _index(self, index: Any) -> int:
         if not isinstance(index, str):
-            return super()._index(index)
+            position = super()._index(index)
+            if str(index) in self._names and self._names[position] != str(index):
+                faults.warn(
+                    f"{index} is taken as a position, which gives the coefficient of "
+                    f"{self._names[position]!r}. For the column named {index}, pass '{index}'."
+                )
+            return position
         if self._names.count(index) != 1:
             raise ValueError(
                 f"X has {self._names.count(index)} columns named {index!r:.40}. Pass an index, or "
@@ -110,9 +119,7 @@ class RegressionResult(Coefficients, EquationsResult):
 
     def _has_intercept(self) -> bool:
         """Whether the columns of a single sample's design can add up to a constant."""
-        design = self._prepared.table.covariates[0]  # type: ignore[union-attr,index]
-        ones = np.ones(len(design))
-        return np.allclose(design @ np.linalg.lstsq(design, ones)[0], ones, rtol=1e-6)
+        return factors.spans_a_constant(self._prepared.table.covariates[0])  # type: ignore[union-attr,index]
 
     def _cautions(self) -> list[str]:
         return covariates.cautions(*self._given)

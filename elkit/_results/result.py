@@ -12,7 +12,6 @@ from elkit._answers import ConfidenceInterval, ConfidenceSet, LikelihoodRatioTes
 from elkit._arrays import Array, unflatten
 from elkit._data import faults, validation
 from elkit._errors import ConvergenceError
-from elkit._model.sample import LEFT, RIGHT
 from elkit._reports import tables, text
 from elkit._solver.stock import Solver
 
@@ -159,9 +158,7 @@ class Result(ABC):
             >>> print(f"{index.estimate:.2f}, from {low:.2f} to {high:.2f}")
             1.89, from 1.45 to 2.42
         """
-        if side not in ("right", "left"):
-            raise ValueError(f"side must be 'right' or 'left', not {side!r:.40}.")
-        return self._tail_index(RIGHT if side == "right" else LEFT)
+        return self._tail_index(validation.side(side))
 
     @abstractmethod
     def optimum(self, value: ArrayLike | None = None, *, solver: Solver | None = None) -> Optimum:
@@ -187,7 +184,8 @@ class Result(ABC):
         if not self._shape:
             return text.summary(self._title, *self._contents(confidence_level))
         columns = self._columns(confidence_level)
-        return text.batch_summary(self._title, self._shape, columns, confidence_level)
+        table = text.batch_summary(self._title, self._shape, columns, confidence_level)
+        return "\n\n".join([table, *map(text.paragraph, self._batch_notes())])
 
     def to_pandas(self, confidence_level: float = 0.95) -> Any:
         """A DataFrame of estimate, low, high, n, k, m and status.
@@ -273,6 +271,10 @@ class Result(ABC):
     @abstractmethod
     def _notes(self, interval: ConfidenceInterval, level: float) -> list[str]:
         """The paragraphs that end one sample's summary."""
+
+    def _batch_notes(self) -> list[str]:
+        """The paragraphs that end the summary of a batch."""
+        return []
 
     def _set(self, rows: Array, cuts: Array) -> tuple[Array, ...]:
         """The fields of `ConfidenceSet`."""

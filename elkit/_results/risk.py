@@ -24,15 +24,17 @@ from elkit._tails.pareto import Pareto
 
 
 class RiskResult(Result):
-    """See `Result`."""
+    """See `Result`. A subclass sees only the law of sign × x, and the p that goes with it."""
 
     _name: str  # of the risk measure
     _growths: Mapping[int, float]
 
-    def __init__(self, prepared: Prepared, p: Array) -> None:
+    def __init__(self, prepared: Prepared, p: Array, sign: int = 1) -> None:
         found = prepared.faults
-        self._prepared, self._p, self._law = prepared, p, FittedLaw(prepared, self._growths)
-        self._title = f"{percent(p[0])} {self._name}" if (p == p[0]).all() else self._name
+        self._prepared, self._law = prepared, FittedLaw(prepared, self._growths, sign)
+        self._asked, self._sign, self._beyond = p, sign, {sign * LEFT: p, sign * RIGHT: 1 - p}
+        self._p, name = self._beyond[LEFT], "left " * (sign < 0) + self._name
+        self._title = f"{percent(p[0])} {name}" if (p == p[0]).all() else name
         self._estimate, rows = np.full(len(p), np.nan), np.flatnonzero(found.usable)
         self._estimate[rows] = self._estimates(rows)
         found.flag(
@@ -46,7 +48,8 @@ class RiskResult(Result):
         found.warn()
         self._shape, self._usable = found.shape, found.usable
         self._estimate[~self._usable] = np.nan
-        columns = (self._estimate, prepared.n, *self._law.size.values(), status)
+        sizes = (prepared.sides[side].size for side in (RIGHT, LEFT))
+        columns = (sign * self._estimate + 0.0, prepared.n, *sizes, status)
         self.estimate, self.n, self.k, self.m, self.status = (
             unflatten(np.array(column), self._shape) for column in columns
         )
@@ -69,11 +72,12 @@ class RiskResult(Result):
     def _limits(self, rows: Array, cuts: Array) -> tuple[Array, Array]:
         limits, usable = np.full((2, len(rows)), np.nan), self._usable[rows]
         limits[:, usable] = [self._limit(rows[usable], cuts[usable], way) for way in (-1, 1)]
-        return limits[0], limits[1]
+        low, high = self._sign * limits[:: self._sign] + 0.0
+        return low, high
 
     def _outcomes(self, rows: Array, values: Array) -> Outcome:
         found, usable = self._law.at_fit(rows, np.nan), self._usable[rows]
-        found.put(usable, self._outcome(rows[usable], values[usable]))
+        found.put(usable, self._outcome(rows[usable], self._sign * values[usable]))
         return found
 
     def _statistic(self, rows: Array, values: Array) -> Array:
@@ -132,7 +136,12 @@ class RiskResult(Result):
             "lambda2": np.full(len(rows), np.nan),
         }
         fields["lambda1"] = counts.sum(axis=1) / fields["weights"].sum(axis=1)
-        for side, name in SIDE_NAME.items():
+        if self._sign < 0:  # the points must still ascend, with any padding last
+            order = np.argsort(-fields["points"], axis=1)
+            fields["points"] = -np.take_along_axis(fields["points"], order, axis=1) + 0.0
+            fields["weights"] = np.take_along_axis(fields["weights"], order, axis=1)
+        for side in (RIGHT, LEFT):
+            name = SIDE_NAME[self._sign * side]
             size, threshold = law.size[side][rows], law.threshold[side][rows]
             like_middle = np.where(
                 size > 0, size * mass(np.full((len(n), 1), side * np.inf))[:, 0], 0
@@ -140,7 +149,7 @@ class RiskResult(Result):
             like_middle = np.where(found.slope == 0, size * found.ratio / n, like_middle)
             total = np.where(np.isnan(found.masses[side]), like_middle, found.masses[side])
             alpha = self._index(side, found.params[side])
-            is_pareto = isinstance(self._prepared.sides[side].model, Pareto)
+            is_pareto = isinstance(law.sides[side].model, Pareto)
             c = total * ((side * threshold) ** alpha if is_pareto else np.nan)
             fields |= {f"alpha_{name}": alpha, f"c_{name}": np.where(size > 0, c, 0.0)}
             fields |= {f"mass_{name}": total, f"params_{name}": found.params[side]}
@@ -150,36 +159,36 @@ class RiskResult(Result):
         if not params.shape[1]:
             return np.full(len(params), np.nan)
         with float64():
-            return np.array(self._prepared.sides[side].model.tail_index(params))
+            return np.array(self._law.sides[side].model.tail_index(params))
 
     def _too_heavy(self, row: int) -> str:
         index = self._index(RIGHT, self._law.free[RIGHT])[row]
-        return narration.too_heavy(self._name, RIGHT, index, self._growths[RIGHT])
+        return narration.too_heavy(self._name, self._sign * RIGHT, index, self._growths[RIGHT])
 
     def _reason(self, size: str) -> Array:
         return narration.reason(self._prepared, size)
 
     def _quantile(self) -> float:
         """The estimated p-quantile of a single sample."""
-        return self._law.quantile(np.zeros(1, int), self._p)[0]
+        return self._sign * self._law.quantile(np.zeros(1, int), self._p)[0]
 
     def _details(self) -> list[tuple[str, str]]:
         if not self._usable[0]:
             return narration.details(self._prepared, {})
-        indices = {side: self._index(side, free)[0] for side, free in self._law.free.items()}
-        line = reach.describe(self._prepared, self._p[0], self._quantile())
+        indices = {self._sign * s: self._index(s, free)[0] for s, free in self._law.free.items()}
+        line = reach.describe(self._prepared, self._asked[0], self._quantile())
         return [("Reach", line), *narration.details(self._prepared, indices)]
 
     def _notes(self, interval: ConfidenceInterval, level: float) -> list[str]:
         if not self._usable[0]:
             return []
         notes = [] if self._law.exists[0] else [self._too_heavy(0)]
-        params = {side: free[0] for side, free in self._law.free.items() if free.size}
+        params = {self._sign * s: free[0] for s, free in self._law.free.items() if free.size}
         return notes + reach.notes(
             self._prepared,
-            self._p[0],
+            self._asked[0],
             self._quantile(),
-            self._growths,
+            {self._sign * side: growth for side, growth in self._growths.items()},
             params,
             self._name,
             interval,

@@ -17,7 +17,7 @@ from elkit._functions import estimating
 from elkit._model.sample import LEFT, RIGHT, Tail
 from elkit._model.targets import Components, Function
 from elkit._pure.split import SIDE_NAME
-from elkit._reports import diagnostics, narration
+from elkit._reports import diagnostics, narration, outliers
 from elkit._results import optimum
 from elkit._results.asking import Subject
 from elkit._results.fitted import Fitted
@@ -101,6 +101,30 @@ class SampleResult(SolvedResult):
             where = np.ravel(self.status) == status
             self._prepared.faults.flag(status, where, lambda row: " ".join(self._too_heavy(row)))
         self._prepared.faults.warn()
+        if found := self._outliers():
+            text = self._explain(found[0])
+            if self._shape:
+                place = ", ".join(map(str, np.unravel_index(found[0].row, self._shape)))
+                faults.warn(
+                    f"In {len(found)} of {len(self._usable)} samples, as in {place}, {text}"
+                )
+            else:
+                faults.warn(text[0].upper() + text[1:])
+
+    def _outliers(self) -> list[outliers.Outlier]:
+        leverage = self._fitted.field(lambda fit: fit.leverage) * (
+            np.ravel(self.status) == faults.OK
+        )
+        sides = [side for side in (RIGHT, LEFT) if self._growth(side) > 0]
+        return [o for s in sides for o in outliers.driving_outliers(self._prepared, s, leverage)]
+
+    def _explain(self, outlier: outliers.Outlier) -> str:
+        plain = self._plain_estimate(outlier.row)
+        return outliers.explain(self._prepared, outlier, self._title, plain)
+
+    def _plain_estimate(self, row: int) -> float | None:
+        """The estimate with no tail at all, if it takes no solve."""
+        return None
 
     def _check_solved(self, rows: Array, *answers: Array) -> None:
         try:
@@ -149,6 +173,7 @@ class SampleResult(SolvedResult):
             *self._too_heavy(0),
             *self._unbounded(interval, level),
             *(each.text for each in findings),
+            *(f"Caution: {self._explain(outlier)}" for outlier in self._outliers()),
             *narration.past_censoring(self._prepared, growths[RIGHT]),
         ]
 
@@ -209,7 +234,7 @@ class ComponentsResult(SampleResult):
     def _limits(self, rows: Array, cuts: Array) -> tuple[Array, Array]:
         if not self._value_shape:
             return super()._limits(rows, cuts)
-        each = [self.profile(index)._limits(rows, cuts) for index in range(len(self._indices))]
+        each = [self._component(index)._limits(rows, cuts) for index in range(len(self._indices))]
         low, high = np.stack(each, axis=-1)
         return low, high
 
@@ -224,6 +249,9 @@ class ComponentsResult(SampleResult):
 
     def _component_title(self, index: int) -> str:
         return f"parameter {self._component_name(index)}"
+
+    def _component(self, index: int) -> "ComponentsResult":
+        return ComponentsResult(self._fitted, (self._indices[index],), self._component_title(index))
 
     def profile(self, of: int | Callable[[Array], Array]) -> Result:
         """The scalar result for one component or function h of θ, with the rest profiled out.
@@ -240,10 +268,7 @@ class ComponentsResult(SampleResult):
                 not finite or does not depend on θ.
         """
         if not callable(of):
-            index = self._index(of)
-            return ComponentsResult(
-                self._fitted, (self._indices[index],), self._component_title(index)
-            )
+            return self._component(self._index(of))
         if self._bits.any():
             raise ValueError(
                 f"The {self._title} is too large or too small for a function of it. Rescale x."

@@ -11,14 +11,18 @@ one θ, the *pivot*, it is an expectation, and the solver gives its statistic an
 
 Either way the best pivot is a p-quantile of the distribution that the solver finds for it, and that
 distribution tells where to look next. All the pivots in the right tail are one smooth question.
+
+The shortfall on the left is minus that of -x on the right, at 1 - p.
 """
 
 import numpy as np
 
+from elkit._answers import ConfidenceInterval
 from elkit._arrays import Array
 from elkit._devices import take
 from elkit._model.risk import TailShortfall
 from elkit._model.sample import LEFT, RIGHT
+from elkit._reports import reach
 from elkit._results.fitted_law import Outcome
 from elkit._results.risk import RiskResult
 
@@ -37,7 +41,7 @@ class ShortfallResult(RiskResult):
         estimate = law.quantile(rows, p)
         in_tail = law.rank(rows, p) > law.n[rows] - law.size[RIGHT][rows]
         nothing = np.full(len(rows), np.nan), np.full(len(rows), np.inf)
-        own, chance, goal, cut = take((rows, p, *nothing), in_tail)
+        own, chance, goal, cut = take((rows, self._beyond[RIGHT][rows], *nothing), in_tail)
         found = law.ask_tail(TailShortfall, RIGHT, own, chance, goal, cut, len(rows))
         estimate[in_tail] = found.estimate
         # With no tail, nothing exceeds the largest value, which is then its own expected shortfall.
@@ -70,6 +74,15 @@ class ShortfallResult(RiskResult):
 
     def _tilt(self, beyond: Array) -> Array:
         return np.maximum(beyond, 0.0)
+
+    def _details(self) -> list[tuple[str, str]]:
+        return [("Averages", reach.averaged(self._asked[0], self._sign)), *super()._details()]
+
+    def _notes(self, interval: ConfidenceInterval, level: float) -> list[str]:
+        return reach.wrong_side(self._asked, self._sign) + super()._notes(interval, level)
+
+    def _batch_notes(self) -> list[str]:
+        return [reach.averaged_in_batch(self._sign), *reach.wrong_side(self._asked, self._sign)]
 
 
 class _Search:
@@ -131,7 +144,7 @@ class _Search:
         at = np.flatnonzero((m > 0) & (self._least_rank() <= m))
         end = np.minimum(law.threshold[LEFT][rows[at]], ceiling[at])
         start = law.quantile(rows[at], np.minimum(self.p[at], m[at] / self.n[at]))
-        spread = self.result._prepared.census.greatest[rows[at]] - end
+        spread = law.ordered.at(rows[at], self.n[at]) - end
         open_end = end == ceiling[at]
         start = np.where(open_end & (start >= end), end - spread, start)
         self._cross(at, start, end, open_end)
@@ -202,8 +215,9 @@ class _Search:
         return np.where(np.isfinite(found.value) & (ratio > 0), ratio, 1.0)
 
     def _try_tail(self, at: Array) -> None:
-        rows, p, goal, cut = take((self.rows, self.p, self.goal, self.cut), at)
-        self._keep(at, self.law.ask_tail(TailShortfall, RIGHT, rows, p, goal, cut, self.of))
+        rows, goal, cut = take((self.rows, self.goal, self.cut), at)
+        beyond = self.result._beyond[RIGHT][rows]
+        self._keep(at, self.law.ask_tail(TailShortfall, RIGHT, rows, beyond, goal, cut, self.of))
 
     def _keep(self, at: Array, found: Outcome) -> None:
         """Record what is better. A failed solve might have been, so it leaves no answer."""

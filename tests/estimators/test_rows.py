@@ -189,7 +189,7 @@ def test_cautions():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda: elkit.mean(Y, weights=D - 1), "weights must be positive, not 0"),
+        (lambda: elkit.mean(Y, weights=D - 2), "weights must be positive or zero, not -1"),
         (lambda: elkit.moment(Y, 2, weights=-D), "weights must be positive"),
         (lambda: elkit.mean(Y, weights=D[1:]), r"weights has shape \(59,\)"),
         (lambda: elkit.mean(Y, weights=X), "one entry for each observation"),
