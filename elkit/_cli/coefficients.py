@@ -7,9 +7,10 @@ import numpy as np
 
 import elkit
 from elkit._cli import columns, inputs, notes, options, output, records
+from elkit._data import factors
+from elkit._data.factors import MOST_CATEGORIES
 from elkit._files.request import Sample, quote
 
-MOST_CATEGORIES = 50
 _LIMITS = ("estimate", "low", "high")
 
 
@@ -39,7 +40,7 @@ def run(args: argparse.Namespace) -> None:
         {
             "name": name,
             **{key: record[key][index] for key in _LIMITS},
-            "test": _test(result.profile(index), name, args),
+            "test": _test(result._component(index), name, args),
         }
         for index, name in enumerate(design.columns)
     ]
@@ -95,10 +96,6 @@ def _with_factor(
     beside = {name: np.concatenate([p.beside[name] for p in parts]) for name in parts[0].beside}
     sample = Sample(np.concatenate([part.values for part in parts]), label, missing, beside)
     codes = np.repeat(np.arange(len(parts)), [part.values.size for part in parts])
-    base = parts[0].label if args.control is None else inputs.find_group(args.control, groups)
-    against = "" if args.no_intercept else f" vs {base}"
-    return sample, [
-        (f"{args.by}: {name}{against}", 1.0 * (codes == code))
-        for code, name in enumerate(groups)
-        if name != base or args.no_intercept
-    ]
+    names = list(groups)
+    base = 0 if args.control is None else names.index(inputs.find_group(args.control, groups))
+    return sample, factors.indicators(args.by, names, codes, None if args.no_intercept else base)

@@ -10,9 +10,9 @@ from elkit._files.request import Sample, quote
 
 HELP = {
     "counts": "how many times each row occurs",
-    "weights": "a positive weight for each row, as from a survey",
+    "weights": "a weight for each row, as from a survey; a row of weight 0 is left out",
     "per": "a denominator, such as sessions or exposure: gives the ratio of the two means",
-    "censored": "1, true or yes where the real value is only known to be at least the recorded one",
+    "censored": "1, true, yes or Y where the real value is known only to be at least that much",
 }
 MOST_WRITTEN_OUT = 10**7
 
@@ -71,7 +71,12 @@ def arguments(sample: Sample, args: argparse.Namespace) -> tuple[Any, dict[str, 
 
 def size(sample: Sample, args: argparse.Namespace) -> int:
     """The number of observations."""
-    return len(sample.values) if args.counts is None else int(sample.beside[args.counts].sum())
+    if not options.given(args, "counts", "weights"):
+        return len(sample.values)
+    counts: Any = 1 if args.counts is None else sample.beside[args.counts]
+    if options.given(args, "weights"):
+        counts = counts * (sample.beside[args.weights] != 0)
+    return int(counts.sum())
 
 
 def written_out(sample: Sample, args: argparse.Namespace, user: str) -> Any:

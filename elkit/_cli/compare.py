@@ -4,7 +4,7 @@ import argparse
 import os
 
 from elkit._cli import columns, inputs, options
-from elkit._files.request import Sample, listing, quote
+from elkit._files.request import Sample, listing, quote, warn
 
 
 def add_command(subparsers: options.Subparsers) -> None:
@@ -20,11 +20,18 @@ def add_command(subparsers: options.Subparsers) -> None:
             "elkit compare treatment.csv control.csv --column revenue",
             "elkit compare experiment.csv --by arm --control old --shared-tail",
             "elkit compare claims.xlsx --column loss --by region --groups North South",
+            "elkit compare trial.xlsx --sheets treatment control",
         ],
     )
     parser.add_argument("file", metavar="FILE", help=inputs.FILE_HELP)
     parser.add_argument("other", nargs="?", metavar="OTHER", help="the file of sample B")
     inputs.add_reading_options(parser, "weights", "per", "censored")
+    parser.add_argument(
+        "--sheets",
+        nargs=2,
+        metavar=("A", "B"),
+        help="compare two sheets of one workbook, or name the sheet of each of two",
+    )
     parser.add_argument("--by", metavar="COLUMN", help="compare groups of one file")
     parser.add_argument(
         "--groups",
@@ -55,6 +62,7 @@ def _check(args: argparse.Namespace) -> None:
     options.refuse(args, "control", ["groups"], "each says which groups to compare")
     unequal = ["weights", "per", "censored", "censored_at"]
     options.refuse(args, "shared_tail", unequal, "a shared tail takes only values and counts")
+    options.refuse(args, "sheets", ["sheet", "by"], "each says where the samples are")
     if args.by is not None:
         if args.other is not None:
             raise ValueError("Name two files, or one file and --by COLUMN, but not both.")
@@ -63,20 +71,23 @@ def _check(args: argparse.Namespace) -> None:
         return
     for flag in options.given(args, "groups", "control"):
         raise ValueError(f"--{flag} needs --by COLUMN, and one file.")
-    if args.other is None:
-        raise ValueError("Name two files, or one file and --by COLUMN.")
-    paths = (args.file, args.other)
+    if args.other is None and args.sheets is None:
+        raise ValueError("Name two files, or one file and --by COLUMN or --sheets A B.")
+    paths = (args.file, args.other or args.file)
     if paths == ("-", "-"):
         raise ValueError("Only one sample can come from standard input. Name a file for the other.")
-    if "-" not in paths and os.path.samefile(*paths):
-        raise ValueError("Both samples are the same file, but they must be independent.")
+    if "-" not in paths and os.path.samefile(*paths) and args.sheets is None:
+        raise ValueError(
+            "Both samples are the same file, but they must be independent. For two sheets of a "
+            "workbook, pass --sheets A B."
+        )
 
 
 def run(args: argparse.Namespace) -> None:
     from elkit._cli import contrasts
 
     if args.by is None:
-        a, b = (inputs.load_file(path, args) for path in (args.file, args.other))
+        a, b = _two_files(args)
         rest = columns.describe(args)
         contrasts.print_pair(f"A: {a.label}{rest}\nB: {b.label}{rest}", a, b, args)
         return
@@ -94,6 +105,21 @@ def run(args: argparse.Namespace) -> None:
     contrasts.print_arms(source, list(groups.values()), control, args)
 
 
+def _two_files(args: argparse.Namespace) -> list[Sample]:
+    if args.sheets is None:
+        return [inputs.load_file(path, args) for path in (args.file, args.other)]
+    samples = []
+    for path, sheet in zip((args.file, args.other or args.file), args.sheets, strict=True):
+        sample = inputs.load_file(path, argparse.Namespace(**vars(args) | {"sheet": sheet}))
+        samples.append(sample._replace(label=f"{sample.label}, sheet {quote(sheet)}"))
+    if samples[0].values.tobytes() == samples[1].values.tobytes():
+        raise ValueError(
+            "--sheets gives the same values twice, but the samples must be independent. Name two "
+            "different sheets of a workbook."
+        )
+    return samples
+
+
 def _two_groups(groups: dict[str, Sample], args: argparse.Namespace) -> list[Sample]:
     names = [inputs.find_group(name, groups) for name in args.groups or ()] or list(groups)
     if len(names) != 2:
@@ -104,4 +130,8 @@ def _two_groups(groups: dict[str, Sample], args: argparse.Namespace) -> list[Sam
         )
     if names[0] == names[1]:
         raise ValueError("--groups names one group twice. Name two different ones.")
+    if others := [
+        f"{quote(name)} ({len(g.values):,})" for name, g in groups.items() if name not in names
+    ]:
+        warn(f"--groups leaves out the rows with other labels: {listing(others)}.")
     return [groups[name] for name in names]

@@ -20,7 +20,7 @@ def estimate(values: Any, args: argparse.Namespace, p: Any = None, **model: Any)
         case "quantile":
             return elkit.quantile(values, p, **model)
         case "shortfall":
-            return elkit.expected_shortfall(values, p, **model)
+            return elkit.expected_shortfall(values, p, side=args.side, **model)
         case "layer":
             return elkit.expectation(
                 values, partial(_payment, args.attachment, args.limit), **model

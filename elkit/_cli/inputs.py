@@ -122,7 +122,8 @@ def _check_source(args: argparse.Namespace, beside: Sequence[str] = ()) -> None:
 def _request(args: argparse.Namespace, beside: Sequence[str]) -> Request:
     given = {field.name: getattr(args, field.name, None) for field in dataclasses.fields(Request)}
     further = (*columns.named(args), *beside)
-    return Request(**given | {"na": tuple(args.na or ()), "beside": further})  # type: ignore[arg-type]
+    given |= {"na": tuple(args.na or ()), "beside": further, "covariates": tuple(beside)}
+    return Request(**given)  # type: ignore[arg-type]
 
 
 def _row(text: str) -> int:

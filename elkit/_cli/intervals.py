@@ -8,7 +8,9 @@ import elkit
 from elkit._cli import baselines, columns, inputs, notes, options, output, pictures, records
 from elkit._cli.estimating import estimate, title
 from elkit._cli.records import Record
+from elkit._data import validation
 from elkit._files.request import Sample, quote
+from elkit._reports.reach import averaged_in_batch
 from elkit._reports.text import percent
 
 Page = tuple[Sample, elkit.Result]
@@ -79,6 +81,8 @@ def _run_table(args: argparse.Namespace) -> list[Page]:
         name = name.partition("% ")[2] if len(args.p) > 1 else name
         by = "" if args.by is None else f" by {quote(args.by)}"
         heading = f"The {name}{by}, with {records.interval_name(args)}s"
+        if args.command == "shortfall":
+            heading += f"\n{averaged_in_batch(validation.side(args.side))}"
         print(f"Data: {label}{columns.describe(args)}", heading, *_blocks(rows, args), sep="\n\n")
     return list(pages.values())
 

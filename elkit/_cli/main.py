@@ -5,6 +5,7 @@ Until a command runs, nothing imports NumPy or JAX, so that help and mistakes ar
 
 import argparse
 import contextlib
+import contextvars
 import gc
 import importlib
 import io
@@ -18,6 +19,7 @@ from typing import Any, NoReturn
 import elkit
 from elkit._cli.options import UsageError
 from elkit._cli.output import tell
+from elkit._cli.wording import FLAGS_IN_USE
 from elkit._errors import ConvergenceError, ElkitWarning
 
 # Modules of elkit._cli, in the order of the help. Each has `add_command(subparsers)`.
@@ -98,6 +100,10 @@ def program() -> int:
 
 def main(argv: Sequence[str] | None = None, *, owns_process: bool = False) -> int:
     """Run one command and return its exit code."""
+    return contextvars.copy_context().run(_main, argv, owns_process)
+
+
+def _main(argv: Sequence[str] | None, owns_process: bool) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         # A console in a legacy code page has no Greek letters.
         sys.stdout.reconfigure(errors="backslashreplace")
@@ -136,6 +142,7 @@ def _run(argv: Sequence[str] | None, owns_process: bool) -> int:
     if args.command is None:
         parser.print_help(sys.stderr)
         return BAD_USAGE
+    FLAGS_IN_USE.set(vars(args))
     for check in args.checks:
         check(args)
     with warnings.catch_warnings(), contextlib.ExitStack() as stack:

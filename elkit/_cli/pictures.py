@@ -72,12 +72,15 @@ def _return_levels(sample: Sample, result: Any, args: argparse.Namespace) -> Any
     from elkit._plots.style import GUIDE, finish
 
     values, further = columns.arguments(sample, args)
-    asked = [1 / (1 - p) for p in args.p if p is not None]
+    asked, size = [1 / (1 - p) for p in args.p if p is not None], result.k or args.k
+    if is_left := getattr(args, "side", None) == "left":
+        values, asked, size = -values, [1 / p for p in args.p], result.m or args.m
+        further.pop("censored", None)  # those values lie at the other end
     if asked and not 2 <= min(asked) <= max(asked) <= result.n:
         further["periods"] = np.geomspace(min(2, *asked), max(result.n / 2, *asked), 80)
     axes = elkit.plot.return_levels(
         values,
-        result.k or args.k,
+        size,
         **further,
         tail=options.tail_model(args),
         confidence_level=args.level,
@@ -90,6 +93,6 @@ def _return_levels(sample: Sample, result: Any, args: argparse.Namespace) -> Any
         span = np.clip([args.attachment, args.attachment + (args.limit or np.inf)], *ends)
         axes.axhspan(*span, color=GUIDE, alpha=0.15, linewidth=0, label="the layer")
         axes.set_ylim(ends)
-    finish(axes, axes.get_xlabel(), axes.get_ylabel())
+    finish(axes, axes.get_xlabel(), axes.get_ylabel() + " of −x" * is_left)
     axes.set_title(for_plot(sample.label))
     return axes.figure

@@ -66,12 +66,19 @@ def add_command(subparsers: options.Subparsers) -> None:
     shortfall = new(
         "shortfall",
         summary="estimate the expected shortfall, with an interval",
-        details="That is the mean of the values beyond the quantile. It is finite only if the "
-        "right tail's index is above 1.",
+        details="That is the mean of the values above the quantile, or with --side left of those "
+        "below it. It is finite only if that tail's index is above 1.",
         examples=[
             "elkit shortfall --dataset danish --p 0.99",
             "elkit shortfall claims.csv --column loss --p 0.975 --by line --json",
+            "elkit shortfall returns.csv --p 0.01 --side left",
         ],
+    )
+    shortfall.add_argument(
+        "--side",
+        choices=("right", "left"),
+        default="right",
+        help="average the values above the quantile (right, the default) or below it (left)",
     )
     for parser in (quantile, shortfall):
         parser.add_argument(

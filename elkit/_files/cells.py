@@ -10,6 +10,12 @@ MISSING = frozenset(
     | {"#n/a", "#na", "<na>", "(blank)", "(null)", r"\n", "."}
     | {"n.a", "n/d", "n.d.", "not available", "not applicable", "no data", "..", "(x)", "[x]"}
 )
+# The last three pairs are what spreadsheets write in German, French and Spanish.
+TRUTHS = {
+    word: value
+    for pair in "true/false yes/no y/n t/f wahr/falsch vrai/faux verdadero/falso".split()  # noqa: SIM905
+    for word, value in zip(pair.split("/"), (1.0, 0.0), strict=True)
+}
 # A workbook's formula that has no result stands as its text, after this.
 UNSAVED = "formula ="
 
@@ -116,6 +122,10 @@ def is_number(cell: str) -> bool:
     """Is the cell a number, whatever the rest of its column holds?"""
     number = parse(cell)
     return number is not None and not number.may_be_measure
+
+
+def is_truth(cell: str) -> bool:
+    return cell.strip().lower() in TRUTHS
 
 
 def is_missing(cell: str, more: tuple[str, ...] = ()) -> bool:

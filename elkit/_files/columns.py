@@ -86,6 +86,7 @@ def value_column(table: Table, request: Request, named: Named) -> Column:
         return others[0]
     # A column with many bad cells still counts as a rival.
     numeric = [column for column in others if _holds_numbers(column, request)]
+    numeric = numeric or [column for column in others if _holds_truths(column, request)]
     if len(numeric) > 1:
         # pandas and R write row numbers in a first column without a name.
         has_names = any(column.name for column in others)
@@ -130,6 +131,12 @@ def _holds_numbers(column: Column, request: Request) -> bool:
         if present:
             return sum(map(_may_be_number, present)) >= len(present) / 5
     return False
+
+
+def _holds_truths(column: Column, request: Request) -> bool:
+    texts = pc.unique(column.cells)[:SAMPLED_CELLS].to_pylist() if column.is_text else []
+    present = [cell for cell in texts if not cells.is_missing(cell, request.na)]
+    return bool(present) and all(map(cells.is_truth, present))
 
 
 def _may_be_number(cell: str) -> bool:

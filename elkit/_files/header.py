@@ -1,6 +1,7 @@
 """Where the data start: under a row of names, under a title, or at the very top."""
 
 import re
+from itertools import count
 from statistics import median_high
 from typing import NamedTuple
 
@@ -58,8 +59,8 @@ def drop_repeated_header(table: Table, header: Row) -> Table:
     named = [
         (column, cell) for column, cell in zip(table.columns, header, strict=True) if column.name
     ]
-    words = [(column, cell) for column, cell in named if not cells.is_number(cell)]
-    # Other names that are all numbers could as well be a row of data.
+    words = [(c, cell) for c, cell in named if not (cells.is_number(cell) or cells.is_truth(cell))]
+    # Other names that are all numbers, or a yes or a no, could as well be a row of data.
     is_distinct = words or not header[0].strip() or all(YEAR.fullmatch(c.name) for c, _ in named)
     if not named or not is_distinct:
         return table
@@ -131,9 +132,17 @@ class _Head:
             or _NEARLY_NUMBER.fullmatch(cell.strip())
         )
 
+    def _is_answer(self, cell: str, position: int) -> bool:
+        """Is this a yes or a no in a column of them? A lone y or n is more likely its name."""
+        if not cells.is_truth(cell):
+            return False
+        column = _filled([row[position] for row in self.rows if position < len(row)])
+        is_among_others = 2 * sum(map(cells.is_truth, column)) > len(column)
+        return is_among_others and (len(cell.strip()) > 1 or column.count(cell.strip()) > 1)
+
     def _could_be_names(self, row: Row) -> bool:
         if not self.numeric:
-            return any(map(self._is_word, row))
+            return any(map(self._is_word, row)) and not any(map(self._is_answer, row, count()))
         over_numbers = [p for p in self.numeric if p < len(row) and self._is_word(row[p])]
         # A lone word over the first of several columns is a title.
         lone = len(_filled(row)) == 1 and self.width > 1 and bool(row[0].strip())

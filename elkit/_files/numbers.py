@@ -3,6 +3,7 @@
 import contextlib
 import re
 from collections import Counter
+from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
@@ -22,7 +23,7 @@ PLAIN = r"^-?[0-9]+(\.[0-9]+)?([eE][-+]?[0-9]+)?$"
 MAYBE_THOUSANDS = r"^-?[1-9][0-9]{0,2}\.[0-9]{3}$"
 REPORTED_CELLS = 5
 CELLS_AT_ONCE = 2**17
-TRUTHS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+PLAIN_TRUTHS = ("true", "false", "yes", "no")
 DURATION = re.compile(r"-?(\d+ days?,? )?\+?\d+:\d\d(:\d\d)?(\.\d+)?|-?\d+ days?")
 DURATION_CURE = (
     "Convert durations to numbers in one unit, such as seconds, and save the file again."
@@ -33,14 +34,14 @@ FORMULA_CURE = (
 )
 
 
-def read_numbers(table: Table, column: Column, request: Request) -> Floats:
-    """One float for each row, and NaN for a missing value."""
+def read_numbers(table: Table, column: Column, request: Request, if_text: str = "") -> Floats:
+    """One float for each row, and NaN for a missing value. `if_text` is a cure for categories."""
     if column.kind is not None:
         cure = DURATION_CURE if column.kind == "durations" else "Choose another column."
         raise ValueError(f"Column {column.title} holds {column.kind}, not numbers. {cure}")
     values = _read_clean(column, request)
     if values is None:
-        values = _read_written(table, column, request)
+        values = _read_written(table, column, request, if_text)
     if codes := _missing_codes(column, request):
         values = np.where(np.isin(values, codes), np.nan, values)
     if (infinite := np.flatnonzero(np.isinf(values))).size:
@@ -51,16 +52,33 @@ def read_numbers(table: Table, column: Column, request: Request) -> Floats:
     return values
 
 
-def read_numbers_or_truths(table: Table, column: Column, request: Request) -> Floats:
-    """As `read_numbers`, with true and yes as 1, and false and no as 0."""
-    if not column.is_text or column.kind not in (None, "booleans"):
-        return read_numbers(table, column, request)
-    words = [word for word in TRUTHS if not cells.is_missing(word, request.na)]
-    texts = pc.ascii_lower(pc.utf8_trim_whitespace(column.cells))
-    found = pc.index_in(texts, pa.array(words, pa.string()))
-    rest = replace(column, cells=pc.if_else(found.is_valid(), "nan", column.cells), kind=None)
-    truths = pa.array([TRUTHS[word] for word in words], pa.float64()).take(found).to_numpy()
-    return np.where(np.isnan(truths), read_numbers(table, rest, request), truths)
+def read_numbers_or_truths(
+    table: Table, column: Column, request: Request, *, is_further: bool = False, if_text: str = ""
+) -> Floats:
+    """As `read_numbers`, with true, yes and the like as 1, and false and no as 0.
+
+    Among numbers, "no" or "N" may as well mean that a value is missing. So only a further column
+    may mix the two, and short words only with 0 and 1.
+    """
+    try:
+        return read_numbers(table, column, request, if_text)
+    except ValueError:
+        if not column.is_text or column.kind not in (None, "booleans"):
+            raise
+
+    def read(words: Collection[str]) -> tuple[Floats, Floats]:
+        """The rows that hold one of these words, and the others, each with NaN for the rest."""
+        words = [word for word in words if not cells.is_missing(word, request.na)]
+        texts = pc.ascii_lower(pc.utf8_trim_whitespace(column.cells))
+        found = pc.index_in(texts, pa.array(words, pa.string()))
+        rest = replace(column, cells=pc.if_else(found.is_valid(), "nan", column.cells), kind=None)
+        truths = pa.array([cells.TRUTHS[word] for word in words], pa.float64()).take(found)
+        return truths.to_numpy(), read_numbers(table, rest, request, if_text)
+
+    truths, numbers = read(cells.TRUTHS)
+    if not np.isin(numbers[~np.isnan(numbers)], (0, 1) if is_further else ()).all():
+        truths, numbers = read(PLAIN_TRUTHS if is_further else ())
+    return np.fmin(truths, numbers)
 
 
 def _missing_codes(column: Column, request: Request) -> list[float]:
@@ -116,7 +134,7 @@ def _to_floats(array: pa.ChunkedArray) -> Floats:
     return values
 
 
-def _read_written(table: Table, column: Column, request: Request) -> Floats:
+def _read_written(table: Table, column: Column, request: Request, if_text: str) -> Floats:
     texts = pc.utf8_trim_whitespace(column.cells)
     plain = pc.match_substring_regex(texts, PLAIN)
     point = np.array(pc.if_else(plain, texts, "nan").cast(pa.float64()).to_numpy())
@@ -150,14 +168,17 @@ def _read_written(table: Table, column: Column, request: Request) -> Floats:
         if number.may_be_measure:
             doubtful.setdefault(number.multiplier, index)
     if bad:
-        raise ValueError(_describe_bad_cells(table, column, bad))
+        has_numbers = not np.isnan(np.fmax(point, comma)).all()
+        raise ValueError(_describe_bad_cells(table, column, bad, has_numbers, if_text))
     _check_multipliers(table, column, multipliers, doubtful, is_money=bool(units.keys() - {"%"}))
     values = _settle_decimal_mark(table, column, request, point, comma, set(units))
     _check_units(table, column, units, unit_counts["%"] == np.count_nonzero(~np.isnan(values)))
     return values
 
 
-def _describe_bad_cells(table: Table, column: Column, bad: list[int]) -> str:
+def _describe_bad_cells(
+    table: Table, column: Column, bad: list[int], has_numbers: bool, if_text: str
+) -> str:
     shown = listing([_cell(table, column, index) for index in bad[:REPORTED_CELLS]])
     count = "over 1,000" if len(bad) > 1000 else len(bad)
     what = "a cell that is not a number" if count == 1 else f"{count} cells that are not numbers"
@@ -168,8 +189,11 @@ def _describe_bad_cells(table: Table, column: Column, bad: list[int]) -> str:
         cure = DURATION_CURE
     elif first in ("-", "–", "—"):
         cure = f"If the dash means missing, pass --na={first}; if it means zero, write 0."
+    elif not has_numbers and len(set(map(column.text, bad))) > 1:
+        cure = if_text or "It holds text, so name another column."
     else:
-        cure = "Correct the file, or pass --na TEXT for text that means a missing value."
+        cure = f"Correct the file, or pass --na TEXT for text that means a missing value. {if_text}"
+        cure = cure.rstrip()
         at_top = bad[0] < 10 and not any(cells.is_number(column.text(i)) for i in range(bad[0]))
         if at_top and not table.is_typed:
             cure += " If that row is part of the header, pass --header ROW."

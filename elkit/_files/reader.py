@@ -2,7 +2,6 @@
 
 import contextlib
 import functools
-import re
 import unicodedata
 from collections import Counter
 from collections.abc import Iterator
@@ -20,15 +19,16 @@ from elkit._files.columns import named_columns, value_column
 from elkit._files.delimited import read_delimited
 from elkit._files.frequencies import counts_hint
 from elkit._files.merged import unmerge_labels, unmerge_values
-from elkit._files.numbers import FORMULA_CURE, read_numbers, read_numbers_or_truths
+from elkit._files.numbers import FORMULA_CURE, read_numbers_or_truths
 from elkit._files.parquet import read_parquet
 from elkit._files.request import MAX_GROUPS, Request, Sample, listing, quote, row_list, warn
 from elkit._files.table import Column, Table
 from elkit._files.totals import find_totals
 from elkit._files.workbook import read_workbook
-from elkit._text import for_terminal
+from elkit._text import for_terminal, natural_order
 
 NO_GROUP = "(blank)"
+FACTOR_CURE = "If it holds categories, name it with --factor in place of --on."
 # The flags that each format has no use for.
 IDLE_FLAGS = {
     "text": ("sheet",),
@@ -94,8 +94,13 @@ def _read(path: str, request: Request) -> _Reading:
     named = named_columns(table, request)
     column = unmerge_values(table, value_column(table, request, named))
     further = {name: unmerge_values(table, c, down=True) for name, c in named.beside.items()}
-    values = read_numbers(table, column, request)
-    beside = {name: read_numbers_or_truths(table, c, request) for name, c in further.items()}
+    values = read_numbers_or_truths(table, column, request)
+    beside = {
+        name: read_numbers_or_truths(
+            table, c, request, is_further=True, if_text=FACTOR_CURE * (name in request.covariates)
+        )
+        for name, c in further.items()
+    }
 
     gaps = {column: np.isnan(values)} | {c: np.isnan(beside[name]) for name, c in further.items()}
     for each, gap in gaps.items():
@@ -171,7 +176,7 @@ def _group_codes(by: Column, rows: NDArray[np.intp]) -> tuple[list[str], NDArray
             f"{MAX_GROUPS:,} groups. Give --by a column of categories."
         )
     tidied = [cells.tidy(text) or NO_GROUP for text in distinct.to_pylist()]
-    code = {name: number for number, name in enumerate(sorted(set(tidied), key=_natural))}
+    code = {name: number for number, name in enumerate(sorted(set(tidied), key=natural_order))}
     spellings = Counter(map(_loosely, code))
     if alike := [quote(name) for name in code if spellings[_loosely(name)] > 1]:
         warn(
@@ -184,10 +189,3 @@ def _group_codes(by: Column, rows: NDArray[np.intp]) -> tuple[list[str], NDArray
 
 def _loosely(name: str) -> str:
     return unicodedata.normalize("NFKC", name).casefold().strip("\"'“”‘’ ").rstrip(".,;:")
-
-
-def _natural(name: str) -> tuple[list[str], str]:
-    """A sort key that puts `Week 2` before `week 10`."""
-    return [
-        part.zfill(20) if part.isdecimal() else part for part in re.split(r"(\d+)", name.casefold())
-    ], name

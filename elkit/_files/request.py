@@ -32,6 +32,7 @@ class Request:
     na: tuple[str, ...] = ()
     totals: Literal["drop", "keep"] | None = None
     beside: tuple[str, ...] = ()  # further numeric columns, by name or position
+    covariates: tuple[str, ...] = ()  # those of them for which --factor is another way
 
 
 class Sample(NamedTuple):

@@ -113,6 +113,7 @@ def _choose_sheet(sheets: list[Any], request: Request) -> Any:
             if sheet.sheet_state == "visible"
         }
     fit = [sheet for sheet, head in heads.items() if any(map(cells.is_number, head))]
+    fit = fit or [sheet for sheet, head in heads.items() if any(map(cells.is_truth, head))]
     for name in (request.column, *request.beside):
         if name is not None and not name.isdecimal():
             key = cells.name_key(name)
