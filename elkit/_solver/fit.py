@@ -79,6 +79,7 @@ def fit(equations: Equations, sample: Sample) -> Fit:
         ends=ends,
         edge_costs=jnp.array([tail.edge_loss for tail in tails], float),
         on_edge=jnp.array([~tail.exists for tail in fits], bool),
+        collinear=local.collinear,
         defect=jnp.select(list(defects.values()), [int(code) for code in defects], 0),
         quadrature_error=jnp.array(errors, float),
     )

@@ -47,6 +47,7 @@ class Fit(NamedTuple):
     ends: Array  # for each tail, θ at three positions ever nearer its edge
     edge_costs: Array  # the least value with that tail on its edge, less `base`
     on_edge: Array
+    collinear: Array  # for each tail, whether its rows leave out some mixture of the equations
     defect: Array  # a code from `fit`, if the equations are unusable
     quadrature_error: Array
 
@@ -102,6 +103,17 @@ class Problem(NamedTuple):
             for tail in part.sample.tails
         ]
         return np.array(flags, bool)
+
+    @property
+    def horizons(self) -> Array:
+        """For each tail, the greatest first coordinate that a search gives it.
+
+        If its rows are collinear, the condition of λ's Hessian is the square of that coordinate, so
+        the digits run out sooner.
+        """
+        farthest = jnp.array([tail.coordinates.horizon for tail in self.tails], float)
+        sooner = jnp.maximum(1e-3 * farthest, self.home()[np.array(self.firsts, int)])
+        return jnp.where(self.joined(lambda fit: fit.collinear), sooner, farthest)
 
     @property
     def held(self) -> Array:

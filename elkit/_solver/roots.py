@@ -27,6 +27,7 @@ class Linearised(NamedTuple):
     by_theta: Array
     largest: Array  # the greatest |g| of any row
     middle_is_finite: Array
+    collinear: Array  # for each tail, whether its rows leave out some mixture of the equations
 
 
 def peak(sample: Sample, deviation: Support) -> Array:
@@ -40,6 +41,14 @@ def peak(sample: Sample, deviation: Support) -> Array:
     for in_tail in each.tails:
         largest = jnp.maximum(largest, in_tail)
     return jnp.where(largest == 0, 1.0, largest)
+
+
+def _is_collinear(weights: Array, g: Array) -> Array:
+    """Whether a tail's rows make the equations that they enter proportional, as in one category."""
+    if len(g) == 1 or g.shape[1] == 1:
+        return jnp.array(False)
+    products = jnp.sum(g[:, None] * g[None] * weights[None, None], axis=2)
+    return algebra.is_singular(products + jnp.diag(1.0 * (jnp.diagonal(products) == 0)))
 
 
 def linearise(
@@ -68,6 +77,9 @@ def linearise(
         by_theta=by_theta,
         largest=1 / size,
         middle_is_finite=jnp.all(jnp.isfinite(deviation.middle)),
+        collinear=jnp.array(
+            list(map(_is_collinear, likelihood.counts(sample).tails, scaled.tails)), bool
+        ),
     )
 
 

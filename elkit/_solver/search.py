@@ -81,9 +81,8 @@ class _Task(NamedTuple):
         """Which tails a solution holds at their horizons, against a pull toward their edges."""
         problem = self.problem
         firsts = np.array(problem.firsts, int)
-        horizons = jnp.array([tail.coordinates.horizon for tail in problem.tails])
         edged = jnp.isfinite(problem.joined(lambda fit: fit.edge_costs))
-        return edged & (found.point[firsts] >= horizons) & (found.pull[firsts] < -least)
+        return edged & (found.point[firsts] >= problem.horizons) & (found.pull[firsts] < -least)
 
     def has_turned(self, found: newton.Solution) -> Array:
         """Whether a tail that can turn carries the target, and only its horizon stops it."""
@@ -219,6 +218,11 @@ def _next(task: _Task, state: _Progress, found: newton.Solution) -> _Progress:
     )
 
 
+def _within_horizons(problem: Problem, region: newton.Region) -> newton.Region:
+    horizons = region.upper.at[np.array(problem.firsts, int)].set(problem.horizons)
+    return region._replace(upper=jnp.where(region.horizon, horizons, region.upper))
+
+
 def search(
     problem: Problem,
     goal: Array,
@@ -235,7 +239,7 @@ def search(
     """
     problem, goal, rise = jax.lax.stop_gradient((problem, goal, rise))
     spread, home, count = problem.spread(), problem.home(), problem.positions
-    region, held = problem.region(spread), problem.target.held
+    region, held = _within_horizons(problem, problem.region(spread)), problem.target.held
     reach = jnp.minimum(FAR * spread.error, 1e300)
     destination = jnp.append(
         home[:count], jnp.clip(goal, spread.centre - reach, spread.centre + reach)
