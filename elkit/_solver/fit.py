@@ -24,6 +24,7 @@ from elkit._tails.coordinates import Box
 _ENDS = np.array([1e3, 1e6, 1e9])  # first coordinates of a tail that nears its edge
 _DIVERGING = np.array([1e20, 1e40, 1e60])  # standard errors, for a θ that is known to diverge there
 _ON_EDGE = 1e5
+_ROUNDING = 4e-15  # of a correlation
 
 
 class Defect(IntEnum):
@@ -166,7 +167,9 @@ def _spread(
     length = jnp.sqrt(jnp.diagonal(total))
     lengths = jnp.outer(length, length)
     stacked = jnp.array(shares, float).reshape(len(tails), *total.shape) / lengths[None]
-    spread = Spread(centre, length / size, total / lengths, stacked)
+    # A tail near its edge swamps the rest. What it leaves alone must not get an error of zero.
+    correlation = total / lengths + _ROUNDING * jnp.eye(len(total))
+    spread = Spread(centre, length / size, correlation, stacked)
     return spread, algebra.is_singular(algebra.product(slopes.T, slopes))
 
 

@@ -146,11 +146,19 @@ def _model(
     )
 
 
-def _beyond_horizons(model: _Model, at_horizon: Array) -> Array:
-    """What is left to gain past the horizons, where the objective goes as a/t + bt."""
-    falling, pull = jnp.abs(model.stiffness) / 2, jnp.clip(model.pull, -SLIGHT, 0.0)
+def _beyond_horizons(model: _Model, at_horizon: Array) -> tuple[Array, Array]:
+    """What is left to gain past the horizons, where the objective goes as a/t + bt, and the pulls.
+
+    A pull of any size counts as slight if a/t accounts for it, since the gain is then just a/t.
+    """
+    falling = jnp.abs(model.stiffness) / 2
+    accounted = at_horizon & (jnp.abs(falling + model.pull) < SLIGHT * jnp.minimum(falling, 1e-2))
+    pull = jnp.where(accounted, model.pull, jnp.clip(model.pull, -SLIGHT, 0.0))
     gain = (jnp.sqrt(falling) - jnp.sqrt(jnp.maximum(falling + pull, 0.0))) ** 2
-    return jnp.sum(jnp.where(at_horizon, jnp.minimum(gain, -pull), 0.0))
+    return (
+        jnp.sum(jnp.where(at_horizon, jnp.minimum(gain, -pull), 0.0)),
+        jnp.where(accounted, jnp.maximum(model.pull, -SLIGHT), model.pull),
+    )
 
 
 def _to_height(rise: Array, slope: Array, curvature: Array) -> Array:
@@ -234,7 +242,7 @@ class WalkingNewton(base.IterativeSolver):
             local, toward, ~walk.held & (lower < upper), outward, state.radius, self.bounded
         )
 
-        beyond = _beyond_horizons(model, self.region.horizon & (outward > 0))
+        beyond, pull = _beyond_horizons(model, self.region.horizon & (outward > 0))
         bottom = local.value - model.gain / 2 - beyond
         sound = jnp.isfinite(bottom + jnp.sum(model.newton + model.direction))
         accept = sound & (local.value <= state.ceiling + local.noise)
@@ -277,7 +285,7 @@ class WalkingNewton(base.IterativeSolver):
             converged=converged,
             arrived=arrived,
             blocked=jnp.where(settled, blocked, state.best.blocked),
-            pull=model.pull,
+            pull=pull,
             visited=point,
             extra=local.extra,
         )

@@ -19,11 +19,13 @@ def test_a_refund_that_drives_the_mean_is_named_with_the_sample_mean_and_the_cur
         result = elkit.mean(x)
     assert sign * result.estimate < 0 < sign * x.mean()
     assert result.status == "ok"
-    assert f"sample mean is {x.mean():.4g}" in " ".join(str(result).split())
 
 
 @pytest.mark.slow
-def test_the_cure_works_and_is_quiet():
+def test_the_summary_repeats_it_and_the_cure_is_quiet():
+    with pytest.warns(elkit.ElkitWarning):
+        summary = " ".join(str(elkit.mean(SALES)).split())
+    assert f"sample mean is {SALES.mean():.4g}" in summary
     assert elkit.mean(SALES, tail="robust").estimate == pytest.approx(SALES.mean())
 
 

@@ -98,6 +98,28 @@ def test_a_group_with_no_row_in_the_tail_is_untouched_by_its_edge(link):
     np.testing.assert_allclose(result.profile(0).confidence_interval(), wanted, rtol=1e-6)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::elkit.ElkitWarning")
+@pytest.mark.parametrize("seed", range(6))
+def test_nor_does_a_long_tail_take_that_group_to_infinity(seed):
+    rng, treated = np.random.default_rng(seed), np.arange(5000) >= 1000
+    y = np.where(treated, 5 * rng.random(5000) ** (-1 / 0.7), rng.uniform(1, 5, 5000))
+    intercept = elkit.regression(y, np.column_stack([np.ones(5000), treated]), 1000, 0).profile(0)
+    owen = elkit.mean(y[~treated], 0, 0)
+    assert intercept.estimate == pytest.approx(owen.estimate, rel=1e-4)
+    np.testing.assert_allclose(
+        intercept.confidence_interval(), owen.confidence_interval(), rtol=1e-5
+    )
+
+
+@pytest.mark.slow
+def test_a_far_ratio_that_the_edge_reaches_has_a_smooth_statistic():
+    ratio = elkit.compare(*(1.1 + np.random.default_rng(0).pareto(2, (2, 500)))).ratio
+    near, middle, far = ratio.statistic([300, 1000, 1e4 / 3])
+    assert near < middle < far
+    assert middle == pytest.approx((near + far) / 2, rel=1e-3)  # it grows as the logarithm
+
+
 @pytest.fixture
 def study(monkeypatch):
     monkeypatch.syspath_prepend(EXAMPLES / "studies")

@@ -201,6 +201,7 @@ def equation_4_15(case):
 def test_a_users_form():
     check = elkit.verify(X, 0.3, **RIGHT, closed_form=equation_4_15)
     assert check.passed
+    assert check
     assert list(rows(check, "user")) == [("", "c_right")]
 
 
@@ -237,6 +238,7 @@ def test_a_users_form_cannot_pass_by_nan_or_by_changing_the_optimum():
     check = elkit.verify(X, 0.3, **RIGHT, closed_form=overwrite)
     user = [(row.quantity, row.agrees) for row in check.comparisons if row.form == "user"]
     assert user == [("weights[7]", False), ("lambda2", False)]
+    assert not check
 
 
 @pytest.mark.slow
