@@ -9,7 +9,7 @@ import numpy as np
 
 from elkit._arrays import Array
 from elkit._data import validation
-from elkit._data.sources import DeviceSource
+from elkit._data.sources import DeviceSource, static_names
 from elkit._precision import float64
 from elkit._pure.source import Measure, Merge
 
@@ -50,13 +50,11 @@ class ShardedSource(DeviceSource):
         width: int = 0,
         **fixed: Any,
     ) -> Any:
-        # Flags and sizes shape the program. A functional may hold arrays, so it is an argument.
-        options = tuple(item for item in fixed.items() if np.isscalar(item[1]))
-        given = {name: value for name, value in fixed.items() if not np.isscalar(value)}
+        options = tuple((name, fixed.pop(name)) for name in static_names(fixed))
         pieces = [shard.data for shard in self._data.addressable_shards if not shard.replica_id]
         with float64():
             # All the devices start before any is waited for.
-            parts = [_measured(piece, (rows, each), given, measure, options) for piece in pieces]
+            parts = [_measured(piece, (rows, each), fixed, measure, options) for piece in pieces]
             return reduce(merge, jax.tree.map(np.array, parts))
 
     def gather(self, rows: Array) -> Array | None:

@@ -74,6 +74,11 @@ class HostSource:
         return self._block(rows, slice(None))
 
 
+def static_names(fixed: dict[str, Any]) -> tuple[str, ...]:
+    """Flags and sizes shape a program. A functional may hold arrays, so it is an argument."""
+    return tuple(name for name, value in fixed.items() if np.isscalar(value))
+
+
 @cache
 def _compiled(measure: Measure, fixed: tuple[str, ...]) -> Measure:
     def on_rows(data: Array, rows: Array, *each: Array, **options: Any) -> Any:
@@ -100,7 +105,7 @@ class DeviceSource:
         width: int = 0,
         **fixed: Any,
     ) -> Any:
-        kernel = _compiled(measure, tuple(fixed))
+        kernel = _compiled(measure, static_names(fixed))
         with float64():
             return devices.in_chunks(
                 lambda chunk: kernel(self._data, *chunk, **fixed),

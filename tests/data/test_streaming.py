@@ -135,6 +135,17 @@ def test_long_samples_on_a_device_fall_back_on_panels(monkeypatch):
     np.testing.assert_allclose(np.vecdot(middle.weights, np.log(middle.values)), expected, 1e-12)
 
 
+def test_a_function_that_holds_arrays_is_measured_on_a_device():
+    x, options = FRECHET.reshape(2, -1), {"k": 20, "m": 0, "axis": 1}
+    functional = elkit.expectation(x[0], jnp.log, k=20, m=0)._fitted.equations.functional
+    prepared = prepare(x, **options, tail=elkit.Pareto(), nan_policy="raise", growth={1: 0, -1: 0})
+    with float64():
+        prepared = dataclasses.replace(prepared, source=DeviceSource(jnp.asarray(x), (2,)))
+    middle = middles.Middles(prepared, functional, 1).quick(np.arange(2))
+    expected = np.log(np.sort(x)[:, :-20]).sum(axis=1)
+    np.testing.assert_allclose(np.vecdot(middle.weights, middle.values), expected, 1e-9)
+
+
 @pytest.mark.parametrize("axis", [0, 1, None])
 def test_batches(mapped, axis):
     x = np.moveaxis(FRECHET.reshape(250, 2, 2), 0, axis or 0)
