@@ -16,12 +16,12 @@ from elkit._model.targets import Components
 from elkit._pytrees import pytree
 from elkit._solver import algebra, implicit, newton, roots
 from elkit._solver.answers import differentiable
-from elkit._solver.problem import Fit, Part, Problem, Spread
+from elkit._solver.problem import STRIDE, Fit, Part, Problem, Spread
 from elkit._solver.search import search
 from elkit._solver.tail_fit import TailFit, fit_tail
 from elkit._tails.coordinates import Box
 
-_ENDS = np.array([1e3, 1e6, 1e9])  # first coordinates of a tail that nears its edge
+_ENDS = STRIDE ** np.arange(1, 4)  # first coordinates of a tail that nears its edge
 _DIVERGING = np.array([1e20, 1e40, 1e60])  # standard errors, for a θ that is known to diverge there
 _ON_EDGE = 1e5
 _ROUNDING = 4e-15  # of a correlation

@@ -22,6 +22,7 @@ from elkit._solver import algebra, multiplier, newton
 from elkit._solver.tail_fit import TailFit
 from elkit._tails.coordinates import Box
 
+STRIDE = 1e3  # the ratio of one position to the last, among the `ends` of a tail
 _WIDTH = 3.0  # standard errors of θ, in a step of length one
 
 
@@ -62,8 +63,10 @@ def divergence(ends: Array, error: Array) -> Array:
     """The sign with which quantities diverge, or zero, from their values at a tail's `ends`."""
     xp = namespace(ends)
     before, last = ends[..., 1, :] - ends[..., 0, :], ends[..., 2, :] - ends[..., 1, :]
-    # Rounding grows with the position, so the last step must be a thousand times as clear.
-    moves = xp.maximum(xp.abs(before), 1e-3 * xp.abs(last)) > 1e-5 * error[..., None, :]
+    # Rounding grows with the position, so the last step must be clearer by as much.
+    moves = xp.maximum(xp.abs(before), xp.abs(last) / STRIDE) > 1e-5 * error[..., None, :]
+    # Steps in proportion to the position are no rounding, however small beside the error.
+    moves |= xp.abs(last - STRIDE * before) < 1e-4 * xp.abs(last)
     diverges = (xp.abs(last) > 0.9 * xp.abs(before)) & moves
     return xp.where(diverges, xp.sign(last), 0.0)
 

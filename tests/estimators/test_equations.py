@@ -173,13 +173,14 @@ def test_x_minus_theta_is_the_mean(alpha):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("scale", [1e5, 1e10])
+@pytest.mark.parametrize("scale", [1e5, 1e10, 1e13])
 def test_opposed_tails_of_unlike_scale_cancel_at_the_cost_of_their_edges(scale):
     left = np.sort(pareto(3.0, 60))
     x = np.r_[scale * pareto(0.7, 60), -left]
     result = quietly(elkit.estimating_equations, x, lambda x, theta: x - theta, 0, 15, 15)
     hill = np.log(left[-15:] / left[-15]).mean()  # the right tail is on its edge already
-    assert result.statistic(-100) == pytest.approx(30 * (hill - 1 - np.log(hill)), rel=1e-9)
+    cost = 30 * (hill - 1 - np.log(hill))
+    assert result.statistic([-100, -scale]) == pytest.approx(cost, rel=1e-9)
 
 
 @pytest.mark.slow

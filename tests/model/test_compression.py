@@ -23,6 +23,7 @@ HOSTILE = {
 
 @pytest.mark.parametrize("name", HOSTILE)
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The smallest value.*on a side with no tail")
 def test_hostile_middles(name):
     x = HOSTILE[name]
     result, oracle = elkit.mean(x, k=25, m=0), BruteForce(x, k=25, m=0)
