@@ -59,11 +59,13 @@ class ScalarResult(ComponentsResult):
         return self._title
 
     def _plain_estimate(self, row: int) -> float:
-        """The equation is linear in θ, so its sums at 0 and at 1 give its root."""
+        """The equation is linear in θ, so its sums at two values give its root."""
         equations: Any = self._fitted.equations
         values, counts, covariates = self._fitted.observed(row)
-        at_zero, at_one = (counts @ equations.at(values, theta, covariates) for theta in (0.0, 1.0))
-        return rescale(np.array(at_zero / (at_zero - at_one)), self._bits[row, 0]).item()
+        at_zero = counts @ equations.at(values, 0.0, covariates)
+        step = 1 + abs(at_zero)  # a shorter one could be lost beside the outlier
+        slope = (counts @ equations.at(values, step, covariates) - at_zero) / step
+        return rescale(np.array(-at_zero / slope), self._bits[row, 0]).item()
 
 
 class QuotientResult(ScalarResult):

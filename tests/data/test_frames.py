@@ -67,7 +67,7 @@ def test_a_stated_order_is_kept_and_a_missing_category_is_nan(column):
 def test_a_regression_on_a_categorical_is_the_one_on_its_indicators():
     result = elkit.regression(Y, pd.DataFrame({"one": 1, "z": pd.Categorical(ZONE // 7)}), **TAILS)
     plain = elkit.regression(Y, np.column_stack([np.ones(N), ZONE == 7]), **TAILS)
-    np.testing.assert_array_equal(answers(result.profile("z: 1 vs 0")), answers(plain.profile(1)))
+    np.testing.assert_array_equal(result.profile("z: 1 vs 0").estimate, plain.estimate[1])
 
 
 @pytest.mark.parametrize(

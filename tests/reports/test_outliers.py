@@ -1,5 +1,7 @@
 """An outlier on a side with no tail is not passed over, and a batch's warning counts rightly."""
 
+import re
+
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
@@ -33,6 +35,12 @@ def test_several_refunds_do_not_hide_one_another():
     refunds = np.array([80_000, 74_000, 9_000, 3_000, 600, 70, 5])
     with pytest.warns(elkit.ElkitWarning, match="-80000"):
         elkit.mean(np.concatenate([QUANTITIES, -refunds]))
+
+
+def test_the_sample_mean_is_right_beside_an_outlier_that_swamps_its_digits():
+    x = np.append(QUANTITIES, [1, -1e30])
+    with pytest.warns(elkit.ElkitWarning, match=re.escape(f"sample mean is {x.mean():.4g}.")):
+        elkit.mean(x)
 
 
 def test_a_batch_counts_its_samples_and_a_table_gives_its_own_plain_estimate():
