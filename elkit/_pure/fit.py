@@ -21,7 +21,7 @@ from elkit._pure.preparing import Exact, Split
 from elkit._pytrees import pytree
 from elkit._solver import answers, newton
 from elkit._solver.fit import fit as fit_sample
-from elkit._solver.problem import Part, Problem, divergence
+from elkit._solver.problem import Part, Problem, divergence, greatest_steps
 from elkit._solver.search import Found, search
 
 
@@ -213,7 +213,8 @@ def fit(
     """The fit for some components of θ, which are measured in this power of the data's unit."""
     found = _fit_sample(equations, split.sample)
     valid = split.valid & (found.defect == 0) & jnp.all(found.quadrature_error <= RUINOUS_ERROR)
-    signs = divergence(found.ends, found.spread.error) * jnp.isfinite(found.edge_costs)[:, None]
+    signs = divergence(found.ends, found.spread.error, greatest_steps(found))
+    signs *= jnp.isfinite(found.edge_costs)[:, None]
     estimate = answers.with_divergence(found.estimate, signs, found.on_edge)[np.array(indices)]
     root_scale = split.unit ** (power / 2)
     size = jnp.abs(found.spread.centre[np.array(indices)])

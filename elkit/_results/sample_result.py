@@ -25,7 +25,7 @@ from elkit._results.result import Result
 from elkit._results.solved import SolvedResult
 from elkit._results.tail_index import TailIndex
 from elkit._solver.answers import with_divergence
-from elkit._solver.problem import divergence
+from elkit._solver.problem import divergence, greatest_steps
 from elkit._solver.stock import Solver
 from elkit._solver.tail_fit import TailFit
 from elkit._tails import user
@@ -47,8 +47,8 @@ class SampleResult(SolvedResult):
         # For each group, the sign with which each tail's edge takes each quantity to infinity.
         self._signs, estimate = [], np.full(self._bits.shape, np.nan)
         for members, _, fit in fitted.groups:
-            with np.errstate(invalid="ignore"):
-                signs = divergence(self._of(fit.ends), self._errors(members))
+            with np.errstate(all="ignore"):
+                signs = divergence(self._of(fit.ends), self._errors(members), greatest_steps(fit))
             self._signs.append(signs * np.isfinite(fit.edge_costs)[..., None])
             estimate[members] = with_divergence(
                 self._of(fit.estimate), self._signs[-1], fit.on_edge

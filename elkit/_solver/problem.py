@@ -59,14 +59,22 @@ class Part(NamedTuple):
     fit: Fit
 
 
-def divergence(ends: Array, error: Array) -> Array:
+def greatest_steps(fit: Fit) -> Array:
+    """For each tail, how many standard errors its last step takes any component of θ."""
+    last = abs(fit.ends[..., 2, :] - fit.ends[..., 1, :])
+    return (last / fit.spread.error[..., None, :]).max(axis=-1)
+
+
+def divergence(ends: Array, error: Array, greatest: Array) -> Array:
     """The sign with which quantities diverge, or zero, from their values at a tail's `ends`."""
     xp = namespace(ends)
     before, last = ends[..., 1, :] - ends[..., 0, :], ends[..., 2, :] - ends[..., 1, :]
     # Rounding grows with the position, so the last step must be clearer by as much.
     moves = xp.maximum(xp.abs(before), xp.abs(last) / STRIDE) > 1e-5 * error[..., None, :]
-    # Steps in proportion to the position are no rounding, however small beside the error.
-    moves |= xp.abs(last - STRIDE * before) < 1e-4 * xp.abs(last)
+    # Another tail's scale can dwarf all its steps. They count if they grow with the position,
+    # and are too near its `greatest` step to be the rounding of that.
+    in_proportion = xp.abs(last - STRIDE * before) < 1e-4 * xp.abs(last)
+    moves |= in_proportion & (xp.abs(last) > 1e-3 * greatest[..., None] * error[..., None, :])
     diverges = (xp.abs(last) > 0.9 * xp.abs(before)) & moves
     return xp.where(diverges, xp.sign(last), 0.0)
 
@@ -160,7 +168,7 @@ class Problem(NamedTuple):
         # One tail near its edge has a vast error, beside which another's ends would look level.
         of_masses = 1 - jnp.sum(jnp.diagonal(spread.shares, axis1=1, axis2=2), axis=0)
         error = spread.error * jnp.sqrt(jnp.maximum(of_masses, 1e-6))
-        signs = divergence(self.ends(), error)
+        signs = divergence(self.ends(), error, self.joined(greatest_steps))
         return jnp.where(jnp.isfinite(self.joined(lambda fit: fit.edge_costs))[:, None], signs, 0.0)
 
     def ends(self) -> Array:
