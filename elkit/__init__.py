@@ -25,12 +25,12 @@ if TYPE_CHECKING:  # the same names, for type checkers, editors and the manual
     from elkit._results.equations import EquationsResult
     from elkit._results.result import Result
     from elkit._studies.simulate import simulate
-    from elkit._studies.table import SimulationTable
+    from elkit._studies.simulation_table import SimulationTable
     from elkit._tails.generalized_pareto import GeneralizedPareto
     from elkit._tails.pareto import Pareto
     from elkit._tails.protocol import TailModel
     from elkit._tails.tempered_pareto import TemperedPareto
-    from elkit._verification.table import Verification
+    from elkit._verification.report import Verification
     from elkit._verification.verify import verify
 
 __version__ = "0.1.0"
@@ -54,12 +54,12 @@ _HOMES = {
     "_results.equations": ("EquationsResult",),
     "_results.result": ("Result",),
     "_studies.simulate": ("simulate",),
-    "_studies.table": ("SimulationTable",),
+    "_studies.simulation_table": ("SimulationTable",),
     "_tails.generalized_pareto": ("GeneralizedPareto",),
     "_tails.pareto": ("Pareto",),
     "_tails.protocol": ("TailModel",),
     "_tails.tempered_pareto": ("TemperedPareto",),
-    "_verification.table": ("Verification",),
+    "_verification.report": ("Verification",),
     "_verification.verify": ("verify",),
 }
 _HOME_OF = {name: home for home, names in _HOMES.items() for name in names}

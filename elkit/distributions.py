@@ -21,7 +21,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from elkit._data import validation
-from elkit._precision import float64
+from elkit._runtime.precision import float64
 from elkit._studies.distribution import Distribution, Function, SecondOrder, positive
 from elkit._studies.sampling import Sampler, Uniforms, fast_log
 from elkit._tracing.traced import Keyed

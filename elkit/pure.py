@@ -15,16 +15,16 @@ from jax.typing import ArrayLike
 from elkit import _choice
 from elkit._arrays import Array
 from elkit._data import validation
+from elkit._data.split import SIZE_NAME, SMALLEST_MIDDLE
 from elkit._data.validation import Tails
 from elkit._functions import estimating, integrand
 from elkit._model.expectation import Expectation
 from elkit._model.functionals import IDENTITY, Functional, Power
 from elkit._model.sample import LEFT, RIGHT
 from elkit._model.variance import Variance
-from elkit._precision import require_float64
 from elkit._pure.fit import Fit, fit
 from elkit._pure.preparing import Bounded, Split, split_sample
-from elkit._pure.split import SIZE_NAME, SMALLEST_MIDDLE
+from elkit._runtime.precision import require_float64
 from elkit._tails.pareto import PARETO
 
 __all__ = ["Fit", "estimating_equations", "expectation", "mean", "moment", "variance"]

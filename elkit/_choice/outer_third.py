@@ -11,8 +11,8 @@ import numpy as np
 from scipy import special
 
 from elkit._arrays import Array
-from elkit._choice.control import is_traced
 from elkit._choice.sizes import STEP
+from elkit._runtime.control import is_traced
 
 OUTER_LEVEL = 0.01
 

@@ -10,14 +10,14 @@ import numpy as np
 from elkit._arrays import Array, namespace
 from elkit._choice import hill_optimal
 from elkit._choice.automatic import automatic, fixed
-from elkit._choice.control import where
 from elkit._choice.hill_optimal import Floats
 from elkit._choice.names import NAMES, TRACEABLE
 from elkit._choice.reasons import Choice, Reason
 from elkit._choice.shift_free import shift_free
 from elkit._choice.side import Side
 from elkit._choice.sizes import MIN_COUNT, depth, undersmooth
-from elkit._precision import require_float64
+from elkit._runtime.control import where
+from elkit._runtime.precision import require_float64
 
 Rule = str | Callable[[Floats], int]
 

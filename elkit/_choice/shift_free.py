@@ -8,10 +8,10 @@ import numpy as np
 
 from elkit._arrays import Array, namespace
 from elkit._choice.automatic import is_capped
-from elkit._choice.control import column, where
 from elkit._choice.reasons import Choice, Reason
 from elkit._choice.side import Side
 from elkit._choice.sizes import PARAMETERS, STEP, standard_bound, standard_size
+from elkit._runtime.control import column, where
 
 SMALLEST = 10
 

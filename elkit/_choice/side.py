@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from elkit._arrays import Array, namespace
-from elkit._choice.control import column, entry, is_traced
+from elkit._runtime.control import column, entry, is_traced
 
 
 class Side(NamedTuple):

@@ -12,7 +12,7 @@ import elkit
 from elkit._cli import columns
 from elkit._cli.estimating import estimate
 from elkit._cli.records import Record
-from elkit._files.request import Sample
+from elkit._files.request import Loaded
 
 METHODS = {
     "owen": "Owen's, without tails",
@@ -22,7 +22,7 @@ METHODS = {
 }
 
 
-def intervals(sample: Sample, args: argparse.Namespace) -> dict[str, Record]:
+def intervals(sample: Loaded, args: argparse.Namespace) -> dict[str, Record]:
     """The last three methods are for the mean of the terms averaged."""
     values = columns.written_out(sample, args, "--compare")
     with np.errstate(over="ignore"):  # The methods refuse what has overflowed.

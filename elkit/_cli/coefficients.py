@@ -9,7 +9,7 @@ import elkit
 from elkit._cli import columns, inputs, notes, options, output, records
 from elkit._data import factors
 from elkit._data.factors import MOST_CATEGORIES
-from elkit._files.request import Sample, quote
+from elkit._files.request import Loaded, quote
 
 _LIMITS = ("estimate", "low", "high")
 
@@ -79,7 +79,7 @@ def _test(coefficient: elkit.Result, name: str, args: argparse.Namespace) -> rec
 
 def _with_factor(
     covariates: list[str], args: argparse.Namespace
-) -> tuple[Sample, list[tuple[str, np.ndarray]]]:
+) -> tuple[Loaded, list[tuple[str, np.ndarray]]]:
     """All the categories' rows as one sample, and a named column of 0 and 1 for each term."""
     try:
         label, groups = inputs.load_groups(args.file, args, covariates)
@@ -94,7 +94,7 @@ def _with_factor(
         )
     parts = list(groups.values())
     beside = {name: np.concatenate([p.beside[name] for p in parts]) for name in parts[0].beside}
-    sample = Sample(np.concatenate([part.values for part in parts]), label, missing, beside)
+    sample = Loaded(np.concatenate([part.values for part in parts]), label, missing, beside)
     codes = np.repeat(np.arange(len(parts)), [part.values.size for part in parts])
     names = list(groups)
     base = 0 if args.control is None else names.index(inputs.find_group(args.control, groups))

@@ -6,7 +6,7 @@ from typing import Any
 
 from elkit._cli import options
 from elkit._errors import ElkitWarning
-from elkit._files.request import Sample, quote
+from elkit._files.request import Loaded, quote
 
 HELP = {
     "counts": "how many times each row occurs",
@@ -46,7 +46,7 @@ def named(args: argparse.Namespace) -> list[str]:
     return list(options.given(args, *HELP).values())
 
 
-def arguments(sample: Sample, args: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
+def arguments(sample: Loaded, args: argparse.Namespace) -> tuple[Any, dict[str, Any]]:
     """The values, and the keywords for `elkit.mean` and its kin that describe their rows."""
     values = sample.values
     found: dict[str, Any] = {
@@ -69,7 +69,7 @@ def arguments(sample: Sample, args: argparse.Namespace) -> tuple[Any, dict[str, 
     return values, found
 
 
-def size(sample: Sample, args: argparse.Namespace) -> int:
+def size(sample: Loaded, args: argparse.Namespace) -> int:
     """The number of observations."""
     if not options.given(args, "counts", "weights"):
         return len(sample.values)
@@ -79,7 +79,7 @@ def size(sample: Sample, args: argparse.Namespace) -> int:
     return int(counts.sum())
 
 
-def written_out(sample: Sample, args: argparse.Namespace, user: str) -> Any:
+def written_out(sample: Loaded, args: argparse.Namespace, user: str) -> Any:
     """Each value as many times as --counts says, for a `user` that needs every observation."""
     if args.counts is None:
         return sample.values

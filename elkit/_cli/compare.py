@@ -4,7 +4,7 @@ import argparse
 import os
 
 from elkit._cli import columns, inputs, options
-from elkit._files.request import Sample, listing, quote, warn
+from elkit._files.request import Loaded, listing, quote, warn
 
 
 def add_command(subparsers: options.Subparsers) -> None:
@@ -105,7 +105,7 @@ def run(args: argparse.Namespace) -> None:
     contrasts.print_arms(source, list(groups.values()), control, args)
 
 
-def _two_files(args: argparse.Namespace) -> list[Sample]:
+def _two_files(args: argparse.Namespace) -> list[Loaded]:
     if args.sheets is None:
         return [inputs.load_file(path, args) for path in (args.file, args.other)]
     samples = []
@@ -120,7 +120,7 @@ def _two_files(args: argparse.Namespace) -> list[Sample]:
     return samples
 
 
-def _two_groups(groups: dict[str, Sample], args: argparse.Namespace) -> list[Sample]:
+def _two_groups(groups: dict[str, Loaded], args: argparse.Namespace) -> list[Loaded]:
     names = [inputs.find_group(name, groups) for name in args.groups or ()] or list(groups)
     if len(names) != 2:
         cure = " Choose two with --groups A B, or set all against one with --control NAME."

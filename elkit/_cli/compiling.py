@@ -13,8 +13,8 @@ from typing import Any
 
 import jax
 
-from elkit import _kernel_cache
 from elkit._cli.output import tell
+from elkit._runtime import kernel_cache
 
 CACHE_BYTES = 200 * 10**6
 PATIENCE = 3.0  # seconds
@@ -26,14 +26,14 @@ _CACHE_TROUBLE = r"Error (reading|writing) persistent compilation cache entry fo
 def managed() -> Iterator[None]:
     """For a process of our own, whose JAX settings are therefore ours to change."""
     given = os.environ.get("JAX_COMPILATION_CACHE_DIR")
-    folder, patterns = _folder(given), [f"*{_kernel_cache.SUFFIX}"]
+    folder, patterns = _folder(given), [f"*{kernel_cache.SUFFIX}"]
     # JAX's cache holds the smaller programs. In a folder of the user's, its entries are not ours.
     ours = folder if given is None else None
     if ours is not None:
         jax.config.update("jax_compilation_cache_dir", str(ours))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
         patterns.append("*-cache")
-    _kernel_cache.enable(folder)
+    kernel_cache.enable(folder)
     _discard_damaged(ours)
     if sys.stderr is not None and sys.stderr.isatty():
         notice = Notice(PATIENCE, is_kept=folder is not None)
@@ -43,7 +43,7 @@ def managed() -> Iterator[None]:
         yield
     finally:
         if folder is not None:
-            _kernel_cache.trim(
+            kernel_cache.trim(
                 (path for each in patterns for path in folder.glob(each)), CACHE_BYTES
             )
 
@@ -73,7 +73,7 @@ def _discard_damaged(folder: Path | None) -> None:
         if trouble is None:
             show(message, *details, **more)
         elif folder is not None:
-            _kernel_cache.trim(folder.glob(f"{trouble[2]}-*-cache"), -1)
+            kernel_cache.trim(folder.glob(f"{trouble[2]}-*-cache"), -1)
 
     warnings.filterwarnings("always", _CACHE_TROUBLE)
     warnings.showwarning = discard

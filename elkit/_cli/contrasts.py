@@ -11,14 +11,14 @@ import elkit
 from elkit._cli import columns, notes, options, output, records
 from elkit._cli.estimating import estimate
 from elkit._cli.records import Record
-from elkit._files.request import Sample, listing, quote
+from elkit._files.request import Loaded, listing, quote
 from elkit._reports.text import percent
 
 _LIMITS = ("estimate", "low", "high")
 Mean = tuple[elkit.Result, Record]
 
 
-def print_pair(source: str, a: Sample, b: Sample, args: argparse.Namespace) -> None:
+def print_pair(source: str, a: Loaded, b: Loaded, args: argparse.Namespace) -> None:
     gathered = notes.Gathered()
     if args.shared_tail:
         record = _shared(a, b, args)
@@ -38,7 +38,7 @@ def print_pair(source: str, a: Sample, b: Sample, args: argparse.Namespace) -> N
 
 
 def print_arms(
-    source: str, treatments: list[Sample], control: Sample, args: argparse.Namespace
+    source: str, treatments: list[Loaded], control: Loaded, args: argparse.Namespace
 ) -> None:
     gathered = notes.Gathered()
     found: list[Record] = []
@@ -81,7 +81,7 @@ def _settings(args: argparse.Namespace) -> Record:
     return {"level": args.level, **options.assumptions(args), "shared_tail": args.shared_tail}
 
 
-def _mean(sample: Sample, args: argparse.Namespace, gathered: notes.Gathered) -> Mean:
+def _mean(sample: Loaded, args: argparse.Namespace, gathered: notes.Gathered) -> Mean:
     try:
         with gathered.about(sample.label):
             values, further = columns.arguments(sample, args)
@@ -105,11 +105,11 @@ def _separate(first: Mean, second: Mean, args: argparse.Namespace) -> Record:
     }
 
 
-def _shared(a: Sample, b: Sample, args: argparse.Namespace) -> Record:
+def _shared(a: Loaded, b: Loaded, args: argparse.Namespace) -> Record:
     counts = None if args.counts is None else (a.beside[args.counts], b.beside[args.counts])
     found = elkit.compare(a.values, b.values, counts=counts, **options.model_arguments(args))
 
-    def arm(sample: Sample, mean: elkit.Result) -> Record:
+    def arm(sample: Loaded, mean: elkit.Result) -> Record:
         limits = zip(_LIMITS, (mean.estimate, *mean.confidence_interval(args.level)), strict=True)
         sizes = {"n": columns.size(sample, args), "missing": sample.missing}
         return {"name": sample.label, **dict(limits), **sizes, "status": mean.status}

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import elkit
 from elkit._cli import columns, options
-from elkit._files.request import Request, Sample, listing, quote
+from elkit._files.request import Loaded, Request, listing, quote
 
 DATASETS = {"danish": "Danish fire losses"}
 FILE_HELP = "CSV, TSV, one number a line, xlsx, Parquet or npy, gzipped or not; - for stdin"
@@ -61,15 +61,15 @@ def add_reading_options(parser: argparse.ArgumentParser, *uses: str) -> None:
     )
 
 
-def load_sample(args: argparse.Namespace, beside: Sequence[str] = ()) -> Sample:
+def load_sample(args: argparse.Namespace, beside: Sequence[str] = ()) -> Loaded:
     """The data that FILE or --dataset names, with the columns that flags and `beside` name."""
     _check_source(args, beside)
     if args.dataset:
-        return Sample(getattr(elkit.datasets, args.dataset)(), DATASETS[args.dataset])
+        return Loaded(getattr(elkit.datasets, args.dataset)(), DATASETS[args.dataset])
     return load_file(args.file, args, beside)
 
 
-def load_file(path: str, args: argparse.Namespace, beside: Sequence[str] = ()) -> Sample:
+def load_file(path: str, args: argparse.Namespace, beside: Sequence[str] = ()) -> Loaded:
     from elkit._files.reader import read_sample
 
     return read_sample(path, _request(args, beside))
@@ -77,14 +77,14 @@ def load_file(path: str, args: argparse.Namespace, beside: Sequence[str] = ()) -
 
 def load_groups(
     path: str, args: argparse.Namespace, beside: Sequence[str] = ()
-) -> tuple[str, dict[str, Sample]]:
+) -> tuple[str, dict[str, Loaded]]:
     """A label for the data, and one sample for each value in the column --by."""
     from elkit._files.reader import read_groups
 
     return read_groups(path, _request(args, beside))
 
 
-def find_group(name: str, groups: dict[str, Sample]) -> str:
+def find_group(name: str, groups: dict[str, Loaded]) -> str:
     """The group that the user means, in any spacing or case."""
     from elkit._files.cells import tidy
 

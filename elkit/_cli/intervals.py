@@ -9,11 +9,11 @@ from elkit._cli import baselines, columns, inputs, notes, options, output, pictu
 from elkit._cli.estimating import estimate, title
 from elkit._cli.records import Record
 from elkit._data import validation
-from elkit._files.request import Sample, quote
+from elkit._files.request import Loaded, quote
 from elkit._reports.reach import averaged_in_batch
 from elkit._reports.text import percent
 
-Page = tuple[Sample, elkit.Result]
+Page = tuple[Loaded, elkit.Result]
 _PARAMETERS = ("order", "absolute", "attachment", "limit", "side")
 
 
@@ -88,7 +88,7 @@ def _run_table(args: argparse.Namespace) -> list[Page]:
 
 
 def _analyse(
-    sample: Sample, p: float | None, args: argparse.Namespace
+    sample: Loaded, p: float | None, args: argparse.Namespace
 ) -> tuple[elkit.Result, Record]:
     values, further = columns.arguments(sample, args)
     result = estimate(values, args, p, **further, **options.model_arguments(args))
@@ -100,7 +100,7 @@ def _analyse(
     return result, record
 
 
-def _failed(sample: Sample, p: float | None, error: Exception, args: argparse.Namespace) -> Record:
+def _failed(sample: Loaded, p: float | None, error: Exception, args: argparse.Namespace) -> Record:
     return {
         **({} if p is None else {"p": p}),
         **dict.fromkeys(("estimate", "low", "high"), math.nan),

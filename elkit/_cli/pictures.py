@@ -7,7 +7,7 @@ from typing import Any
 
 import elkit
 from elkit._cli import columns, options
-from elkit._files.request import Sample
+from elkit._files.request import Loaded
 from elkit._optional import require
 from elkit._text import for_plot
 
@@ -48,7 +48,7 @@ def new_axes() -> Any:
     return figure.subplots()
 
 
-def save(pages: Iterable[tuple[Sample, Any]], args: argparse.Namespace) -> None:
+def save(pages: Iterable[tuple[Loaded, Any]], args: argparse.Namespace) -> None:
     """Draw each sample with its result, in the file that --plot names."""
     draw = _return_levels if args.command in ("quantile", "shortfall", "layer") else _report
     figures = (draw(sample, result, args) for sample, result in pages)
@@ -60,12 +60,12 @@ def save(pages: Iterable[tuple[Sample, Any]], args: argparse.Namespace) -> None:
             pdf.savefig(figure)
 
 
-def _report(sample: Sample, result: Any, args: argparse.Namespace) -> Any:
+def _report(sample: Loaded, result: Any, args: argparse.Namespace) -> Any:
     values = columns.arguments(sample, args)[0]
     return elkit.plot.report(values, result, confidence_level=args.level, title=sample.label)
 
 
-def _return_levels(sample: Sample, result: Any, args: argparse.Namespace) -> Any:
+def _return_levels(sample: Loaded, result: Any, args: argparse.Namespace) -> Any:
     """The curve, with the return period of each p or the layer marked on it."""
     import numpy as np
 

@@ -8,13 +8,13 @@ import numpy as np
 import elkit
 from elkit._cli import notes
 from elkit._cli.wording import with_flags
-from elkit._files.request import Sample
+from elkit._files.request import Loaded
 from elkit._reports import text
 
 Record = dict[str, Any]
 
 
-def describe(result: elkit.Result, sample: Sample, args: argparse.Namespace) -> Record:
+def describe(result: elkit.Result, sample: Loaded, args: argparse.Namespace) -> Record:
     interval = result.confidence_interval(args.level, alternative=args.alternative)
     return {
         "estimate": result.estimate,

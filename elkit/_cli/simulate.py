@@ -115,7 +115,7 @@ def running_arguments(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def run(args: argparse.Namespace) -> None:
-    from elkit._studies.table import as_record
+    from elkit._studies.simulation_table import as_record
 
     if args.out:
         _check_out(args.out, args.file)
@@ -140,7 +140,7 @@ def run(args: argparse.Namespace) -> None:
 
 def _check_out(out: Path, source: str | None) -> None:
     """Refuse before the run, not after it."""
-    from elkit._studies.table import check_suffix
+    from elkit._studies.simulation_table import check_suffix
 
     check_suffix(out)
     if out.is_dir() or not out.parent.is_dir() or not os.access(out.parent, os.W_OK):

@@ -9,16 +9,15 @@ import numpy as np
 
 from elkit._arrays import Array, namespace
 from elkit._choice.sizes import standard_size
-from elkit._data import validation
+from elkit._data import passes, split, validation
 from elkit._data.middles import Middles, graded, padded, stacked
 from elkit._data.pooled import PooledSource
 from elkit._data.preparation import Prepared
+from elkit._data.split import Cuts, Extremes
 from elkit._data.table import Columns, Table, align
-from elkit._devices import take
 from elkit._model.functionals import IDENTITY
 from elkit._model.sample import LEFT, RIGHT, Middle, Rows, Tail
-from elkit._pure import passes, split
-from elkit._pure.split import Cuts, Extremes
+from elkit._runtime.devices import take
 
 MARKS = np.array([[1.0], [0.0]])  # the covariate of the treatment, and of the control
 ARM_NAMES = ("treatment", "control")

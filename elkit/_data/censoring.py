@@ -12,8 +12,8 @@ from elkit._arrays import Array
 from elkit._choice import Reason
 from elkit._choice.sizes import PARAMETERS, standard_size
 from elkit._data.faults import Faults
+from elkit._data.split import Extremes
 from elkit._data.table import Table
-from elkit._pure.split import Extremes
 from elkit._tails.protocol import TailModel
 
 _DEEPEST = 4  # a rule takes censored values in only from the top quarter of their side

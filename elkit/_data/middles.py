@@ -7,18 +7,18 @@ import jax
 import numpy as np
 
 from elkit._arrays import Array
+from elkit._data import passes
 from elkit._data.panels import graded_middles
 from elkit._data.pooled import PooledSource
 from elkit._data.preparation import Prepared
+from elkit._data.source import Source
 from elkit._data.sources import DeviceSource, HostSource
+from elkit._data.split import SMALLEST_MIDDLE, Cuts
 from elkit._data.streaming import StreamedSource
-from elkit._devices import take
 from elkit._model.functionals import Functional
 from elkit._model.sample import LEFT, RIGHT, Middle, Tail, exact_middle
-from elkit._precision import float64
-from elkit._pure import passes
-from elkit._pure.source import Source
-from elkit._pure.split import SMALLEST_MIDDLE, Cuts
+from elkit._runtime.devices import take
+from elkit._runtime.precision import float64
 
 _POINTS_AT_ONCE = 2**22
 _SPARED = 16

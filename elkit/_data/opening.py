@@ -10,9 +10,9 @@ import numpy as np
 from elkit._data import streaming, validation
 from elkit._data.pooled import PooledSource
 from elkit._data.sharded import ShardedSource, is_spread_sample
+from elkit._data.source import Source
 from elkit._data.sources import DeviceSource, HostSource, as_rows
-from elkit._precision import float64
-from elkit._pure.source import Source
+from elkit._runtime.precision import float64
 
 
 def _owner(array: Any) -> Any:

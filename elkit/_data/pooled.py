@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from elkit._arrays import Array
-from elkit._pure.source import Measure, Merge, Source
+from elkit._data.source import Measure, Merge, Source
 
 
 class PooledSource:

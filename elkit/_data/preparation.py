@@ -10,16 +10,15 @@ import numpy as np
 
 from elkit import _choice
 from elkit._arrays import Array
-from elkit._data import censoring, faults, frames, penalty, validation
+from elkit._data import censoring, faults, frames, passes, split, validation
 from elkit._data.bounded import Growths
 from elkit._data.opening import open_source
+from elkit._data.source import Source
+from elkit._data.split import SIDE_NAME, SIZE_NAME, SMALLEST_MIDDLE, Cuts, Extremes
 from elkit._data.table import Columns, Table, read_table
-from elkit._devices import take
 from elkit._model.sample import LEFT, RIGHT, Middle, Tail, exact_middle, make_tail
-from elkit._precision import float64
-from elkit._pure import passes, split
-from elkit._pure.source import Source
-from elkit._pure.split import SIDE_NAME, SIZE_NAME, SMALLEST_MIDDLE, Cuts, Extremes
+from elkit._runtime.devices import take
+from elkit._runtime.precision import float64
 from elkit._tails.pareto import Pareto
 from elkit._tails.protocol import TailModel
 from elkit._tails.tempered_pareto import RobustTail
@@ -80,11 +79,7 @@ class Prepared:
                 tail = table.tail(side, self._some(side, members), unit)
             else:
                 tail = make_tail(model, side, largest[members, : size.max()], size, unit)
-        if not isinstance(model, RobustTail):
-            return tail
-        own = self._some(side, members)
-        weights = _choice.Side(own.largest, None, None, own.repeats).among_first(size)
-        return penalty.penalised(tail, own.largest, weights)
+        return tail
 
     @property
     def is_robust(self) -> bool:

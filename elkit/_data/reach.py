@@ -13,8 +13,8 @@ from elkit._choice import Reason
 from elkit._choice.sizes import PARAMETERS, standard_size
 from elkit._data import validation
 from elkit._data.preparation import Prepared, prepare
+from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._model.sample import RIGHT
-from elkit._pure.split import SIDE_NAME, SIZE_NAME
 from elkit._tails.pareto import Pareto
 from elkit._tails.tempered_pareto import RobustTail
 

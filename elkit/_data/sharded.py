@@ -9,9 +9,9 @@ import numpy as np
 
 from elkit._arrays import Array
 from elkit._data import validation
+from elkit._data.source import Measure, Merge
 from elkit._data.sources import DeviceSource, static_names
-from elkit._precision import float64
-from elkit._pure.source import Measure, Merge
+from elkit._runtime.precision import float64
 
 
 def is_spread_sample(x: Any, axis: int | None) -> bool:

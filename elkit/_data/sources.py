@@ -8,13 +8,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from elkit import _devices as devices
 from elkit._arrays import Array
-from elkit._data import validation
+from elkit._data import passes, validation
+from elkit._data.source import Measure, Merge
 from elkit._model.functionals import Power
-from elkit._precision import float64
-from elkit._pure import passes
-from elkit._pure.source import Measure, Merge
+from elkit._runtime import devices
+from elkit._runtime.precision import float64
 
 # A block and the few temporaries made from it should stay in the processor's cache.
 BLOCK = 2**15

@@ -7,10 +7,10 @@ import numpy as np
 
 from elkit._arrays import Array
 from elkit._data import validation
+from elkit._data.passes import Census
+from elkit._data.source import Source
+from elkit._data.split import Extremes
 from elkit._model.sample import RIGHT, Middle, Tail, exact_middle, padded_length, weighted_tail
-from elkit._pure.passes import Census
-from elkit._pure.source import Source
-from elkit._pure.split import Extremes
 
 _MOST_OBSERVATIONS = 2**53
 

@@ -10,13 +10,13 @@ from elkit._data.middles import Middles
 from elkit._data.opening import open_source
 from elkit._data.pooled import PooledSource
 from elkit._data.preparation import prepare
+from elkit._data.source import Source
 from elkit._data.table import Columns
 from elkit._data.validation import NanPolicy, Tails, TailSize
 from elkit._estimators.robust import joinable
 from elkit._model.arms import Arms
 from elkit._model.functionals import IDENTITY
 from elkit._model.sample import LEFT, RIGHT
-from elkit._pure.source import Source
 from elkit._results.arms import SharedDifference, SharedRatio
 from elkit._results.comparison import Comparison
 from elkit._results.fitted import Defect, Fitted

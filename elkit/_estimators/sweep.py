@@ -8,13 +8,12 @@ import numpy as np
 
 from elkit._arrays import Array
 from elkit._choice.automatic import standard_size
-from elkit._data import validation
+from elkit._data import passes, validation
 from elkit._data.opening import open_source
+from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._data.table import Columns, read_table
 from elkit._estimators.moments import mean
 from elkit._model.sample import LEFT, RIGHT
-from elkit._pure import passes
-from elkit._pure.split import SIDE_NAME, SIZE_NAME
 from elkit._reports.text import layout, number, percent
 from elkit._results.result import Result
 from elkit._tails.pareto import PARETO

@@ -9,14 +9,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from elkit._files import cells
+from elkit._files.contents import Column, Contents, Kind
 from elkit._files.request import check_width
-from elkit._files.table import Column, Kind, Table
 
 _NUMPY_KINDS: dict[str, Kind] = {"m": "durations", "M": "dates or times", "b": "booleans"}
 _PRECISIONS: dict[int, type[np.floating]] = {16: np.float16, 32: np.float32}
 
 
-def read_npy(data: bytes) -> Table:
+def read_npy(data: bytes) -> Contents:
     try:
         array = np.load(io.BytesIO(data), allow_pickle=False)
     except (ValueError, EOFError, MemoryError, SyntaxError, tokenize.TokenError) as error:
@@ -36,7 +36,7 @@ def read_npy(data: bytes) -> Table:
     if any(column.ndim != 1 for _, column in named):
         raise ValueError(f"The array has shape {array.shape}. Save a vector or a table.")
     columns = [_from_numpy(name, i, column) for i, (name, column) in enumerate(named, 1)]
-    return Table(columns, range(1, len(array) + 1 if named else 1), is_typed=True)
+    return Contents(columns, range(1, len(array) + 1 if named else 1), is_typed=True)
 
 
 def _from_numpy(name: str, position: int, array: np.ndarray) -> Column:

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import pyarrow.compute as pc
 
 from elkit._files import cells
+from elkit._files.contents import SAMPLED_CELLS, Column, Contents
 from elkit._files.frequencies import counts_hint
 from elkit._files.request import Request, listing, quote
-from elkit._files.table import SAMPLED_CELLS, Column, Table
 
 _QUANTITY = re.compile(r"\s*[-+]?\d[\d.,]* ?[^\W\d]{1,8}\.?\s*")  # such as 5 kg
 
@@ -27,7 +27,7 @@ class Named(NamedTuple):
         return list(dict.fromkeys(column for column in found if column is not None))
 
 
-def named_columns(table: Table, request: Request) -> Named:
+def named_columns(table: Contents, request: Request) -> Named:
     by = None if request.by is None else _named_column(table, request.by, "--by")
     column = None if request.column is None else _named_column(table, request.column, "--column")
     beside = {name: _named_column(table, name) for name in request.beside}
@@ -41,7 +41,7 @@ def named_columns(table: Table, request: Request) -> Named:
     return Named(column, by, beside)
 
 
-def _named_column(table: Table, name: str, flag: str = "") -> Column:
+def _named_column(table: Contents, name: str, flag: str = "") -> Column:
     """The column with this name, in any case or spacing, or else at this position."""
     matches = [c for c in table.columns if c.name and c.name == cells.tidy(name)] or [
         c for c in table.columns if c.name and cells.name_key(c.name) == cells.name_key(name)
@@ -71,7 +71,7 @@ def _named_column(table: Table, name: str, flag: str = "") -> Column:
     )
 
 
-def value_column(table: Table, request: Request, named: Named) -> Column:
+def value_column(table: Contents, request: Request, named: Named) -> Column:
     """The column that --column names, or the only one with numbers that has no other use."""
     if named.column is not None:
         return named.column

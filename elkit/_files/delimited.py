@@ -12,15 +12,15 @@ import pyarrow as pa
 import pyarrow.csv
 
 from elkit._files import cells
+from elkit._files.contents import Column, Contents, arrow_buffer, text_columns
 from elkit._files.header import HEAD_ROWS, Row, drop_repeated_header, find_header
 from elkit._files.request import MAX_LINE_BYTES, Request, check_width, quote, warn
-from elkit._files.table import Column, Table, arrow_buffer, text_columns
 
 # The parsers need a delimiter even for one column, so they get one that is not in the text.
 NO_DELIMITER = "\x1f"
 
 
-def read_delimited(data: bytes, request: Request) -> Table:
+def read_delimited(data: bytes, request: Request) -> Contents:
     """Read UTF-8 text whose lines end in line feeds."""
     delimiter = request.delimiter
     if hint := re.match(rb'"?sep=([^\w\n"])"?[,;\t]*(?=\n)', data, re.IGNORECASE):  # Excel's
@@ -49,7 +49,7 @@ def read_delimited(data: bytes, request: Request) -> Table:
     if columns is None:
         rows = _even_rows(data, start, delimiter, width, usual_width, has_names=names is not None)
         columns = text_columns(rows, width)
-    table = Table(
+    table = Contents(
         [Column(names[i] if names else "", i + 1, column) for i, column in enumerate(columns)],
         range(start + 1, start + 1 + len(columns[0])),
         delimiter,

@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from elkit._files import cells
+from elkit._files.contents import SAMPLED_CELLS, Column, Contents
 from elkit._files.request import Request
-from elkit._files.table import SAMPLED_CELLS, Column, Table
 
 Floats = NDArray[np.float64]
 
@@ -23,7 +23,7 @@ _AMOUNT = re.compile(r"\b(amount|loss|price|cost|value|revenue|sales|paid|income
 FEW = 5  # The largest value of a heavy tail is seen about once.
 
 
-def counts_hint(table: Table, request: Request) -> str:
+def counts_hint(table: Contents, request: Request) -> str:
     """A sentence that names --counts, or nothing if the table does not look like value,count."""
     if request.beside or request.by is not None or len(table.columns) != 2 or len(table) < 3:
         return ""

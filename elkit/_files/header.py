@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from elkit._files import cells
+from elkit._files.contents import Contents
 from elkit._files.request import Request, quote, row_list, warn
-from elkit._files.table import Table
 
 HEAD_ROWS = 200
 
@@ -54,7 +54,7 @@ def find_header(head: list[Row], request: Request) -> Header:
     return header
 
 
-def drop_repeated_header(table: Table, header: Row) -> Table:
+def drop_repeated_header(table: Contents, header: Row) -> Contents:
     """Leave out rows that repeat the header, as where files were joined or a page began."""
     named = [
         (column, cell) for column, cell in zip(table.columns, header, strict=True) if column.name

@@ -10,17 +10,17 @@ from dataclasses import replace
 import pyarrow as pa
 
 from elkit._files import cells
+from elkit._files.contents import Column, Contents, Merged
 from elkit._files.header import YEAR
 from elkit._files.request import listing, quote, warn
-from elkit._files.table import Column, Merged, Table
 
 
-def unmerge_labels(table: Table, column: Column) -> Column:
+def unmerge_labels(table: Contents, column: Column) -> Column:
     """A name holds for every cell that it covers."""
     return _filled(column, {i: cell for cell in column.merged for i in _indices(table, cell)})
 
 
-def unmerge_values(table: Table, column: Column, *, down: bool = False) -> Column:
+def unmerge_values(table: Contents, column: Column, *, down: bool = False) -> Column:
     """An amount counts once, in its first row. With `down`, it holds for each of its rows."""
     fills: dict[int, Merged] = {}
     for cell in column.merged:
@@ -36,7 +36,7 @@ def unmerge_values(table: Table, column: Column, *, down: bool = False) -> Colum
     return _filled(column, fills)
 
 
-def _is_amount(table: Table, cell: Merged, index: int) -> bool:
+def _is_amount(table: Contents, cell: Merged, index: int) -> bool:
     """Is it a value, and not a heading or a note that runs across the table?"""
     if not (cells.parse(cell.text) or cell.text.startswith(cells.UNSAVED)):
         return False
@@ -44,7 +44,7 @@ def _is_amount(table: Table, cell: Merged, index: int) -> bool:
     return not (is_alone and YEAR.fullmatch(cell.text))
 
 
-def _indices(table: Table, cell: Merged) -> range:
+def _indices(table: Contents, cell: Merged) -> range:
     return range(
         *(bisect.bisect_left(table.rows, row) for row in (cell.rows.start, cell.rows.stop))
     )

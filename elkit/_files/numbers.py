@@ -13,8 +13,8 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from elkit._files import cells
+from elkit._files.contents import SAMPLED_CELLS, Column, Contents
 from elkit._files.request import Request, listing, quote, warn
-from elkit._files.table import SAMPLED_CELLS, Column, Table
 
 Floats = NDArray[np.float64]
 
@@ -34,7 +34,7 @@ FORMULA_CURE = (
 )
 
 
-def read_numbers(table: Table, column: Column, request: Request, if_text: str = "") -> Floats:
+def read_numbers(table: Contents, column: Column, request: Request, if_text: str = "") -> Floats:
     """One float for each row, and NaN for a missing value. `if_text` is a cure for categories."""
     if column.kind is not None:
         cure = DURATION_CURE if column.kind == "durations" else "Choose another column."
@@ -53,7 +53,12 @@ def read_numbers(table: Table, column: Column, request: Request, if_text: str = 
 
 
 def read_numbers_or_truths(
-    table: Table, column: Column, request: Request, *, is_further: bool = False, if_text: str = ""
+    table: Contents,
+    column: Column,
+    request: Request,
+    *,
+    is_further: bool = False,
+    if_text: str = "",
 ) -> Floats:
     """As `read_numbers`, with true, yes and the like as 1, and false and no as 0.
 
@@ -134,7 +139,7 @@ def _to_floats(array: pa.ChunkedArray) -> Floats:
     return values
 
 
-def _read_written(table: Table, column: Column, request: Request, if_text: str) -> Floats:
+def _read_written(table: Contents, column: Column, request: Request, if_text: str) -> Floats:
     texts = pc.utf8_trim_whitespace(column.cells)
     plain = pc.match_substring_regex(texts, PLAIN)
     point = np.array(pc.if_else(plain, texts, "nan").cast(pa.float64()).to_numpy())
@@ -177,7 +182,7 @@ def _read_written(table: Table, column: Column, request: Request, if_text: str) 
 
 
 def _describe_bad_cells(
-    table: Table, column: Column, bad: list[int], has_numbers: bool, if_text: str
+    table: Contents, column: Column, bad: list[int], has_numbers: bool, if_text: str
 ) -> str:
     shown = listing([_cell(table, column, index) for index in bad[:REPORTED_CELLS]])
     count = "over 1,000" if len(bad) > 1000 else len(bad)
@@ -202,7 +207,7 @@ def _describe_bad_cells(
 
 
 def _settle_decimal_mark(
-    table: Table, column: Column, request: Request, point: Floats, comma: Floats, units: set[str]
+    table: Contents, column: Column, request: Request, point: Floats, comma: Floats, units: set[str]
 ) -> Floats:
     needs_point = np.flatnonzero(np.isnan(comma) & ~np.isnan(point))
     needs_comma = np.flatnonzero(np.isnan(point) & ~np.isnan(comma))
@@ -248,7 +253,12 @@ def _settle_decimal_mark(
 
 
 def _check_multipliers(
-    table: Table, column: Column, found: dict[str, int], doubtful: dict[str, int], *, is_money: bool
+    table: Contents,
+    column: Column,
+    found: dict[str, int],
+    doubtful: dict[str, int],
+    *,
+    is_money: bool,
 ) -> None:
     """A bare letter multiplies only if the column shows that it is no unit, such as metres."""
     spellings = {multiplier.lower(): index for multiplier, index in found.items()}
@@ -272,7 +282,7 @@ def _check_multipliers(
     warn(f"In column {column.title}, took k as a thousand and m as a million: {examples}.")
 
 
-def _check_units(table: Table, column: Column, units: dict[str, int], all_percent: bool) -> None:
+def _check_units(table: Contents, column: Column, units: dict[str, int], all_percent: bool) -> None:
     examples = [_cell(table, column, index) for index in units.values()]
     if len({unit.casefold() for unit in units}) > 1:
         raise ValueError(
@@ -287,5 +297,5 @@ def _check_units(table: Table, column: Column, units: dict[str, int], all_percen
         warn(f"Column {column.title} is in percent, and so are the results: 5% is read as 5.")
 
 
-def _cell(table: Table, column: Column, index: int) -> str:
+def _cell(table: Contents, column: Column, index: int) -> str:
     return f"{quote(column.text(index))} in row {table.rows[index]}"

@@ -10,14 +10,14 @@ import pyarrow as pa
 from elkit._files import request as limits
 from elkit._files.arrays import from_arrow
 from elkit._files.columns import named_columns, several_columns
+from elkit._files.contents import Column, Contents, arrow_buffer
 from elkit._files.request import MAX_COLUMNS, Request, check_size
-from elkit._files.table import Column, Table, arrow_buffer
 
 # Up to this size, all columns are read: a gap in any of them may mark a row as a total.
 SMALL_CELLS = 2**24
 
 
-def read_parquet(content: bytes | Path, request: Request) -> Table:
+def read_parquet(content: bytes | Path, request: Request) -> Contents:
     import pyarrow.parquet
 
     with contextlib.ExitStack() as stack:
@@ -44,7 +44,7 @@ def read_parquet(content: bytes | Path, request: Request) -> Table:
                 namesakes = names[: column.position - 1].count(name)
                 array = read.column(read.schema.get_all_field_indices(name)[namesakes])
                 columns.append(from_arrow(name, column.position, array))
-    return Table(columns, range(1, len(read) + 1 if columns else 1), is_typed=True)
+    return Contents(columns, range(1, len(read) + 1 if columns else 1), is_typed=True)
 
 
 @contextlib.contextmanager
@@ -62,7 +62,7 @@ def _needed(file: Any, fields: list[Any], outline: list[Column], request: Reques
     rows = file.metadata.num_rows
     if rows * len(outline) <= SMALL_CELLS and len(outline) <= MAX_COLUMNS:
         return outline
-    needed = named_columns(Table(outline, range(0)), request).all()
+    needed = named_columns(Contents(outline, range(0)), request).all()
     others = [column for column in outline if column not in needed]
     texts = [column for column in others if column.is_text and column.kind is None]
     if request.column is None:

@@ -16,13 +16,13 @@ from numpy.typing import NDArray
 from elkit._files import cells, source
 from elkit._files.arrays import read_npy
 from elkit._files.columns import named_columns, value_column
+from elkit._files.contents import Column, Contents
 from elkit._files.delimited import read_delimited
 from elkit._files.frequencies import counts_hint
 from elkit._files.merged import unmerge_labels, unmerge_values
 from elkit._files.numbers import FORMULA_CURE, read_numbers_or_truths
 from elkit._files.parquet import read_parquet
-from elkit._files.request import MAX_GROUPS, Request, Sample, listing, quote, row_list, warn
-from elkit._files.table import Column, Table
+from elkit._files.request import MAX_GROUPS, Loaded, Request, listing, quote, row_list, warn
 from elkit._files.totals import find_totals
 from elkit._files.workbook import read_workbook
 from elkit._text import for_terminal, natural_order
@@ -46,14 +46,14 @@ class _Reading(NamedTuple):
     missing: NDArray[np.bool_]
     by: Column | None
 
-    def sample(self, rows: NDArray[np.intp] | slice, label: str) -> Sample:
+    def sample(self, rows: NDArray[np.intp] | slice, label: str) -> Loaded:
         kept = self.kept[rows]
         among = slice(None) if kept.all() else kept  # A slice makes no copy.
         beside = {name: numbers[rows][among] for name, numbers in self.beside.items()}
-        return Sample(self.values[rows][among], label, int(self.missing[rows].sum()), beside)
+        return Loaded(self.values[rows][among], label, int(self.missing[rows].sum()), beside)
 
 
-def read_sample(path: str, request: Request) -> Sample:
+def read_sample(path: str, request: Request) -> Loaded:
     """The numbers in one column of a file, and those beside them; the path "-" is standard input.
 
     Raises:
@@ -64,7 +64,7 @@ def read_sample(path: str, request: Request) -> Sample:
     return reading.sample(slice(None), reading.label)
 
 
-def read_groups(path: str, request: Request) -> tuple[str, dict[str, Sample]]:
+def read_groups(path: str, request: Request) -> tuple[str, dict[str, Loaded]]:
     """A label, and a sample for each value in the column `request.by`, in sorted order."""
     with _naming(path):
         reading = _read(path, request)
@@ -131,7 +131,7 @@ def _read(path: str, request: Request) -> _Reading:
     return _Reading(label, values, beside, kept, missing, by)
 
 
-def _read_table(path: str, request: Request) -> Table:
+def _read_table(path: str, request: Request) -> Contents:
     kind, data = source.load(path, request)
     for flag in IDLE_FLAGS[kind]:
         if getattr(request, flag) is not None:
@@ -149,7 +149,7 @@ def _read_table(path: str, request: Request) -> Table:
     return table
 
 
-def _missing_cells(table: Table, column: Column, kept: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def _missing_cells(table: Contents, column: Column, kept: NDArray[np.bool_]) -> NDArray[np.bool_]:
     """The rows without a value, less those that are just blank."""
     if kept.all() or not column.is_text:
         return ~kept

@@ -35,7 +35,7 @@ class Request:
     covariates: tuple[str, ...] = ()  # those of them for which --factor is another way
 
 
-class Sample(NamedTuple):
+class Loaded(NamedTuple):
     """Finite numbers, a label that says where they are from, and the count of rows left out.
 
     `beside` has the further columns of the same rows, under the text that asked for each.

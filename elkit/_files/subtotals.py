@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from elkit._files.table import Column, Table
+from elkit._files.contents import Column, Contents
 
 Floats = NDArray[np.float64]
 Mask = NDArray[np.bool_]
@@ -15,7 +15,7 @@ EXACT, ROUNDED = 1e-3, 0.02  # The sum of rounded values can be well off the rou
 TRIAL_ROWS = 100  # A search that has found next to nothing by then is given up.
 
 
-def find_subtotals(table: Table, column: Column, values: Floats) -> list[int]:
+def find_subtotals(table: Contents, column: Column, values: Floats) -> list[int]:
     """Rows that sum the block above them, or else the block below. NaN is no part of any sum."""
     present = ~np.isnan(values)
     others = [c for c in table.columns if c.position != column.position]

@@ -4,9 +4,9 @@ import numpy as np
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
+from elkit._files.contents import Column, Contents
 from elkit._files.request import Request, listing, quote, warn
 from elkit._files.subtotals import find_subtotals
-from elkit._files.table import Column, Table
 
 Floats = NDArray[np.float64]
 
@@ -21,7 +21,7 @@ SPREADSHEET_ROWS = 2**20
 END_ROWS = 8
 
 
-def find_totals(table: Table, column: Column, values: Floats, request: Request) -> list[int]:
+def find_totals(table: Contents, column: Column, values: Floats, request: Request) -> list[int]:
     """The rows to leave out.
 
     A row whose label and value both say that it sums up the others is left out with a warning.
@@ -69,7 +69,7 @@ def _without(values: Floats, rows: list[int]) -> Floats:
     return values
 
 
-def _labels(table: Table, column: Column, values: Floats) -> dict[int, str]:
+def _labels(table: Contents, column: Column, values: Floats) -> dict[int, str]:
     """The rows that have a value and a word like Total beside it."""
     size = len(table)
     spans = [(0, size)] if size <= SPREADSHEET_ROWS else [(0, 100), (size - 100, size)]
@@ -125,7 +125,9 @@ def _judge_labelled(labels: dict[int, str], values: Floats) -> tuple[list[int], 
     return rows[apart & agrees].tolist(), rows[apart & ~agrees].tolist()
 
 
-def _unlabelled_total(table: Table, column: Column, values: Floats, known: list[int]) -> int | None:
+def _unlabelled_total(
+    table: Contents, column: Column, values: Floats, known: list[int]
+) -> int | None:
     """A value near the end that sums those above it, or a first value that sums the rest."""
     present = ~np.isnan(values)
     present[known] = False
@@ -152,7 +154,7 @@ def _unlabelled_total(table: Table, column: Column, values: Floats, known: list[
     return None
 
 
-def _stands_apart(table: Table, column: Column, row: int) -> bool:
+def _stands_apart(table: Contents, column: Column, row: int) -> bool:
     """Does the row follow a blank, or lack cells that the rows in the middle have?"""
     middle = range(len(table) // 2 - 1, len(table) // 2 + 2)
     others = [

@@ -13,18 +13,18 @@ from typing import Any
 import numpy as np
 
 from elkit._files import cells
+from elkit._files.contents import Column, Contents, Merged, text_columns
 from elkit._files.header import HEAD_ROWS, drop_repeated_header, find_header
 from elkit._files.markup import Area, Markup, read_markup
 from elkit._files.request import MAX_COLUMNS, Request, check_size, check_width, listing, quote, warn
 from elkit._files.source import SUPPORTED
-from elkit._files.table import Column, Merged, Table, text_columns
 
 Grid = list[list[Any]]
 
 _ZEROS = (0, datetime.time(0), datetime.timedelta(0))  # as a cell's format presents it
 
 
-def read_workbook(data: bytes, request: Request) -> Table:
+def read_workbook(data: bytes, request: Request) -> Contents:
     """Read the sheet that --sheet names, or the only one that can hold the values."""
     with _damage_reported(), zipfile.ZipFile(io.BytesIO(data)) as archive:
         parts = {part.filename: part.file_size for part in archive.infolist()}
@@ -61,7 +61,7 @@ def read_workbook(data: bytes, request: Request) -> Table:
         )
         for i in range(width)
     ]
-    table = Table(columns, range(start + 1, len(grid) + 1))
+    table = Contents(columns, range(start + 1, len(grid) + 1))
     return table if names is None else drop_repeated_header(table, head[start - 1])
 
 

@@ -10,11 +10,11 @@ import numpy as np
 
 from elkit._arrays import Array
 from elkit._data import validation
+from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._functions import integrand
 from elkit._model.sample import LEFT, RIGHT
 from elkit._model.user_equations import UserEquations
-from elkit._precision import float64
-from elkit._pure.split import SIDE_NAME, SIZE_NAME
+from elkit._runtime.precision import float64
 from elkit._tracing import kinks
 from elkit._tracing.growth import Growth, find_growth
 from elkit._tracing.traced import Traced, trace_checked

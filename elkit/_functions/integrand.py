@@ -12,9 +12,9 @@ from elkit._arrays import Array
 from elkit._data import faults, validation
 from elkit._data.bounded import Growths
 from elkit._data.preparation import Prepared
+from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._model.expectand import Expectand, evaluate
 from elkit._model.sample import LEFT, RIGHT
-from elkit._pure.split import SIDE_NAME, SIZE_NAME
 from elkit._tracing import kinks
 from elkit._tracing.growth import Growth, find_growth
 from elkit._tracing.traced import Traced, trace_checked

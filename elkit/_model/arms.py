@@ -10,7 +10,7 @@ from elkit._model.equations import AffineEquations
 from elkit._model.functionals import Functional
 from elkit._model.sample import Sample
 from elkit._model.weighted import separate_roots
-from elkit._pytrees import pytree
+from elkit._runtime.pytrees import pytree
 
 
 @pytree

@@ -5,13 +5,14 @@ Everything that elkit estimates is a subclass of `Equations`. The solver knows n
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 from elkit._arrays import Array
-from elkit._model import likelihood
+from elkit._model import likelihood, quadrature
 from elkit._model.functionals import Functional
 from elkit._model.likelihood import Support
 from elkit._model.sample import Sample, Tail
@@ -26,16 +27,22 @@ class Equations(ABC):
         """g at one row of the middle."""
 
     @abstractmethod
-    def over_tail(self, tail: Tail, params: Array, theta: Array) -> Callable[[Any], Array]:
-        """The function from a row's covariates to the mean of g under the tail's law."""
-
-    @abstractmethod
     def growth(self, side: int) -> Array:
         """The greatest power of |x| at which g grows on that side."""
 
     @abstractmethod
     def start(self, sample: Sample, params: tuple[Array, ...]) -> Array:
         """A θ from which to seek the root of the equations under the empirical masses."""
+
+    def over_tail(self, tail: Tail, params: Array, theta: Array) -> Callable[[Any], Array]:
+        """The function from a row's covariates to the mean of g under the tail's law."""
+        return lambda z: quadrature.tail_expectation(tail, params, *self.integrand(tail, theta, z))
+
+    def integrand(
+        self, tail: Tail, theta: Array, covariates: Any
+    ) -> tuple[Callable[[Array], Array], Array, Array]:
+        """What `over_tail` integrates: g as a function of x alone, with its growth and kinks."""
+        return lambda x: self.at(x / tail.unit, theta, covariates), self.growth(tail.side), ()
 
     def count(self, parameters: int) -> int:
         """How many equations there are for a θ of this length."""
@@ -73,19 +80,24 @@ class Equations(ABC):
 
     def cost(self, tail: Tail) -> int:
         """How many points `over_tail` evaluates, by which the chunks of a batch are sized."""
-        return 1
+        rows = 1 if tail.covariates is None else tail.row_weights.shape[-1]
+        return rows * quadrature.node_count()
 
     def deviations(self, sample: Sample, params: tuple[Array, ...], theta: Array) -> Support:
-        """g at each row of the middle, and its mean at each row of each tail."""
+        """g at each row of the middle, and its mean at each row of each tail, times the weights."""
         middle = sample.middle
         at_middle = jax.vmap(self.at, (0, None, 0), 1)(middle.values, theta, middle.covariates)
         at_tails = []
         for tail, shape in zip(sample.tails, params, strict=True):
-            mean = self.over_tail(tail, shape, theta)
-            rows = tail.rows
-            at_rows = mean(None)[:, None] if rows is None else jax.vmap(mean, 0, 1)(rows.covariates)
+            mean, z = self.over_tail(tail, shape, theta), tail.covariates
+            at_rows = mean(None)[:, None] if z is None else jax.vmap(mean, 0, 1)(z)
+            at_rows = _times(tail.importance, at_rows)
             at_tails.append(jnp.where(tail.row_weights[None] > 0, at_rows, 0.0))
-        return Support(at_middle, tuple(at_tails))
+        return Support(_times(middle.importance, at_middle), tuple(at_tails))
+
+
+def _times(importance: Array | None, g: Array) -> Array:
+    return g if importance is None else importance[None] * g
 
 
 class AffineEquations(Equations):
@@ -117,3 +129,28 @@ class AffineEquations(Equations):
 def empirical_mean(sample: Sample, of: Support) -> Array:
     """The mean of a quantity under the masses 1/n and k/n of (2.5)."""
     return likelihood.total(likelihood.counts(sample), of) / sample.n
+
+
+def mean_importance(sample: Sample) -> Array:
+    """The mean of the user's weights, or one if there are none."""
+    if sample.middle.importance is None:
+        return 1.0
+    of_tails = tuple(tail.importance for tail in sample.tails)
+    return empirical_mean(sample, Support(sample.middle.importance, of_tails))
+
+
+def mean_of_g(
+    equations: Equations, sample: Sample, params: tuple[Array, ...], theta: Array
+) -> Array:
+    """E g under the fitted law: the empirical masses with their weights, and these tails."""
+    deviation = equations.deviations(sample, params, theta)
+    return empirical_mean(sample, deviation) / mean_importance(sample)
+
+
+def separate_roots(
+    equations: Equations, sample: Sample, params: tuple[Array, ...], size: int
+) -> Array:
+    """The root of equations that are each linear in their own component of θ."""
+    mean = partial(mean_of_g, equations, sample, params)
+    value, slope = jax.jvp(mean, (jnp.zeros(size),), (jnp.ones(size),))
+    return -value / slope

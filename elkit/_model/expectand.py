@@ -9,8 +9,8 @@ import numpy as np
 from elkit._arrays import Array
 from elkit._model import quadrature
 from elkit._model.sample import RIGHT, Tail
-from elkit._precision import float64
-from elkit._pytrees import pytree
+from elkit._runtime.precision import float64
+from elkit._runtime.pytrees import pytree
 from elkit._tracing.traced import Traced
 
 _SMALL_BLOCK, _LARGE_BLOCK = 2**12, 2**16  # g meets NumPy data in these shapes only

@@ -6,10 +6,10 @@ from typing import Any
 import jax.numpy as jnp
 
 from elkit._arrays import Array
-from elkit._model.equations import AffineEquations, empirical_mean
+from elkit._model.equations import AffineEquations, mean_of_g
 from elkit._model.functionals import Functional
 from elkit._model.sample import Sample, Tail
-from elkit._pytrees import pytree
+from elkit._runtime.pytrees import pytree
 from elkit._tails.coordinates import Box
 
 
@@ -22,7 +22,7 @@ class Expectation(AffineEquations):
         return value - theta
 
     def start(self, sample: Sample, params: tuple[Array, ...]) -> Array:
-        return empirical_mean(sample, self.deviations(sample, params, jnp.zeros(1)))
+        return mean_of_g(self, sample, params, jnp.zeros(1))
 
     @property
     def starts_at_root(self) -> bool:

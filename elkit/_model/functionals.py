@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from elkit._arrays import Array, namespace
 from elkit._model import quadrature
 from elkit._model.sample import RIGHT, Tail
-from elkit._pytrees import pytree
+from elkit._runtime.pytrees import pytree
 
 
 class Functional(Protocol):

@@ -42,6 +42,8 @@ def tail_log_likelihood(tail: Tail, params: Array) -> Array:
     if tail.censored is not None:
         values, weights = tail.censored
         total += jnp.sum(weights * tail.model.log_survival(params, values, tail.threshold))
+    if tail.penalty is not None:
+        total -= jnp.sum(tail.penalty * params)
     return total
 
 

@@ -11,7 +11,7 @@ from elkit._model.functionals import Functional
 from elkit._model.likelihood import along
 from elkit._model.sample import Sample
 from elkit._model.targets import Target
-from elkit._pytrees import pytree
+from elkit._runtime.pytrees import pytree
 
 
 @pytree

@@ -23,13 +23,10 @@ from elkit._model import quadrature
 from elkit._model.equations import Equations
 from elkit._model.functionals import IDENTITY
 from elkit._model.sample import RIGHT, Sample, Tail
-from elkit._pytrees import pytree
+from elkit._runtime.pytrees import pytree
 from elkit._tails import numerical
-from elkit._tails.pareto import Pareto
 from elkit._tails.protocol import TailModel
-from elkit._tails.tempered_pareto import TemperedPareto
 
-SCALE_FREE = (Pareto, TemperedPareto)  # laws of x / threshold, at every depth
 _MOST_STEPS = 60
 _SHALLOWEST = 1e-14  # a depth that stands for zero, where a model's slope may be infinite
 
@@ -78,6 +75,9 @@ class TailEquation(Equations):
     @property
     def starts_at_root(self) -> bool:
         return True
+
+    def cost(self, tail: Tail) -> int:
+        return 1
 
 
 @pytree
@@ -175,7 +175,7 @@ def _excess_beyond(tail: Tail, params: Array, depth: Array) -> Array:
     """E[X | X > x] less the threshold, at the x whose survival probability is e^-depth."""
     model, threshold = tail.model, tail.threshold
     x = model.quantile(params, jnp.exp(-depth), threshold)
-    if isinstance(model, SCALE_FREE):  # their rate is exact at every depth
+    if model.scale_free:  # its rate is exact at every depth
         return x / model.remainder_rate(params, threshold, jnp.ones(()), depth) - threshold
     deeper = replace(tail, model=_Deeper(tail, depth), threshold=x)
     return quadrature.tail_expectation(deeper, params, lambda at: at - threshold, 1.0)

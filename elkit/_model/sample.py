@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elkit._arrays import Array, namespace
-from elkit._pytrees import pytree
+from elkit._runtime.pytrees import pytree
 from elkit._tails import user
 from elkit._tails.coordinates import Box
 from elkit._tails.protocol import TailModel
@@ -33,6 +33,7 @@ class Middle(NamedTuple):
     high: Array
     covariates: Any = None  # a pytree with the rows along its first axis
     blocks: Blocks | None = None  # None if the rows are exact
+    importance: Array | None = None  # the user's `weights`, which multiply g
 
 
 class Points(NamedTuple):
@@ -45,6 +46,7 @@ class Rows(NamedTuple):
 
     weights: Array
     covariates: Any
+    importance: Array | None = None
 
 
 @pytree
@@ -61,7 +63,16 @@ class Tail:
     unit: Array  # functionals are applied to x / unit, so that powers cannot overflow
     bounds: Box | None = None  # on the model's params
     censored: Points | None = None  # values that are known only to be at least so much
-    rows: Rows | None = None  # with no covariates, the whole tail is one row
+    rows: Rows | None = None  # with no covariates or importance, the whole tail is one row
+    penalty: Array | None = None  # the log-likelihood loses its inner product with the params
+
+    @property
+    def covariates(self) -> Any:
+        return None if self.rows is None else self.rows.covariates
+
+    @property
+    def importance(self) -> Array | None:
+        return None if self.rows is None else self.rows.importance
 
     @property
     def row_weights(self) -> Array:
@@ -91,6 +102,7 @@ def weighted_tail(
     *,
     censored: Array = None,
     covariates: Any = None,
+    importance: Array = None,
 ) -> Tail:
     """The tail in which each of `largest` occurs `weights` times. Zeros must come last.
 
@@ -128,7 +140,10 @@ def weighted_tail(
         unit,
         bounds,
         None if censored is None else points(weights * censored),
-        None if covariates is None else Rows(weights, covariates),
+        None if covariates is importance is None else Rows(weights, covariates, importance),
+        model.penalty_on_params(
+            xp.where(inside, largest, threshold[..., None]), weights, threshold
+        ),
     )
 
 
@@ -141,10 +156,12 @@ def _pad(weights: Array, length: int) -> Array:
     return np.concatenate([weights, padding], axis=-1)
 
 
-def exact_middle(values: Array, weights: Array, covariates: Any = None) -> Middle:
+def exact_middle(
+    values: Array, weights: Array, covariates: Any = None, importance: Array = None
+) -> Middle:
     """Every row of the middle. Values of weight zero may be anything; covariates must be finite."""
     xp, keep = namespace(values), weights > 0
     low = xp.min(xp.where(keep, values, xp.inf), axis=-1)
     high = xp.max(xp.where(keep, values, -xp.inf), axis=-1)
     values = xp.where(keep, values, low[..., None])
-    return Middle(values, weights.astype(float), low, high, covariates)
+    return Middle(values, weights.astype(float), low, high, covariates, None, importance)

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from elkit._arrays import Array, namespace
-from elkit._pytrees import pytree
+from elkit._runtime.pytrees import pytree
 from elkit._tracing.traced import Traced
 
 _LEVEL_STEPS = 100
@@ -75,10 +75,10 @@ class Function:
 
     def theta(self, coordinates: Array) -> Array:
         """θ, with two exact derivatives; NaN if h never takes that level."""
-        level, axis = quantity(self, coordinates), self.held * self.error
+        level, axis = quantity(self, coordinates), jax.lax.stop_gradient(self.held * self.error)
         theta = jnp.where(self.held, self.centre, coordinates)
-        frozen, frozen_level = jax.lax.stop_gradient((theta, level))
-        noise = 1e-15 * jnp.abs(quantity(self, self.centre / self.error))
+        frozen, frozen_level, h = jax.lax.stop_gradient((theta, level, self.h))
+        noise = 1e-15 * jnp.abs(quantity(self, jax.lax.stop_gradient(self.centre / self.error)))
 
         def unfinished(state: tuple[Array, ...]) -> Array:
             steps, t, miss, slope, _ = state
@@ -87,7 +87,7 @@ class Function:
 
         def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
             steps, t, miss, slope, step = state
-            value, rate = jax.jvp(lambda at: self.h(at)[0], (frozen + (t + step) * axis,), (axis,))
+            value, rate = jax.jvp(lambda at: h(at)[0], (frozen + (t + step) * axis,), (axis,))
             taken = jnp.array([t + step, value - frozen_level, rate, (frozen_level - value) / rate])
             better = jnp.abs(value - frozen_level) < jnp.abs(miss)
             return steps + 1, *jnp.where(better, taken, jnp.array([t, miss, slope, step / 4]))

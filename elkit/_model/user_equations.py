@@ -11,7 +11,7 @@ from elkit._arrays import Array
 from elkit._model import quadrature
 from elkit._model.equations import Equations
 from elkit._model.sample import RIGHT, Sample, Tail
-from elkit._pytrees import pytree
+from elkit._runtime.pytrees import pytree
 from elkit._tracing.traced import Traced
 
 
@@ -29,9 +29,6 @@ class UserEquations(Equations):
     def at(self, value: Array, theta: Array, covariates: Any) -> Array:
         return self.g(value, theta) if covariates is None else self.g(value, theta, covariates)
 
-    def over_tail(self, tail: Tail, params: Array, theta: Array) -> Callable[[Any], Array]:
-        return lambda z: quadrature.tail_expectation(tail, params, *self._integrand(tail, theta, z))
-
     def count(self, parameters: int) -> int:
         return len(self.right_growth)
 
@@ -46,17 +43,11 @@ class UserEquations(Equations):
 
     def quadrature_error(self, tail: Tail, params: Array, theta: Array) -> Array:
         def error(covariates: Any) -> Array:
-            return quadrature.relative_error(
-                tail, params, *self._integrand(tail, theta, covariates)
-            )
+            return quadrature.relative_error(tail, params, *self.integrand(tail, theta, covariates))
 
-        return jnp.max(error(None) if tail.rows is None else jax.vmap(error)(tail.rows.covariates))
+        return jnp.max(error(None) if tail.covariates is None else jax.vmap(error)(tail.covariates))
 
-    def cost(self, tail: Tail) -> int:
-        return quadrature.node_count() * tail.row_weights.shape[-1]
-
-    def _integrand(
+    def integrand(
         self, tail: Tail, theta: Array, covariates: Any
     ) -> tuple[Callable[[Array], Array], Array, Array]:
-        """g as a function of x alone, with its growth and kinks."""
         return lambda x: self.at(x, theta, covariates), self.growths(tail.side), self.kinks(theta)

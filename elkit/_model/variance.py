@@ -9,9 +9,9 @@ import numpy as np
 
 from elkit._arrays import Array
 from elkit._model import functionals, quadrature
-from elkit._model.equations import Equations, empirical_mean
+from elkit._model.equations import Equations, mean_of_g
 from elkit._model.sample import Sample, Tail
-from elkit._pytrees import pytree
+from elkit._runtime.pytrees import pytree
 from elkit._tails.coordinates import Box
 
 POWERS = np.array([1.0, 2.0])
@@ -41,7 +41,7 @@ class Variance(Equations):
 
     def start(self, sample: Sample, params: tuple[Array, ...]) -> Array:
         def about(centre: Array) -> Array:
-            return empirical_mean(sample, self.deviations(sample, params, jnp.stack([centre, 0.0])))
+            return mean_of_g(self, sample, params, jnp.stack([centre, 0.0]))
 
         mean = about(0.0)[0]
         return jnp.stack([mean, about(mean)[1]])

@@ -11,7 +11,7 @@ from elkit._model.equations import AffineEquations, empirical_mean
 from elkit._model.expectation import Expectation
 from elkit._model.functionals import Functional
 from elkit._model.sample import Sample, Tail
-from elkit._pytrees import pytree
+from elkit._runtime.pytrees import pytree
 
 
 def separate_roots(

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from elkit._data import passes
+from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._errors import ElkitWarning
 from elkit._estimators.refitting import refit
 from elkit._estimators.sweep import Sweep, default_sizes, room_for_tails, tabulate
@@ -13,8 +15,6 @@ from elkit._model.sample import LEFT, RIGHT
 from elkit._optional import require
 from elkit._plots import intervals, style, tails
 from elkit._plots.style import ACCENT, GUIDE
-from elkit._pure import passes
-from elkit._pure.split import SIDE_NAME, SIZE_NAME
 from elkit._reports.text import number, percent
 from elkit._results.result import Result
 from elkit._results.sample_result import SampleResult

@@ -10,11 +10,11 @@ from elkit._arrays import Array
 from elkit._choice.automatic import standard_size
 from elkit._data import frames, validation
 from elkit._data.preparation import Prepared, prepare
+from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._data.table import Columns, read_table
 from elkit._model.sample import LEFT, RIGHT
 from elkit._plots import style
 from elkit._plots.style import ACCENT, BAND, FIT_BAND, GUIDE, MAIN
-from elkit._pure.split import SIDE_NAME, SIZE_NAME
 from elkit._reports import diagnostics, tail_rows
 from elkit._reports.text import percent
 from elkit._results.joined import parts

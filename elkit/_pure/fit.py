@@ -10,15 +10,15 @@ from jax.typing import ArrayLike
 
 from elkit._answers import ConfidenceInterval, LikelihoodRatioTest
 from elkit._arrays import Array
-from elkit._devices import chunk_size
 from elkit._model import compression
 from elkit._model.equations import Equations
 from elkit._model.quadrature import RUINOUS_ERROR
 from elkit._model.targets import Components
-from elkit._precision import require_float64
-from elkit._pure.grouping import where_needed
 from elkit._pure.preparing import Exact, Split
-from elkit._pytrees import pytree
+from elkit._runtime.devices import chunk_size
+from elkit._runtime.grouping import where_needed
+from elkit._runtime.precision import require_float64
+from elkit._runtime.pytrees import pytree
 from elkit._solver import answers, newton
 from elkit._solver.fit import fit as fit_sample
 from elkit._solver.problem import Part, Problem, divergence, greatest_steps
@@ -192,9 +192,8 @@ def _solve(
 
     def finish(held: Array, goal: Array, found: Found) -> tuple[Array, Array]:
         problem = Problem((whole,), Components(held))
-        value, point = answers.differentiable(problem, found, goal, cut / 2)
-        found = found._replace(value=value, point=point)
-        return answers.answer(jax.lax.stop_gradient(problem), goal, found)[:2]
+        answer = answers.answer(jax.lax.stop_gradient(problem), goal, found)
+        return answers.differentiable(problem, answer, goal, cut)
 
     return jax.vmap(finish)(held, goals, found)
 

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 
 from elkit import _choice
 from elkit._arrays import Array
-from elkit._devices import take
+from elkit._data import passes, split
+from elkit._data.source import TracedSource
+from elkit._data.split import SMALLEST_MIDDLE, Cuts, Extremes
 from elkit._model.functionals import Functional
 from elkit._model.sample import RIGHT, Middle, Sample, Tail, make_tail
-from elkit._pure import passes, split
-from elkit._pure.source import TracedSource
-from elkit._pure.split import SMALLEST_MIDDLE, Cuts, Extremes
+from elkit._runtime.devices import take
 from elkit._tails.protocol import TailModel
 
 _SHORTEST_COMPRESSED = 100

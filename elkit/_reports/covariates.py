@@ -9,8 +9,8 @@ from elkit._arrays import Array
 from elkit._choice import Side
 from elkit._choice.shift_free import heaviness
 from elkit._data.preparation import Prepared
+from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._model.sample import LEFT, RIGHT
-from elkit._pure.split import SIDE_NAME, SIZE_NAME
 from elkit._reports.text import number
 
 # How often each test may speak when nothing is wrong.

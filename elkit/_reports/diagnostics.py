@@ -15,12 +15,12 @@ from elkit._choice.shift_free import heaviness
 from elkit._choice.sizes import MIN_COUNT
 from elkit._data.bounded import varies_beyond
 from elkit._data.preparation import Prepared
+from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._model.sample import RIGHT
-from elkit._precision import float64
-from elkit._pure.split import SIDE_NAME, SIZE_NAME
 from elkit._reports.narration import assumption
 from elkit._reports.tail_rows import TailRows, extremes
 from elkit._reports.text import number, percent
+from elkit._runtime.precision import float64
 from elkit._tails.generalized_pareto import GeneralizedPareto
 from elkit._tails.pareto import Pareto
 from elkit._tails.protocol import TailModel

@@ -6,8 +6,8 @@ from elkit import _choice
 from elkit._answers import ConfidenceInterval
 from elkit._arrays import Array, unflatten
 from elkit._data.preparation import Prepared
+from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._model.sample import LEFT, RIGHT
-from elkit._pure.split import SIDE_NAME, SIZE_NAME
 from elkit._reports import tail_rows
 from elkit._reports.text import number, percent
 from elkit._tails import user

@@ -11,10 +11,10 @@ import numpy as np
 from elkit._arrays import Array
 from elkit._choice import Side
 from elkit._choice.sizes import MIN_COUNT
+from elkit._data import passes
 from elkit._data.preparation import Prepared
+from elkit._data.split import SIDE_NAME
 from elkit._model.sample import RIGHT
-from elkit._pure import passes
-from elkit._pure.split import SIDE_NAME
 from elkit._reports.text import number
 from elkit._tails.tempered_pareto import RobustTail
 

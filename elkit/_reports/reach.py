@@ -8,8 +8,8 @@ from elkit._answers import ConfidenceInterval
 from elkit._arrays import Array
 from elkit._data.preparation import Prepared
 from elkit._data.reach import expected_beyond, is_beyond_data
+from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._model.sample import LEFT, RIGHT
-from elkit._pure.split import SIDE_NAME, SIZE_NAME
 from elkit._reports import diagnostics, narration
 from elkit._reports.text import number, percent
 

@@ -6,9 +6,9 @@ import numpy as np
 
 from elkit._arrays import Array
 from elkit._choice import Side
+from elkit._data import passes
 from elkit._data.preparation import Prepared
 from elkit._model.sample import RIGHT
-from elkit._pure import passes
 
 
 class TailRows(NamedTuple):

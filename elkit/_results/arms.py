@@ -6,7 +6,7 @@ from elkit._answers import ConfidenceInterval
 from elkit._arrays import Array, unflatten
 from elkit._model.arms import Between
 from elkit._model.sample import LEFT, RIGHT
-from elkit._reports import arms
+from elkit._reports import shared_tail as arms
 from elkit._results import asking
 from elkit._results.asking import Subject
 from elkit._results.fitted import Fitted

@@ -8,15 +8,15 @@ import jax
 import numpy as np
 
 from elkit._arrays import Array
-from elkit._devices import map_rows, take
 from elkit._model import compression
 from elkit._model.equations import Equations
 from elkit._model.sample import Sample
 from elkit._model.targets import Target
 from elkit._results.fitted import Fitted
+from elkit._runtime.devices import map_rows, take
 from elkit._solver import answers, newton
 from elkit._solver.answers import Answer
-from elkit._solver.problem import Fit, Part, Problem
+from elkit._solver.problem import Part, Problem, SampleFit
 
 
 class Subject(NamedTuple):
@@ -35,7 +35,7 @@ class Batch(NamedTuple):
 
     places: Array  # among all the questions
     subject: Subject
-    data: tuple[tuple[Sample, Fit], ...]
+    data: tuple[tuple[Sample, SampleFit], ...]
 
     @property
     def equations(self) -> tuple[Equations, ...]:
@@ -98,7 +98,7 @@ def batches(subject: Subject) -> Iterator[Batch]:
 
 
 def problem(
-    equations: tuple[Equations, ...], data: tuple[tuple[Sample, Fit], ...], target: Target
+    equations: tuple[Equations, ...], data: tuple[tuple[Sample, SampleFit], ...], target: Target
 ) -> Problem:
     return Problem(
         tuple(Part(each, *pair) for each, pair in zip(equations, data, strict=True)), target

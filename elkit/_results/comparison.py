@@ -7,7 +7,8 @@ from scipy import special
 
 from elkit._answers import ConfidenceInterval
 from elkit._arrays import Array, unflatten
-from elkit._reports import arms, tables, text
+from elkit._reports import shared_tail as arms
+from elkit._reports import tables, text
 from elkit._results.joined import join
 from elkit._results.result import Result
 

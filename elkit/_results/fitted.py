@@ -9,14 +9,14 @@ import numpy as np
 from elkit._arrays import Array
 from elkit._data import faults
 from elkit._data.middles import Middles
-from elkit._devices import map_rows, take
+from elkit._data.split import SIDE_NAME
 from elkit._model.equations import Equations
 from elkit._model.quadrature import NOTICEABLE_ERROR, RUINOUS_ERROR
 from elkit._model.sample import Sample
-from elkit._pure.split import SIDE_NAME
 from elkit._reports.text import number
+from elkit._runtime.devices import map_rows, take
 from elkit._solver.fit import Defect, fit
-from elkit._solver.problem import Fit
+from elkit._solver.problem import SampleFit
 from elkit._tails import user
 
 # For each defect, the status and the message, in which {theta} stands for where the search ended.
@@ -75,7 +75,7 @@ class Group(NamedTuple):
 
     members: Array
     sample: Sample
-    fit: Fit
+    fit: SampleFit
 
 
 class Fitted:
@@ -117,7 +117,7 @@ class Fitted:
     def cost(self, sample: Sample) -> int:
         return max(map(self.equations.cost, sample.tails), default=0)
 
-    def field(self, of: Callable[[Fit], Array], shape: tuple[int, ...] = ()) -> Array:
+    def field(self, of: Callable[[SampleFit], Array], shape: tuple[int, ...] = ()) -> Array:
         """Part of every sample's fit, with a row for each; NaN for a sample that is not usable."""
         values = np.full((len(self.usable), *shape), np.nan)
         for group in self.groups:

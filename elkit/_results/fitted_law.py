@@ -16,13 +16,13 @@ from elkit._arrays import Array
 from elkit._data import faults
 from elkit._data.ordered import Ordered
 from elkit._data.preparation import Prepared
-from elkit._devices import map_rows, take
+from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._model.equations import Equations
 from elkit._model.expectation import Expectation
-from elkit._model.risk import SCALE_FREE, Excess, TailEquation
+from elkit._model.risk import Excess, TailEquation
 from elkit._model.sample import LEFT, RIGHT, Sample, Tail, exact_middle
 from elkit._model.targets import Components
-from elkit._pure.split import SIDE_NAME, SIZE_NAME
+from elkit._runtime.devices import map_rows, take
 from elkit._solver import answers, newton
 from elkit._solver.fit import fit
 from elkit._solver.problem import Part, Problem
@@ -233,7 +233,7 @@ class FittedLaw:
         scale = side * (self.tail_quantile(side, rows, np.full(len(rows), 0.5)) - threshold)
         equations, is_limit = kind(beyond, scale), np.isfinite(cut)
         unit = np.ones(len(rows))
-        if isinstance(self.sides[side].model, SCALE_FREE):
+        if self.sides[side].model.scale_free:
             unit = self.prepared.cuts.unit[rows]  # or the slopes of x / threshold could overflow
         with np.errstate(all="ignore"):
             goal = np.where(is_limit, side * goal, equations.to_theta(side * (goal - threshold)))

@@ -8,15 +8,15 @@ import numpy as np
 
 from elkit._answers import Optimum
 from elkit._arrays import Array, rescale, unflatten
-from elkit._devices import map_rows
+from elkit._data.split import SIDE_NAME
 from elkit._model import likelihood
 from elkit._model.equations import Equations
 from elkit._model.sample import LEFT, RIGHT, Middle, Sample, Tail
-from elkit._precision import float64
-from elkit._pure.split import SIDE_NAME
 from elkit._results import asking
 from elkit._results.asking import Batch, Subject
 from elkit._results.fitted import Fitted
+from elkit._runtime.devices import map_rows
+from elkit._runtime.precision import float64
 from elkit._solver import answers
 from elkit._solver.answers import Maximiser
 from elkit._tails.pareto import Pareto

@@ -11,14 +11,14 @@ from elkit._arrays import Array, unflatten
 from elkit._data import faults
 from elkit._data.ordered import first_true
 from elkit._data.preparation import Prepared
+from elkit._data.split import SIDE_NAME
 from elkit._model.risk import binomial_statistic
 from elkit._model.sample import LEFT, RIGHT
-from elkit._precision import float64
-from elkit._pure.split import SIDE_NAME
 from elkit._reports import narration, reach
 from elkit._reports.text import percent
 from elkit._results.fitted_law import FittedLaw, Outcome
 from elkit._results.result import Result
+from elkit._runtime.precision import float64
 from elkit._solver.stock import Solver
 from elkit._tails.pareto import Pareto
 

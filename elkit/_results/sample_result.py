@@ -11,12 +11,11 @@ from numpy.typing import ArrayLike
 from elkit._answers import ConfidenceInterval, Optimum
 from elkit._arrays import Array, rescale, unflatten
 from elkit._data import faults
-from elkit._devices import map_rows, take
+from elkit._data.split import SIDE_NAME
 from elkit._errors import ConvergenceError
 from elkit._functions import estimating
 from elkit._model.sample import LEFT, RIGHT, Tail
 from elkit._model.targets import Components, Function
-from elkit._pure.split import SIDE_NAME
 from elkit._reports import diagnostics, narration, outliers
 from elkit._results import optimum
 from elkit._results.asking import Subject
@@ -24,6 +23,7 @@ from elkit._results.fitted import Fitted
 from elkit._results.result import Result
 from elkit._results.solved import SolvedResult
 from elkit._results.tail_index import TailIndex
+from elkit._runtime.devices import map_rows, take
 from elkit._solver.answers import with_divergence
 from elkit._solver.problem import divergence, greatest_steps
 from elkit._solver.stock import Solver

@@ -19,12 +19,12 @@ import numpy as np
 
 from elkit._answers import ConfidenceInterval
 from elkit._arrays import Array
-from elkit._devices import take
 from elkit._model.risk import TailShortfall
 from elkit._model.sample import LEFT, RIGHT
 from elkit._reports import reach
 from elkit._results.fitted_law import Outcome
 from elkit._results.risk import RiskResult
+from elkit._runtime.devices import take
 
 GROWTH = {RIGHT: 1.0, LEFT: 0.0}
 _MOST_PIVOTS = 60

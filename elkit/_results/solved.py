@@ -9,12 +9,12 @@ from numpy.typing import ArrayLike
 
 from elkit._arrays import Array, rescale, unflatten
 from elkit._data import faults
-from elkit._devices import take
 from elkit._results import asking, optimum, stock_route
 from elkit._results.asking import Subject
 from elkit._results.fitted import Fitted
 from elkit._results.optimum import Optima
 from elkit._results.result import Result
+from elkit._runtime.devices import take
 from elkit._solver.stock import Solver
 
 

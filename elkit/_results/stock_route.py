@@ -12,21 +12,21 @@ import numpy as np
 from elkit._answers import Optimum
 from elkit._arrays import Array, rescale, unflatten
 from elkit._data.middles import padded
-from elkit._devices import _CPU_OPTIONS, take
 from elkit._errors import ConvergenceError
 from elkit._model import likelihood
 from elkit._model.likelihood import Support
 from elkit._model.sample import Sample
 from elkit._model.targets import Components
-from elkit._precision import float64
 from elkit._results import asking
 from elkit._results.asking import Subject
 from elkit._results.fitted import Fitted
 from elkit._results.optimum import Optima
+from elkit._runtime.devices import _CPU_OPTIONS, take
+from elkit._runtime.precision import float64
 from elkit._solver import stock
 from elkit._solver.answers import Maximiser
 from elkit._solver.problem import Problem
-from elkit._solver.stock import Outcome, Solver, Task, Unknowns
+from elkit._solver.stock import Maximum, Solver, Task, Unknowns
 from elkit._tails.coordinates import Box
 from elkit._tracing.fingerprint import fingerprint
 
@@ -66,7 +66,7 @@ class Answer(NamedTuple):
 
     statistic: float
     samples: tuple[Sample, ...] = ()
-    parts: tuple[stock.Part, ...] = ()
+    parts: tuple[stock.Share, ...] = ()
 
 
 class _Search:
@@ -90,13 +90,13 @@ class _Search:
 
     def _solve(
         self, start: Unknowns, box: Box, constrained: bool, steer: Unknowns | None = None
-    ) -> Outcome:
+    ) -> Maximum:
         mobility = steer or Unknowns(np.ones(len(self._index)), self._masses(1.0, 1.0))
         task = Task(box, np.array(constrained), mobility, np.array(steer is not None))
         return jax.device_get(self._kernel(self._problem, task, start))
 
     @cached_property
-    def free(self) -> Outcome:
+    def free(self) -> Maximum:
         """The maximum under (2.2)-(2.3), and any side information."""
         problem, marks = self._problem, self._marks
         if sum(problem.equation_counts()) > len(problem.target.held):
@@ -114,7 +114,7 @@ class _Search:
         box = Box(*np.where(beyond, marks.edges, marks.bounds))
         return _verdict([self._solve(start, box, False)])
 
-    def at(self, values: Array) -> Outcome | None:
+    def at(self, values: Array) -> Maximum | None:
         """The maximum under (2.2)-(2.4), or None if the value is known to be out of reach."""
         problem, held = self._problem, self._problem.target.held
         if isinstance(problem.target, Components):
@@ -130,12 +130,12 @@ class _Search:
         box[:, problem.positions + np.flatnonzero(held)] = values
         return self._best(Box(*box), self.free.value)
 
-    def _best(self, box: Box, ceiling: float) -> Outcome:
+    def _best(self, box: Box, ceiling: float) -> Maximum:
         """The best of the optima reached from the fit, by the masses, and by each tail alone."""
         problem, home = self._problem, self._marks.home
         start, theta = Unknowns(home, self._masses(0.0, 0.0)), self._index >= problem.positions
 
-        def by_way_of(start: Unknowns, mobile: Array, masses: float) -> Outcome:
+        def by_way_of(start: Unknowns, mobile: Array, masses: float) -> Maximum:
             steer = Unknowns(np.where(mobile | theta, 1.0, _SLUGGISH), self._masses(masses, masses))
             return self._solve(self._solve(start, box, True, steer).unknowns, box, True)
 
@@ -159,7 +159,7 @@ class _Search:
         return best
 
 
-def _verdict(found: list[Outcome]) -> Outcome:
+def _verdict(found: list[Maximum]) -> Maximum:
     """The best optimum, unless a solve that failed was doing better still."""
     sound = [each for each in found if each.converged and not each.at_horizon]
     best = max(sound, key=lambda each: each.value, default=None)

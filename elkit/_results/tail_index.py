@@ -16,12 +16,12 @@ from elkit._answers import ConfidenceInterval, Optimum
 from elkit._arrays import Array, unflatten, with_first
 from elkit._data import faults
 from elkit._data.preparation import Prepared
-from elkit._devices import map_rows, take
+from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._model.likelihood import tail_log_likelihood
 from elkit._model.sample import LEFT, RIGHT, Tail
-from elkit._pure.split import SIDE_NAME, SIZE_NAME
 from elkit._reports import narration
 from elkit._results.result import Result
+from elkit._runtime.devices import map_rows, take
 from elkit._solver import algebra, newton
 from elkit._solver.stock import Solver
 from elkit._solver.tail_fit import maximise

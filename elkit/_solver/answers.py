@@ -90,12 +90,20 @@ def maximisers(problem: Problem, point: Array, edges: Array) -> list[Maximiser]:
     return found
 
 
-def differentiable(problem: Problem, found: Found, goal: Array, rise: Array) -> tuple[Array, Array]:
-    """The objective and the point that a search has found, with their derivatives.
+def differentiable(problem: Problem, found: Answer, goal: Array, cut: Array) -> tuple[Array, Array]:
+    """An answer's statistic and its coordinates, with their derivatives.
 
-    Those are in the problem's data, and in the `goal` of a statistic or the `rise` of a limit.
+    Those are in the problem's data, and in the `goal` of a statistic or the `cut` of a limit.
     """
-    sizes = np.cumsum([len(each) for each in found.multipliers])
+    found = jax.lax.stop_gradient(found)
+    values = found.value, found.coordinates
+    return implicit.with_slope_of(_at_optimum, values, (problem, found, goal, cut / 2))
+
+
+def _at_optimum(data: tuple[Problem, Answer, Array, Array]) -> tuple[Array, Array]:
+    """The statistic and the coordinates, as functions of all that the optimum depends on."""
+    problem, found, goal, rise = data
+    sizes = np.cumsum(problem.equation_counts())
 
     def objective(flat: Array, problem: Problem) -> Array:
         *multipliers, point = jnp.split(flat, sizes)
@@ -117,7 +125,7 @@ def differentiable(problem: Problem, found: Found, goal: Array, rise: Array) -> 
 
     frozen = jax.lax.stop_gradient(problem)
     region = frozen.region(frozen.spread())
-    sound = jnp.isfinite(found.value) & ~found.endless & ~jnp.any(found.edges) & found.converged
+    sound = jnp.isfinite(found.value + jnp.sum(found.coordinates)) & ~jnp.any(found.edges)
     point = jnp.where(sound, found.point, frozen.home())
     best = [
         multiplier.maximise(p.sample, g)
@@ -138,5 +146,4 @@ def differentiable(problem: Problem, found: Found, goal: Array, rise: Array) -> 
 
     on_edges = jnp.sum(jnp.where(found.edges, problem.joined(lambda fit: fit.edge_costs), 0.0))
     value = jnp.where(sound, objective(flat, problem), on_edges)
-    point = jnp.where(sound, flat[sizes[-1] :], found.point)
-    return implicit.with_slope_of(found.value, value), implicit.with_slope_of(found.point, point)
+    return 2 * value, jnp.where(sound, flat[-len(goal) :], found.coordinates)

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from elkit._arrays import Array, with_first
-from elkit._model.equations import Equations, empirical_mean
+from elkit._model.equations import Equations, empirical_mean, mean_importance
 from elkit._model.sample import Sample, Tail
 from elkit._model.targets import Components
-from elkit._pytrees import pytree
+from elkit._runtime.pytrees import pytree
 from elkit._solver import algebra, implicit, newton, roots
-from elkit._solver.answers import differentiable
-from elkit._solver.problem import STRIDE, Fit, Part, Problem, Spread
+from elkit._solver.answers import Answer, differentiable
+from elkit._solver.problem import STRIDE, Part, Problem, SampleFit, Spread
 from elkit._solver.search import search
 from elkit._solver.tail_fit import TailFit, fit_tail
 from elkit._tails.coordinates import Box
@@ -41,7 +41,7 @@ class Defect(IntEnum):
     CONTRADICTED = 8
 
 
-def fit(equations: Equations, sample: Sample) -> Fit:
+def fit(equations: Equations, sample: Sample) -> SampleFit:
     """Maximise l0 under (2.2)-(2.3), and under any equations beyond those that θ needs."""
     tails = tuple(fit_tail(tail, equations.growth(tail.side)) for tail in sample.tails)
     best = tuple(_finite_params(tail) for tail in tails)
@@ -69,7 +69,7 @@ def fit(equations: Equations, sample: Sample) -> Fit:
     errors = [
         frozen.quadrature_error(*pair, centre) for pair in zip(data.tails, origin, strict=True)
     ]
-    found = Fit(
+    found = SampleFit(
         estimate=estimate,
         tails=tails,
         spread=spread,
@@ -198,7 +198,7 @@ class _Relaxed(Equations):
         return jnp.append(self.equations.start(sample, params), 1.0)
 
 
-def _with_side_information(part: Part, offset: Array) -> Fit:
+def _with_side_information(part: Part, offset: Array) -> SampleFit:
     """The fit under surplus equations. Its cost is the statistic for τ = 0 in the relaxed ones."""
     equations, sample, found = jax.lax.stop_gradient(part)
 
@@ -220,7 +220,9 @@ def _with_side_information(part: Part, offset: Array) -> Fit:
         ends=with_tau(found.ends, 1.0),
     )
     target = Components(jnp.arange(size) == size - 1)
-    problem = Problem((Part(_Relaxed(equations, offset), sample, relaxed),), target)
+    # The sample's weights multiply the offset too.
+    loosened = _Relaxed(equations, offset / mean_importance(sample))
+    problem = Problem((Part(loosened, sample, relaxed),), target)
     least = search(
         problem,
         jnp.zeros(size),
@@ -254,16 +256,18 @@ def _with_side_information(part: Part, offset: Array) -> Fit:
     on_edge = has_edge & (point[firsts] > _ON_EDGE)
     costs = jax.lax.map(edge_cost, (firsts, has_edge)) if len(firsts) else found.edge_costs
     contradicted = (found.defect == 0) & ~(least.converged & jnp.isfinite(least.value))
-    base, smooth = differentiable(
-        Problem((part,), problem.target), least._replace(point=point), jnp.zeros(size - 1), jnp.inf
+    theta = point[problem.positions :]
+    best = Answer(2 * least.value, theta, point, least.edges, least.doubtful, least.error_bound)
+    statistic, estimate = differentiable(
+        Problem((part,), problem.target), best, jnp.zeros(size - 1), jnp.inf
     )
     return part.fit._replace(
-        estimate=smooth[problem.positions :],
+        estimate=estimate,
         home=(
             tuple(point[a : a + len(t.params)] for a, t in zip(firsts, found.tails, strict=True)),
-            point[problem.positions :],
+            theta,
         ),
-        base=base,
+        base=statistic / 2,
         edge_costs=jnp.where(on_edge, 0.0, costs),
         on_edge=on_edge,
         defect=jnp.where(contradicted, int(Defect.CONTRADICTED), found.defect),

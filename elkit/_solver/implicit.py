@@ -1,34 +1,97 @@
-"""Derivatives of a solution in the data, by the implicit function theorem."""
+"""Derivatives of a solution in the data, by the implicit function theorem.
+
+A search runs on data that carry no derivative. These functions attach one to what it has found.
+Each works in both modes and at second order, and costs nothing unless a derivative is asked for.
+The functions that they are given must take all that is traced as `data`, and close over none of it.
+"""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxopt import implicit_diff
+from jax.custom_derivatives import SymbolicZero
 
 from elkit._arrays import Array
 
 
-@jax.custom_jvp
-def with_slope_of(value: Array, expression: Array) -> Array:
-    """`value`, with the derivatives of an equal `expression` that is otherwise never computed."""
+def _slope(function: Callable[[Any], Any], data: Any, tangent: Any) -> Any:
+    """The derivative of `function` along a tangent.
+
+    What does not move is left out, because its zero could meet an infinite slope.
+    """
+    leaves, tree = jax.tree.flatten(data)
+    moving = {
+        place: dot
+        for place, dot in enumerate(tree.flatten_up_to(tangent))
+        if not isinstance(dot, SymbolicZero) and dot.dtype != jax.dtypes.float0
+    }
+
+    def of_moving(some: dict[int, Array]) -> Any:
+        return function(tree.unflatten([some.get(*each) for each in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({place: leaves[place] for place in moving},), (moving,))[1]
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def with_slope_of(expression: Callable[[Any], Any], value: Any, data: Any) -> Any:
+    """`value`, with the derivatives of an equal `expression(data)`."""
     return value
 
 
-@with_slope_of.defjvp
-def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    return with_slope_of(*primals), tangents[1]
+@partial(with_slope_of.defjvp, symbolic_zeros=True)
+def _(expression: Callable[[Any], Any], primals: Any, tangents: Any) -> Any:
+    return with_slope_of(expression, *primals), _slope(expression, primals[1], tangents[1])
 
 
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
 def attach(conditions: Callable[[Array, Any], Array], point: Array, data: Any) -> Array:
-    """Return `point`, a root of `conditions(point, data)`, with its derivatives (reverse mode)."""
+    """`point`, which is a root of `conditions(point, data)`, with the derivatives of that root."""
+    return point
 
-    def dense_solve(matvec: Callable[[Array], Array], right: Array) -> Array:
-        return jnp.linalg.solve(jax.jacfwd(matvec)(right), right)
 
-    @implicit_diff.custom_root(conditions, solve=dense_solve)
-    def identity(at: Array, data: Any) -> Array:
-        return at
+@partial(attach.defjvp, symbolic_zeros=True)
+def _(conditions: Callable[[Array, Any], Array], primals: Any, tangents: Any) -> Any:
+    point, data = attach(conditions, *primals), primals[1]
+    push = _slope(partial(conditions, point), data, tangents[1])
+    return point, -jnp.linalg.solve(jax.jacfwd(conditions)(point, data), push)
 
-    return identity(point, data)
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def envelope(
+    function: Callable[[Array, Any], Array], value: Array, at: Array, is_free: Array, data: Any
+) -> Array:
+    """`value`, which is `function(at, data)` at its optimum, with the derivatives of that optimum.
+
+    Each entry of `value` depends on its own entry of `at`. Where that is not free, it stays put.
+    """
+    return value
+
+
+@partial(envelope.defjvp, symbolic_zeros=True)
+def _(function: Callable[[Array, Any], Array], primals: Any, tangents: Any) -> Any:
+    _, at, is_free, data = primals
+    at = _stationary(function, at, is_free, data)
+    return envelope(function, *primals), _slope(partial(function, at), data, tangents[3])
+
+
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _stationary(
+    function: Callable[[Array, Any], Array], at: Array, is_free: Array, data: Any
+) -> Array:
+    """`at`, moving with the data. Only a second derivative of the optimum depends on that."""
+    return at
+
+
+@partial(_stationary.defjvp, symbolic_zeros=True)
+def _(function: Callable[[Array, Any], Array], primals: Any, tangents: Any) -> Any:
+    (_, is_free, data), at = primals, _stationary(function, *primals)
+
+    def slope(at: Array, data: Any) -> Array:
+        return jax.jvp(lambda each: function(each, data), (at,), (jnp.ones_like(at),))[1]
+
+    bend = jax.jvp(lambda each: slope(each, data), (at,), (jnp.ones_like(at),))[1]
+    moves = is_free & (jnp.abs(bend) > 0)
+    push = _slope(partial(slope, at), data, tangents[2])
+    return at, jnp.where(moves, -push, 0.0) / jnp.where(moves, bend, 1.0)

@@ -35,7 +35,7 @@ class Spread(NamedTuple):
     shares: Array  # for each tail, the part of `correlation` that its shape accounts for
 
 
-class Fit(NamedTuple):
+class SampleFit(NamedTuple):
     """The maximum of l0 under (2.2)-(2.3), and any side information, for one sample."""
 
     estimate: Array  # with a tail that is on its edge put at the last of `ends`
@@ -56,10 +56,10 @@ class Fit(NamedTuple):
 class Part(NamedTuple):
     equations: Equations
     sample: Sample
-    fit: Fit
+    fit: SampleFit
 
 
-def greatest_steps(fit: Fit) -> Array:
+def greatest_steps(fit: SampleFit) -> Array:
     """For each tail, how many standard errors its last step takes any component of θ."""
     last = abs(fit.ends[..., 2, :] - fit.ends[..., 1, :])
     return (last / fit.spread.error[..., None, :]).max(axis=-1)
@@ -109,7 +109,7 @@ class Problem(NamedTuple):
         their shares of the tail.
         """
         flags = [
-            tail.rows is not None and part.equations.divergence(tail) is None
+            tail.covariates is not None and part.equations.divergence(tail) is None
             for part in self.parts
             for tail in part.sample.tails
         ]

@@ -10,7 +10,7 @@ from elkit._arrays import Array
 from elkit._model import likelihood
 from elkit._model.equations import Equations, empirical_mean
 from elkit._model.likelihood import Support
-from elkit._model.sample import Sample
+from elkit._model.sample import Sample, Tail
 from elkit._solver import algebra, newton
 
 _ROUNDS, _STEPS = 20, 60
@@ -43,11 +43,11 @@ def peak(sample: Sample, deviation: Support) -> Array:
     return jnp.where(largest == 0, 1.0, largest)
 
 
-def _is_collinear(weights: Array, g: Array) -> Array:
+def _is_collinear(tail: Tail, g: Array) -> Array:
     """Whether a tail's rows make the equations that they enter proportional, as in one category."""
-    if len(g) == 1 or g.shape[1] == 1:
+    if len(g) == 1 or tail.covariates is None:
         return jnp.array(False)
-    products = jnp.sum(g[:, None] * g[None] * weights[None, None], axis=2)
+    products = jnp.sum(g[:, None] * g[None] * tail.row_weights[None, None], axis=2)
     return algebra.is_singular(products + jnp.diag(1.0 * (jnp.diagonal(products) == 0)))
 
 
@@ -77,9 +77,7 @@ def linearise(
         by_theta=by_theta,
         largest=1 / size,
         middle_is_finite=jnp.all(jnp.isfinite(deviation.middle)),
-        collinear=jnp.array(
-            list(map(_is_collinear, likelihood.counts(sample).tails, scaled.tails)), bool
-        ),
+        collinear=jnp.array(list(map(_is_collinear, sample.tails, scaled.tails)), bool),
     )
 
 

@@ -56,7 +56,7 @@ class Task(NamedTuple):
     rough: Array  # whether to stop as soon as the constraints roughly hold
 
 
-class Part(NamedTuple):
+class Share(NamedTuple):
     """One sample's share of an answer."""
 
     distribution: Distribution
@@ -65,9 +65,9 @@ class Part(NamedTuple):
     lambda2: Array
 
 
-class Outcome(NamedTuple):
+class Maximum(NamedTuple):
     unknowns: Unknowns
-    parts: list[Part]
+    parts: list[Share]
     value: Array  # of the Lagrangian
     residual: Array  # the length of its gradient, in the unknowns and the multipliers
     converged: Array
@@ -146,7 +146,7 @@ def _unpack(problem: Problem, place: Array, constrained: Array) -> tuple[Array, 
 
 def _evaluate(
     problem: Problem, unknowns: Unknowns, multipliers: Array, constrained: Array
-) -> tuple[Array, Array, list[Part]]:
+) -> tuple[Array, Array, list[Share]]:
     """The Lagrangian, its constraints, and the parts. Each has (2.3) and then (2.4)."""
     point, params = _unpack(problem, unknowns.place, constrained)
     ends = list(accumulate(1 + count for count in problem.equation_counts()))
@@ -164,7 +164,7 @@ def _evaluate(
         # The paper's (2.4) has a multiple of (2.3) mixed in, which shifts its λ1.
         middle = sample.middle.weights * jnp.exp(law.log_mass.middle)
         shift = jnp.sum(middle * likelihood.along(own[1:], deviation.middle)) / jnp.sum(middle)
-        parts.append(Part(law, theta, own[0] + shift, own[1:]))
+        parts.append(Share(law, theta, own[0] + shift, own[1:]))
     return value, jnp.concatenate(constraints), parts
 
 
@@ -290,7 +290,7 @@ class _State(NamedTuple):
     done: Array
 
 
-def solve(solver: Solver, problem: Problem, task: Task, start: Unknowns) -> Outcome:
+def solve(solver: Solver, problem: Problem, task: Task, start: Unknowns) -> Maximum:
     """The local maximum of l0 under the task's constraints that is reached from `start`."""
     start = start._replace(place=jnp.clip(start.place, *task.box))
 
@@ -324,7 +324,7 @@ def solve(solver: Solver, problem: Problem, task: Task, start: Unknowns) -> Outc
     horizons = jnp.array([tail.coordinates.horizon for tail in problem.tails], float)
     # Toward an edge the likelihood flattens, so there a small slope shows less.
     flatness = jnp.clip(jnp.max(firsts, initial=0.0) / 100, 1.0, 1e3)
-    return Outcome(
+    return Maximum(
         unknowns,
         _evaluate(problem, unknowns, multipliers, task.constrained)[2],
         value,

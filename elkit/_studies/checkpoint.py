@@ -15,7 +15,7 @@ import numpy as np
 
 from elkit._errors import ElkitWarning
 from elkit._studies.chunk import Chunk
-from elkit._studies.execution import Runner, Task
+from elkit._studies.execution import Job, Runner
 from elkit._studies.grid import Cell
 from elkit._studies.storage import (
     PARTIAL_SUFFIX,
@@ -64,7 +64,7 @@ class Checkpoint:
             chunks = (self._read(index, path) for path in self._paths(index))
             if chunk := next(filter(None, chunks), None):
                 saved[index] = chunk.limits[..., :_REPLAYED].copy()
-                tasks.append(Task(index, chunk.start, chunk.start + saved[index].shape[-1]))
+                tasks.append(Job(index, chunk.start, chunk.start + saved[index].shape[-1]))
         for index, chunk in run(tasks):
             # A limit near zero is judged on the scale of the rest of its row.
             sizes = np.where(np.isfinite(saved[index]), np.abs(saved[index]), 0)

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from elkit._data.faults import INFINITE, OK, UNDEFINED
 from elkit._errors import ElkitWarning
-from elkit._precision import float64
+from elkit._runtime.precision import float64
 from elkit._studies import program
 from elkit._studies.grid import Cell, Setting
 from elkit._studies.sampling import generate

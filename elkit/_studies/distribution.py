@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from numpy.typing import NDArray
 
 from elkit._data.validation import whole_number
-from elkit._precision import float64
+from elkit._runtime.precision import float64
 from elkit._studies.sampling import Sampler, Uniforms, generate
 
 Function = Callable[[Any], Any]

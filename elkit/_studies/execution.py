@@ -15,7 +15,7 @@ from elkit._studies.grid import Cell
 _LARGE_CELL_BYTES = 1_000_000
 
 
-class Task(NamedTuple):
+class Job(NamedTuple):
     cell: int
     start: int
     stop: int
@@ -23,7 +23,7 @@ class Task(NamedTuple):
 
 Finished = Generator[tuple[int, Chunk], None, None]
 # Takes tasks as it has room for them, and yields each chunk, with its cell's number, when done.
-Runner = Callable[[Iterable[Task]], Finished]
+Runner = Callable[[Iterable[Job]], Finished]
 
 
 @contextmanager
@@ -44,12 +44,12 @@ def runner(cells: list[Cell], client: Any) -> Iterator[Runner]:
         )
 
 
-def _run_here(cells: list[Cell], tasks: Iterable[Task]) -> Finished:
+def _run_here(cells: list[Cell], tasks: Iterable[Job]) -> Finished:
     for task in tasks:
         yield task.cell, run_chunk(cells[task.cell], task.start, task.stop)
 
 
-def _run_on_cluster(cells: list[Cell], client: Any, tasks: Iterable[Task]) -> Finished:
+def _run_on_cluster(cells: list[Cell], client: Any, tasks: Iterable[Job]) -> Finished:
     """Keep two tasks a thread in flight. The scheduler reruns those of a worker that dies."""
     distributed = require("distributed", extra="dask")
     cloudpickle = require("cloudpickle", extra="dask")

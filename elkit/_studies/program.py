@@ -16,10 +16,10 @@ import elkit
 from elkit import _choice, pure
 from elkit._arrays import Array
 from elkit._data import validation
-from elkit._devices import by_rows
+from elkit._data.split import SMALLEST_MIDDLE
 from elkit._model.sample import LEFT, RIGHT
 from elkit._pure.preparing import Bounded
-from elkit._pure.split import SMALLEST_MIDDLE
+from elkit._runtime.devices import by_rows
 from elkit._studies.grid import Cell, Setting
 from elkit._studies.methods import Method
 from elkit._studies.sampling import Sampler, draw, generate, root_of

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 from elkit._studies import published
 from elkit._studies.distribution import Distribution
 from elkit._studies.simulate import simulate
-from elkit._studies.table import Row, SimulationTable
+from elkit._studies.simulation_table import Row, SimulationTable
 from elkit.baselines import theoretical_k
 from elkit.distributions import Burr, Frechet
 
@@ -25,7 +25,7 @@ TITLES = {
 }
 
 
-class Comparison(NamedTuple):
+class Reproduced(NamedTuple):
     """One figure of the paper beside ours. `z` is ours less the paper's, in standard errors."""
 
     table: int
@@ -42,7 +42,7 @@ class Comparison(NamedTuple):
     failed: int
 
 
-class Agreement(NamedTuple):
+class Score(NamedTuple):
     """How one method's figures in one table compare."""
 
     table: int
@@ -54,7 +54,7 @@ class Agreement(NamedTuple):
     failed: int
 
 
-def compare_tables(*, checkpoint: Path | None = None, **options: Any) -> list[Comparison]:
+def compare_tables(*, checkpoint: Path | None = None, **options: Any) -> list[Reproduced]:
     """Run the paper's simulations. The options are those of `simulate`."""
     swept = [Frechet(2), Burr(2, 4)]
     studies: dict[str, tuple[list[Any], Any]] = {
@@ -84,7 +84,7 @@ def compare_tables(*, checkpoint: Path | None = None, **options: Any) -> list[Co
     ]
 
 
-def agreement(comparisons: list[Comparison]) -> list[Agreement]:
+def agreement(comparisons: list[Reproduced]) -> list[Score]:
     summary = []
     for table in TITLES:
         for method in METHODS:
@@ -93,19 +93,19 @@ def agreement(comparisons: list[Comparison]) -> list[Agreement]:
             two, three = (sum(abs(value) <= bound for value in z) for bound in (2, 3))
             # Table 4's two limits come from one interval.
             failed = sum(each.failed for each in group if each.quantity != "median_high")
-            summary.append(Agreement(table, method, len(z), two, three, max(z, key=abs), failed))
+            summary.append(Score(table, method, len(z), two, three, max(z, key=abs), failed))
     return summary
 
 
-def as_csv(comparisons: list[Comparison]) -> str:
+def as_csv(comparisons: list[Reproduced]) -> str:
     text = io.StringIO()
     writer = csv.writer(text)
-    writer.writerow([*Comparison._fields, "format_version"])
+    writer.writerow([*Reproduced._fields, "format_version"])
     writer.writerows([*each, FORMAT_VERSION] for each in comparisons)
     return text.getvalue()
 
 
-def as_markdown(comparisons: list[Comparison]) -> str:
+def as_markdown(comparisons: list[Reproduced]) -> str:
     """One table in the paper's layout, with `paper / elkit (z)` in each cell."""
     sides = {"median_low": "low", "median_high": "high"}
     rows = [list(row) for _, row in groupby(comparisons, lambda c: (c.distribution, c.k))]
@@ -135,7 +135,7 @@ def _compare(
     k: int,
     column: tuple[str, float, str],
     figure: float,
-) -> Comparison:
+) -> Reproduced:
     method, level, quantity = column
     (row,) = ours.where(
         k=None if method == "NAM" else k,
@@ -151,6 +151,6 @@ def _compare(
         # The paper gives no spread for its medians, so ours is scaled to its replications.
         error = getattr(row, f"{quantity}_error") * math.sqrt(1 + mine / theirs)
     z = (value - figure) / error
-    return Comparison(
+    return Reproduced(
         number, law.name, k, *column, figure, value, error, z, row.unbounded, row.failed
     )

@@ -13,8 +13,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from elkit._devices import by_rows
-from elkit._precision import float64
+from elkit._runtime.devices import by_rows
+from elkit._runtime.precision import float64
 
 # Given i, the i-th of any number of independent arrays of uniforms on (0, 1).
 Uniforms = Callable[[int], jax.Array]

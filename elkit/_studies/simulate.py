@@ -11,9 +11,9 @@ from elkit._data.validation import whole_number
 from elkit._errors import ElkitWarning
 from elkit._studies.checkpoint import Checkpoint
 from elkit._studies.distribution import Distribution
-from elkit._studies.execution import Task, runner
+from elkit._studies.execution import Job, runner
 from elkit._studies.grid import lay_out
-from elkit._studies.table import SimulationTable
+from elkit._studies.simulation_table import SimulationTable
 from elkit._studies.tally import Tally
 from elkit._text import for_terminal
 
@@ -94,12 +94,12 @@ def simulate(
     tallies = [Tally(cell, replications) for cell in cells]
     hidden = None if progress is None else not progress
 
-    def unfinished() -> Iterator[Task]:
+    def unfinished() -> Iterator[Job]:
         for index, (cell, tally) in enumerate(zip(cells, tallies, strict=True)):
             for chunk in saved.chunks(index) if saved else ():
                 bar.update(tally.add(chunk))
             size = chunk_size or min(max(_VALUES_PER_CHUNK // cell.n, 1), _MOST_PER_CHUNK)
-            yield from (Task(index, *span) for span in tally.missing(size))
+            yield from (Job(index, *span) for span in tally.missing(size))
 
     with runner(cells, client) as run:
         saved = None if checkpoint is None else Checkpoint(Path(checkpoint), cells, replications)

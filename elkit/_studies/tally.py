@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from elkit._studies.chunk import Chunk
 from elkit._studies.grid import Cell, Setting
-from elkit._studies.table import Row
+from elkit._studies.simulation_table import Row
 
 
 class Tally:

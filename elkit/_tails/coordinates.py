@@ -11,7 +11,7 @@ from typing import ClassVar, NamedTuple
 import jax.numpy as jnp
 
 from elkit._arrays import Array, with_first
-from elkit._pytrees import pytree
+from elkit._runtime.pytrees import pytree
 
 
 class Box(NamedTuple):

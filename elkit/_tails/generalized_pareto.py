@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from elkit._arrays import Array, namespace
 from elkit._tails.protocol import BuiltInTail
@@ -33,6 +34,7 @@ class GeneralizedPareto(BuiltInTail):
     """
 
     shift_invariant: ClassVar[bool] = True
+    may_end: ClassVar[bool] = True
 
     def log_density(self, params: Array, x: Array, threshold: Array) -> Array:
         """-log σ - (1 + 1/ξ) log(1 + ξ(x - u)/σ); minus infinity beyond the end of the tail."""
@@ -64,6 +66,14 @@ class GeneralizedPareto(BuiltInTail):
     def tail_index(self, params: Array) -> Array:
         with np.errstate(divide="ignore"):
             return 1 / namespace(params).maximum(params[..., 0] ** 2 + _LEAST_SHAPE, 0.0)
+
+    def index_interval(self, params: Array, size: float, level: float) -> tuple[float, ...] | None:
+        """With ξ = 1/α, log(1 + ξ) has the standard error 1/√k."""
+        if not np.isfinite(alpha := self.tail_index(params)):
+            return None
+        spread = special.erfinv(level) * np.sqrt(2 / size)
+        shapes = (1 + 1 / alpha) * np.exp([spread, -spread]) - 1
+        return tuple(1 / shape if shape > 0 else np.inf for shape in shapes)
 
     def mean_excess(self, params: Array, threshold: Array) -> Array:
         shape, log_scale = _natural(params)

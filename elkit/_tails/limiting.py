@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from elkit._arrays import Array
-from elkit._precision import float64
+from elkit._runtime.precision import float64
 from elkit._tails import numerical
 from elkit._tails.coordinates import Box
 from elkit._tails.protocol import TailModel

@@ -32,6 +32,8 @@ class Pareto(BuiltInTail):
     """
 
     needs_positive_threshold: ClassVar[bool] = True
+    is_power_law: ClassVar[bool] = True
+    scale_free: ClassVar[bool] = True
 
     # The least and greatest α. Plain Pareto() stores nothing, as saved checkpoints expect.
     _indices: tuple[float, float] = field(default=(0.0, math.inf), init=False)
@@ -75,6 +77,9 @@ class Pareto(BuiltInTail):
     def parameter_bounds(self) -> tuple[Array, Array]:
         least, greatest = self._indices
         return np.array([-math.log(greatest)]), np.array([-math.log(least) if least else np.inf])
+
+    def stated_indices(self) -> tuple[float, float]:
+        return self._indices
 
     def log_survival(self, params: Array, x: Array, threshold: Array) -> Array:
         return -jnp.exp(-params[0]) * jnp.log(x / threshold)

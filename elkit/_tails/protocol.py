@@ -33,6 +33,13 @@ class TailModel:
     needs_positive_threshold: ClassVar[bool] = False
     breadth: ClassVar[int] = 1
 
+    # What else the built-in models say of themselves. A user's own law has these defaults.
+    is_power_law: ClassVar[bool] = False  # the paper's c x^-α, for which Hill's estimate holds
+    scale_free: ClassVar[bool] = False  # a law of x / threshold, whose `remainder_rate` is exact
+    may_end: ClassVar[bool] = False  # at a greatest value
+    has_one_index: ClassVar[bool] = True  # and otherwise `local_index` gives it at each x
+    joins_owen: ClassVar[bool] = False  # a result is joined with that for no tail on this side
+
     def log_density(self, params: Array, x: Array, threshold: Array) -> Array:
         """The log-density at each `x`, given that the value is at least `threshold`."""
         raise NotImplementedError("a tail model must define log_density")
@@ -108,6 +115,25 @@ class TailModel:
         before it. The weighted sum of `log_survival` must be kept too. None keeps every value.
         """
         return None
+
+    def penalty_on_params(self, x: Array, weights: Array, threshold: Array) -> Array | None:
+        """A vector whose inner product with `params` the log-likelihood loses, or None.
+
+        The arguments are those of `sufficient_points`.
+        """
+        return None
+
+    def stated_indices(self) -> tuple[float, float]:
+        """The least and the greatest index that the user has allowed."""
+        return 0.0, float("inf")
+
+    def index_interval(self, params: Array, size: float, level: float) -> tuple[float, ...] | None:
+        """Rough limits for the index, from a fit to so many values; None if none are known."""
+        return None
+
+    def local_index(self, params: Array, x: Array, threshold: Array) -> Array:
+        """The slope of the survival function at `x`, on log-log axes."""
+        return self.tail_index(params)
 
 
 @dataclass(frozen=True)

@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from elkit._arrays import Array, namespace
-from elkit._pytrees import pytree
+from elkit._runtime.pytrees import pytree
 from elkit._tails.coordinates import Box, Coordinates
 from elkit._tails.protocol import BuiltInTail
 
 _SERIES_FROM, _TERMS = 8.0, 12
 _MOST_STEPS = 40
+_PULL = 0.3  # on β, in standard errors; set by coverage on Pareto laws with an index near one
 
 
 @dataclass(frozen=True)
@@ -34,6 +35,8 @@ class TemperedPareto(BuiltInTail):
 
     needs_positive_threshold: ClassVar[bool] = True
     breadth: ClassVar[int] = 3
+    scale_free: ClassVar[bool] = True
+    has_one_index: ClassVar[bool] = False
 
     def log_density(self, params: Array, x: Array, threshold: Array) -> Array:
         """log(α + 2βt) - αt - βt² - log x."""
@@ -60,6 +63,9 @@ class TemperedPareto(BuiltInTail):
     def tail_index(self, params: Array) -> Array:
         return namespace(params).where(params[..., 1] > 0, np.inf, params[..., 0])
 
+    def local_index(self, params: Array, x: Array, threshold: Array) -> Array:
+        return params[0] + 2 * params[1] * np.log(x / threshold)
+
     def power_excess(self, params: Array, threshold: Array, order: Array) -> Array:
         """r ∫ e^(rt) P(T > t) dt."""
         return order * jnp.exp(_log_integral(params[0] - order, params[1]))
@@ -77,7 +83,16 @@ class TemperedPareto(BuiltInTail):
 
 @dataclass(frozen=True)
 class RobustTail(TemperedPareto):
-    """The modelled part of `tail="robust"`: this law, with the penalty of `_data.penalty` on β."""
+    """The modelled part of `tail="robust"`: this law, with a penalty that draws β toward zero."""
+
+    joins_owen: ClassVar[bool] = True
+
+    def penalty_on_params(self, x: Array, weights: Array, threshold: Array) -> Array:
+        """0.3 β Σt²/√k. Without it, chance tempering makes a Pareto sample's upper limit short."""
+        xp = namespace(x)
+        squares = xp.sum(weights * xp.log(x / threshold[..., None]) ** 2, axis=-1)
+        on_beta = _PULL * squares / xp.sqrt(weights.sum(axis=-1))
+        return xp.stack([0 * on_beta, on_beta], axis=-1)
 
 
 def _hazard(params: Array, depth: Array) -> Array:

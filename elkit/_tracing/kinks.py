@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from elkit._arrays import Array
-from elkit._precision import float64
+from elkit._runtime.precision import float64
 from elkit._tracing.traced import Traced
 
 MAX_KINKS = 32

@@ -15,7 +15,7 @@ import numpy as np
 from jax.extend import core
 
 from elkit._arrays import Array
-from elkit._pytrees import pytree
+from elkit._runtime.pytrees import pytree
 
 
 @dataclass(frozen=True)

@@ -9,11 +9,11 @@ import numpy as np
 from elkit._answers import Optimum
 from elkit._arrays import Array
 from elkit._data import validation
+from elkit._data.split import SIDE_NAME
 from elkit._model.sample import Tail
-from elkit._pure.split import SIDE_NAME
 from elkit._tails.pareto import Pareto
-from elkit._verification.closed_forms import ClosedForms, Solution
-from elkit._verification.table import CORRECTED, PAPER, PRINTED, USER
+from elkit._verification.closed_forms import ClosedForms, Stationary
+from elkit._verification.report import CORRECTED, PAPER, PRINTED, USER
 
 # The equations that give each tail's α, λ2 and c.
 _EQUATIONS = {"right": ("(2.6)", "(4.14)", "(4.15)"), "left": ("(2.7)", "(4.16)", "(4.17)")}
@@ -106,7 +106,7 @@ def constrained(
     return rows, {CORRECTED: point, PRINTED: printed_point}
 
 
-def _fields(solution: Solution, names: list[str]) -> Fields:
+def _fields(solution: Stationary, names: list[str]) -> Fields:
     fields = {"weights": solution.weights, "lambda1": solution.lambda1}
     for name, alpha, mass in zip(names, solution.alpha, solution.mass, strict=True):
         fields |= {f"params_{name}": [-np.log(alpha)], f"mass_{name}": mass}

@@ -57,7 +57,7 @@ class TailForms:
 
 
 @dataclass(frozen=True)
-class Solution:
+class Stationary:
     """The paper's parameters. Each list has an entry for each tail that exists."""
 
     alpha: list[float]
@@ -97,9 +97,9 @@ class ClosedForms:
     def n(self) -> int:
         return len(self.middle) + sum(tail.size for tail in self.tails)
 
-    def free(self) -> Solution:
+    def free(self) -> Stationary:
         """(2.5). A Hill estimate at or below r breaks (2.2), and the supremum is then at r."""
-        return Solution(
+        return Stationary(
             alpha=[max(tail.hill, tail.order) for tail in self.tails],
             mass=[tail.size / self.n for tail in self.tails],
             lambda1=self.n,
@@ -115,10 +115,10 @@ class ClosedForms:
         ]
         return sum(map(float, [self.middle.sum(), *parts])) / self.n
 
-    def at(self, alpha: Shapes, mu: float) -> Solution:
+    def at(self, alpha: Shapes, mu: float) -> Stationary:
         """(2.8), given the shapes."""
         mass, lambda1, lambda2, w = self._terms(alpha, mu)
-        return Solution(list(alpha), mass, lambda1, lambda2, 1 / (lambda1 + lambda2[0] * w))
+        return Stationary(list(alpha), mass, lambda1, lambda2, 1 / (lambda1 + lambda2[0] * w))
 
     def h(self, alpha: Shapes, mu: float) -> Vector:
         """(2.6) and (2.7), each relative to the size of its terms."""
@@ -126,7 +126,7 @@ class ClosedForms:
         terms = w / (lambda1 + np.array(lambda2)[:, None] * w)
         return terms.sum(axis=1) / np.abs(terms).sum(axis=1)
 
-    def statistic(self, solution: Solution) -> float:
+    def statistic(self, solution: Stationary) -> float:
         """l(μ): twice the fall of l0 from (2.5). NaN if the solution breaks (2.2)."""
         free = self.free()
         fall = np.log(free.weights / solution.weights).sum()
@@ -135,7 +135,7 @@ class ClosedForms:
             fall -= tail.log_likelihood(solution.alpha[j], solution.mass[j])
         return float(2 * fall)
 
-    def solve(self, mu: float, near: Iterable[Shapes] = ()) -> Solution | None:
+    def solve(self, mu: float, near: Iterable[Shapes] = ()) -> Stationary | None:
         """The root of (2.6)-(2.7) with the greatest l0, or None if none is found.
 
         The equations hold at every stationary point, and there may be several. The search starts

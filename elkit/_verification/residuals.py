@@ -12,15 +12,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from elkit._arrays import Array
-from elkit._devices import take
+from elkit._data.split import SIDE_NAME
 from elkit._model import likelihood
 from elkit._model.expectation import Expectation
 from elkit._model.functionals import Functional
 from elkit._model.likelihood import Distribution, Support
 from elkit._model.sample import LEFT, RIGHT, Sample, Tail, exact_middle
-from elkit._precision import float64
-from elkit._pure.split import SIDE_NAME
 from elkit._results.expectation import ExpectationResult
+from elkit._runtime.devices import take
+from elkit._runtime.precision import float64
 from elkit._tails.pareto import Pareto
 
 _MASS_EQUATION = {RIGHT: "(4.1)", LEFT: "(4.2)"}

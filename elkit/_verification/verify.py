@@ -11,31 +11,31 @@ from numpy.typing import ArrayLike
 
 from elkit._arrays import Array
 from elkit._data import validation
+from elkit._data.split import SIDE_NAME
 from elkit._data.validation import NanPolicy, Tails, TailSize
 from elkit._estimators.expectation import expectation
 from elkit._estimators.moments import moment
 from elkit._model.sample import LEFT, RIGHT
-from elkit._precision import float64
-from elkit._pure.split import SIDE_NAME
 from elkit._results.expectation import ExpectationResult
+from elkit._runtime.precision import float64
 from elkit._solver import stock
 from elkit._solver.stock import Solver
 from elkit._tails.pareto import PARETO, Pareto
 from elkit._verification import claims
 from elkit._verification.claims import Case, Claim, Fields
 from elkit._verification.closed_forms import ClosedForms
-from elkit._verification.residuals import Stationarity, on_bounds
-from elkit._verification.table import (
+from elkit._verification.report import (
     CORRECTED,
     NUMERICAL,
     PAPER,
     PRINTED,
     USER,
     Agreement,
-    Comparison,
+    Check,
     Residual,
     Verification,
 )
+from elkit._verification.residuals import Stationarity, on_bounds
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -235,9 +235,7 @@ def _default_value(result: ExpectationResult) -> float:
     raise ValueError("Both limits of the 95% interval are infinite. Name a value to verify at.")
 
 
-def _compare(
-    claim: Claim, numerical: Fields, sizes: dict[str, float], tolerance: float
-) -> Comparison:
+def _compare(claim: Claim, numerical: Fields, sizes: dict[str, float], tolerance: float) -> Check:
     """A claim beside the numerical value; of a vector, the entry that differs most."""
     claimed, found = np.ravel(claim.value), np.ravel(numerical[claim.quantity])
     with np.errstate(all="ignore"):
@@ -248,7 +246,7 @@ def _compare(
     theirs, ours, difference = (float(column[worst]) for column in (claimed, found, differences))
     name = f"{claim.quantity}[{worst}]" if np.ndim(claim.value) else claim.quantity
     agrees = bool(difference <= tolerance)
-    return Comparison(claim.equation, name, claim.form, theirs, ours, difference, agrees)
+    return Check(claim.equation, name, claim.form, theirs, ours, difference, agrees)
 
 
 def _side_by_side(

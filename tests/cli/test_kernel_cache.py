@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import elkit
-from elkit import _kernel_cache
 from elkit._cli import compiling
+from elkit._runtime import kernel_cache
 from elkit._tracing.traced import Traced
 
 X = np.arange(3, dtype=np.float32)
@@ -25,11 +25,11 @@ def kept(tmp_path):
     def call(recipe, x=X, factor=2):
         traces = []
         jitted = jax.jit(lambda x: traces.append(1) or {"y": factor * x})
-        return _kernel_cache.kept(jitted, recipe)(x)["y"].tolist(), bool(traces)
+        return kernel_cache.kept(jitted, recipe)(x)["y"].tolist(), bool(traces)
 
-    _kernel_cache.enable(tmp_path)
+    kernel_cache.enable(tmp_path)
     yield call
-    _kernel_cache.enable(None)
+    kernel_cache.enable(None)
 
 
 def test_a_second_run_does_not_trace(kept):
@@ -45,15 +45,15 @@ def test_the_key_holds_the_source_and_the_settings(kept, monkeypatch, tmp_path):
         assert kept("double")[1]
     with monkeypatch.context() as patch:
         patch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
-        other = _kernel_cache.key("double")
-    assert other != _kernel_cache.key("double")
+        other = kernel_cache.key("double")
+    assert other != kernel_cache.key("double")
 
     source = tmp_path / "package" / "solver.py"
     source.parent.mkdir()
-    monkeypatch.setattr(_kernel_cache, "__file__", str(source))
+    monkeypatch.setattr(kernel_cache, "__file__", str(source))
     for factor in (2, 3):
         source.write_text(f"FACTOR = {factor}")
-        _kernel_cache.enable(tmp_path)
+        kernel_cache.enable(tmp_path)
         assert kept("scale", factor=factor) == ([0, factor, 2 * factor], True)
     source.write_text("FACTOR = 40")  # while the program runs
     assert kept("scale", factor=3)[1]
@@ -68,7 +68,7 @@ def test_models_and_programs_that_differ_have_different_keys(kept):
         elkit.TemperedPareto(),
     ]
     values = [*programs, *models, 1, 1.0, True, "1", (1,), [1], jax.tree.structure((1, None))]
-    assert len({_kernel_cache.key(value) for value in values}) == len(values)
+    assert len({kernel_cache.key(value) for value in values}) == len(values)
 
 
 def test_what_is_not_elkits_own_is_traced_every_time(kept, tmp_path):
@@ -100,7 +100,7 @@ def test_the_entries_used_longest_ago_go_first(tmp_path):
     for name, used in (("a", 3), ("b", 1), ("c", 2)):
         (tmp_path / name).write_bytes(bytes(100))
         os.utime(tmp_path / name, (used, used))
-    _kernel_cache.trim(tmp_path.iterdir(), 250)
+    kernel_cache.trim(tmp_path.iterdir(), 250)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "c"]
 
 

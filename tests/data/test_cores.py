@@ -7,22 +7,22 @@ import numpy as np
 import pytest
 
 import elkit
-from elkit import _cores
+from elkit._runtime import cores
 
 
 def test_the_number_of_cores_changes_no_digit(monkeypatch):
     x = np.random.default_rng(0).pareto(1.8, (300, 600)) + 1
     limits = {}
-    for cores in 1, 3:
-        monkeypatch.setattr(_cores, "available", lambda cores=cores: cores)
-        limits[cores] = elkit.mean(x, k=30, m=0, axis=1).confidence_interval()
+    for count in 1, 3:
+        monkeypatch.setattr(cores, "available", lambda count=count: count)
+        limits[count] = elkit.mean(x, k=30, m=0, axis=1).confidence_interval()
     np.testing.assert_array_equal(limits[3], limits[1])
     alone = elkit.mean(x[-1], k=30, m=0).confidence_interval()
     assert np.array(limits[3])[:, -1] == pytest.approx(alone, rel=1e-9)
 
 
 def test_threads_work_at_once_in_64_bits_and_then_end(monkeypatch):
-    monkeypatch.setattr(_cores, "available", lambda: 2)
+    monkeypatch.setattr(cores, "available", lambda: 2)
     both = threading.Barrier(2, timeout=30)
 
     def work(task):
@@ -30,11 +30,11 @@ def test_threads_work_at_once_in_64_bits_and_then_end(monkeypatch):
             both.wait()
         return task, jnp.zeros(()).dtype
 
-    assert _cores.map_shared(work, range(3))[1:] == [(1, np.float64), (2, np.float64)]
+    assert cores.map_shared(work, range(3))[1:] == [(1, np.float64), (2, np.float64)]
     assert not [each for each in threading.enumerate() if each.name.startswith("elkit")]
 
 
 def test_an_error_in_a_thread_reaches_the_caller(monkeypatch):
-    monkeypatch.setattr(_cores, "available", lambda: 2)
+    monkeypatch.setattr(cores, "available", lambda: 2)
     with pytest.raises(ZeroDivisionError):
-        _cores.map_shared(lambda task: 1 / task, [3, 2, 1, 0, 4])
+        cores.map_shared(lambda task: 1 / task, [3, 2, 1, 0, 4])

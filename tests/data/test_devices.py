@@ -10,9 +10,9 @@ import on_four_devices
 import pytest
 
 import elkit
-from elkit import _devices as devices
-from elkit._pure import passes
+from elkit._data import passes
 from elkit._results import asking
+from elkit._runtime import devices
 from elkit._studies import program
 from elkit._studies.grid import lay_out
 from elkit.distributions import Frechet, StudentT

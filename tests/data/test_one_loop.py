@@ -6,10 +6,9 @@ import numpy as np
 import pytest
 
 import elkit
-from elkit import _devices as devices
-from elkit import _one_loop
-from elkit._precision import float64
 from elkit._results import asking, fitted
+from elkit._runtime import devices, one_loop
+from elkit._runtime.precision import float64
 
 RNG = np.random.default_rng(0)
 SIGNED = RNG.exponential(size=(70, 600)) ** (-1 / 1.7) * RNG.choice([-1, 1], (70, 600))
@@ -55,7 +54,7 @@ def test_the_kernels_of_a_mean_stay_plain(tail, monkeypatch):
     def spy(function, shared, *batch, **options):
         with float64():
             traced = jax.make_jaxpr(function)(shared, *devices.take(batch, 0))
-        seen[function, len(seen)] = _one_loop.is_plain(traced.jaxpr)
+        seen[function, len(seen)] = one_loop.is_plain(traced.jaxpr)
         return devices.map_rows(function, shared, *batch, **options)
 
     for module in (asking, fitted):

@@ -20,7 +20,7 @@ from elkit._data.panels import graded_middles
 from elkit._data.preparation import prepare
 from elkit._data.sources import DeviceSource
 from elkit._model.functionals import Power
-from elkit._precision import float64
+from elkit._runtime.precision import float64
 
 N = 1000  # in memory or not, the fallback then has one shape, and one compile
 CHUNK = 180

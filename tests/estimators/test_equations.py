@@ -14,7 +14,7 @@ from statsmodels.emplike.descriptive import DescStat
 
 import elkit
 from elkit._functions import estimating as tracing
-from elkit._precision import float64
+from elkit._runtime.precision import float64
 from elkit._solver import newton
 
 CUT, JOINT_CUT = special.chdtri([1, 2], 0.05)

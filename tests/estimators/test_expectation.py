@@ -19,7 +19,7 @@ from elkit._functions import integrand
 from elkit._model.expectand import evaluate
 from elkit._model.quadrature import tail_expectation
 from elkit._model.sample import LEFT, RIGHT, Tail
-from elkit._precision import float64
+from elkit._runtime.precision import float64
 from elkit._tracing.growth import find_growth
 from elkit._tracing.kinks import find_kinks
 

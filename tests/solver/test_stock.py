@@ -12,7 +12,7 @@ from places import FIXTURES
 
 import elkit
 from elkit._model import likelihood
-from elkit._precision import float64
+from elkit._runtime.precision import float64
 from elkit._solver import boxes, jaxopt
 from elkit._tails.coordinates import Box
 

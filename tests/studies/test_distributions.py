@@ -7,7 +7,7 @@ import pytest
 from scipy import integrate, stats
 
 from elkit import distributions as d
-from elkit._precision import float64
+from elkit._runtime.precision import float64
 from elkit._studies.sampling import fast_log, generate, splitmix64
 
 PEERS = {

@@ -10,8 +10,8 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import elkit
-from elkit import _devices as devices
 from elkit._data import sharded, sources
+from elkit._runtime import devices
 from elkit._studies import chunk
 
 SIZES = {"k": 25, "m": 0}

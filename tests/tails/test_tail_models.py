@@ -17,7 +17,7 @@ import elkit
 from elkit._model.functionals import Power
 from elkit._model.quadrature import tail_expectation
 from elkit._model.sample import LEFT, RIGHT, Tail
-from elkit._precision import float64
+from elkit._runtime.precision import float64
 from elkit._tails import user
 
 WEIBULL_EXAMPLE = EXAMPLES / "weibull_tail.py"

@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from elkit._precision import float64
+from elkit._runtime.precision import float64
 
 _MOST_THREADS = 8  # about a tenth of a chunk's time is Python's, which only one thread can run
 

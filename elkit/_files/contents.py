@@ -58,7 +58,7 @@ class Column:
 
 
 @dataclass(frozen=True)
-class Table:
+class Contents:
     columns: list[Column]
     rows: range | NDArray[np.intp]  # each row's number, as the user's editor or spreadsheet has it
     delimiter: str | None = None
@@ -67,7 +67,7 @@ class Table:
     def __len__(self) -> int:
         return len(self.rows)
 
-    def without(self, indices: list[int]) -> "Table":
+    def without(self, indices: list[int]) -> "Contents":
         kept = np.ones(len(self), dtype=bool)
         kept[indices] = False
         columns = [

@@ -11,10 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from elkit import _cores, _kernel_cache, _one_loop
 from elkit._arrays import Array, namespace
-from elkit._precision import float64
-from elkit._pytrees import pytree
+from elkit._runtime import cores, kernel_cache, one_loop
+from elkit._runtime.precision import float64
+from elkit._runtime.pytrees import pytree
 
 _ROWS = PartitionSpec("rows")
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 64, 16384
@@ -58,7 +58,7 @@ def in_chunks(
         return kernel(jax.device_put(chunk, by_rows()) if spread else chunk)
 
     starts = range(0, total, size)
-    parts = _cores.map_shared(run, starts) if threaded else [run(start) for start in starts]
+    parts = cores.map_shared(run, starts) if threaded else [run(start) for start in starts]
     if size == total:
         return jax.tree.map(np.array, parts[0])
     return jax.tree.map(lambda *a: np.concatenate([np.asarray(p) for p in a])[:total], *parts)
@@ -119,10 +119,10 @@ def kernel(
 
     def on_chunk(shared: Any, chunk: Array) -> _Packed:
         traced = on_row.trace(shared, chunk[0])
-        if not (in_turn and _one_loop.is_plain(traced.jaxpr.jaxpr)):
+        if not (in_turn and one_loop.is_plain(traced.jaxpr.jaxpr)):
             return jax.vmap(on_row, (None, 0))(shared, chunk)
         outline = traced.out_info
-        rows = _one_loop.in_turn(lambda *at: on_row(*at).array, shared, chunk, outline.array.size)
+        rows = one_loop.in_turn(lambda *at: on_row(*at).array, shared, chunk, outline.array.size)
         return _Packed(rows, outline.layout)
 
     if not spread:
@@ -144,10 +144,10 @@ def _compiled(function: Callable[..., Any], layout: Layout, spread: bool, small:
         # A long one is ten times slower unoptimised.
         if small or layout.widest() >= _LONG:
             options["xla_backend_optimization_level"] = 0 if small else 2
-    in_turn = on_cpu and _one_loop.IS_AVAILABLE and layout.widest() <= _LONGEST_IN_TURN
+    in_turn = on_cpu and one_loop.IS_AVAILABLE and layout.widest() <= _LONGEST_IN_TURN
     program = kernel(function, layout, spread=spread, in_turn=in_turn)
     jitted = jax.jit(program, compiler_options=options)
-    return _kernel_cache.kept(jitted, (function, layout, spread, options))
+    return kernel_cache.kept(jitted, (function, layout, spread, options))
 
 
 @lru_cache(maxsize=64)

@@ -5,10 +5,10 @@ from scipy import special
 
 from elkit._answers import ConfidenceInterval
 from elkit._arrays import Array
+from elkit._data import passes
 from elkit._data.arms import ARM_NAMES, ArmMiddles
 from elkit._data.middles import Middles
-from elkit._pure import passes
-from elkit._pure.split import SIDE_NAME, SIZE_NAME
+from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._reports.covariates import DEPENDENCE_LEVEL, dependence
 from elkit._reports.text import number, percent
 

@@ -116,7 +116,7 @@ def _name(thing: Any) -> str:
 
 
 def _source_stamps() -> dict[Path, tuple[int, int]]:
-    found = ((path, path.stat()) for path in sorted(Path(__file__).parent.rglob("*.py")))
+    found = ((path, path.stat()) for path in sorted(Path(__file__).parents[1].rglob("*.py")))
     return {path: (stat.st_mtime_ns, stat.st_size) for path, stat in found}
 
 
@@ -125,7 +125,7 @@ def _source() -> list[str]:
     if not _stamps:
         raise _Unkeyable("elkit's source is not in files")
     digests = [hashlib.sha256(path.read_bytes()).hexdigest() for path in _stamps]
-    return [*digests, *(path.relative_to(Path(__file__).parent).as_posix() for path in _stamps)]
+    return [*digests, *(path.relative_to(Path(__file__).parents[1]).as_posix() for path in _stamps)]
 
 
 @cache

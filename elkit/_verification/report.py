@@ -12,7 +12,7 @@ PAPER, CORRECTED, PRINTED, USER = "paper", "corrected", "printed", "user"
 NUMERICAL = "numerical"
 
 
-class Comparison(NamedTuple):
+class Check(NamedTuple):
     """One closed form beside the numerical optimum."""
 
     equation: str
@@ -75,12 +75,12 @@ class Verification:
     k: int
     m: int
     tolerance: float
-    comparisons: tuple[Comparison, ...]
+    comparisons: tuple[Check, ...]
     residuals: tuple[Residual, ...]
     notes: tuple[str, ...]
     solver: str | None = None
     solvers: tuple[Agreement, ...] = ()
-    masses: Comparison | None = None
+    masses: Check | None = None
 
     @property
     def passed(self) -> bool:
@@ -90,11 +90,11 @@ class Verification:
     def __bool__(self) -> bool:
         return self.passed
 
-    def _forms(self) -> list[Comparison]:
+    def _forms(self) -> list[Check]:
         return [*self.comparisons, *([self.masses] if self.masses else [])]
 
     def _failures(self) -> int:
-        rows: list[Comparison | Residual] = [*self._forms(), *self.residuals]
+        rows: list[Check | Residual] = [*self._forms(), *self.residuals]
         verdicts = [row.agrees for row in rows if row.form != PRINTED]
         return [*verdicts, *(row.agrees for row in self.solvers)].count(False)
 

@@ -1,0 +1,1 @@
+"""Where and how kernels run: devices, cores, precision, and the kernels that are kept."""
