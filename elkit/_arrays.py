@@ -14,10 +14,15 @@ def namespace(array: Array) -> Any:
     return jnp if isinstance(array, jax.Array) else np
 
 
+def take(tree: Any, rows: Any) -> Any:
+    """Some rows of every array in a pytree."""
+    return jax.tree.map(lambda array: array[rows], tree)
+
+
 def unflatten(array: Array, shape: tuple[int, ...]) -> Array:
-    """Give the first axis the shape of a batch. One value becomes a Python scalar."""
+    """Give the first axis the shape of a batch. One NumPy value becomes a Python scalar."""
     shaped = array.reshape(shape + array.shape[1:])
-    return shaped if shaped.ndim else shaped.item()
+    return shaped if shaped.ndim or isinstance(shaped, jax.Array) else shaped.item()
 
 
 def with_first(vector: Array, first: Array) -> Array:
@@ -27,6 +32,9 @@ def with_first(vector: Array, first: Array) -> Array:
 
 def rescale(values: Array, bits: Array) -> Array:
     """values × 2^bits, in two steps so that only a true overflow is one."""
+    if isinstance(bits, jax.Array):
+        root = jnp.exp2(bits / 2)
+        return values * root * root
     if not bits.any():
         return values
     whole = np.floor(bits)

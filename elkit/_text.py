@@ -2,6 +2,22 @@
 
 import math
 import re
+from typing import Any
+
+
+def number(value: Any, digits: int = 7) -> str:
+    """A number or a vector, with the word "infinity" where that is meant."""
+    if getattr(value, "ndim", isinstance(value, tuple | list)):
+        return "(" + ", ".join(number(each, digits) for each in value) + ")"
+    if math.isfinite(value):
+        rounded = f"{value:.{digits}g}"
+        # An amount such as 26890 reads better in full than as 2.689e+04.
+        return f"{float(rounded):.7g}" if digits < 7 else rounded
+    return "undefined" if math.isnan(value) else "infinity" if value > 0 else "-infinity"
+
+
+def percent(level: float) -> str:
+    return f"{100 * level:.10g}%"
 
 
 def for_terminal(text: object) -> str:

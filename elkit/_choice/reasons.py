@@ -34,6 +34,7 @@ class Reason(IntEnum):
     NOT_HEAVY = 14
     CENSORED = 15
     BEYOND_DATA = 16
+    SHARED = 17
 
 
 _NO_TAIL = "so this side is left to the nonparametric likelihood"
@@ -51,6 +52,7 @@ _WORDS = {
     Reason.AMONG_TIES: "below the standard size, to put the threshold midway in a run of ties",
     Reason.CENSORED: "enough to hold the censored values, and the standard size beside them",
     Reason.BEYOND_DATA: "the standard size, because only a tail reaches so far beyond the data",
+    Reason.SHARED: "about twice the size for one sample, as the arms share the tail",
     Reason.FIXED: "the fixed rule",
     Reason.GOMES: "the plug-in rule of Gomes et al.",
     Reason.DOUBLE_BOOTSTRAP: "the double bootstrap",

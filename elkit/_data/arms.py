@@ -8,16 +8,17 @@ import jax
 import numpy as np
 
 from elkit._arrays import Array, namespace
+from elkit._choice import Reason
 from elkit._choice.sizes import standard_size
 from elkit._data import passes, split, validation
 from elkit._data.middles import Middles, graded, padded, stacked
 from elkit._data.pooled import PooledSource
 from elkit._data.preparation import Prepared
-from elkit._data.split import Cuts, Extremes
+from elkit._data.split import Cuts
 from elkit._data.table import Columns, Table, align
 from elkit._model.functionals import IDENTITY
 from elkit._model.sample import LEFT, RIGHT, Middle, Rows, Tail
-from elkit._runtime.devices import take
+from elkit._arrays import take
 
 MARKS = np.array([[1.0], [0.0]])  # the covariate of the treatment, and of the control
 ARM_NAMES = ("treatment", "control")
@@ -28,44 +29,48 @@ CONSTANT_ARM = (
 _WIDENING = 2
 
 
-def widened(prepared: Prepared, sides: Collection[int]) -> tuple[Prepared, dict[int, Array]]:
-    """The batch with its automatic tails on these sides doubled, and which of them grew.
+def widened(prepared: Prepared, sides: Collection[int]) -> Prepared:
+    """The batch with its automatic tails on these sides doubled.
 
     Much of a tail's bias is common to the arms and cancels, so a comparison can afford more of it.
     A model whose own rule already takes twice the standard size gets no more.
     """
-    longer, grown = dict(prepared.sides), {}
+    xp = namespace(prepared.n)
     for side in sides:
-        size = longer[side].size
+        _, size, reason, *_ = prepared.sides[side]
         count = prepared.census.positive if side == RIGHT else prepared.census.negative
-        wanted = _WIDENING * np.minimum(size, standard_size(count))
-        room = prepared.n - longer[-side].size - split.SMALLEST_MIDDLE
-        wanted = np.min([wanted, count // 2, prepared.n // 4, room], axis=0)
-        grown[side] = wanted > size
-        longer[side] = longer[side]._replace(size=np.where(grown[side], wanted, size))
-    cuts = split.cuts(longer, prepared.census.missing, 1.0)
-    return replace(prepared, sides=longer, cuts=cuts), grown
+        wanted = _WIDENING * xp.minimum(size, standard_size(count))
+        room = prepared.n - prepared.sides[-side].size - split.SMALLEST_MIDDLE
+        wanted = xp.stack([wanted, count // 2, prepared.n // 4, room]).min(axis=0)
+        reason = xp.where(wanted > size, Reason.SHARED.value, reason)
+        prepared = prepared.resized({side: xp.maximum(wanted, size)}, {side: reason})
+    return prepared
 
 
-def with_counts(
-    source: PooledSource, counts: Any, shapes: list[tuple[int, ...]], axes: list[int | None]
+def as_one_table(
+    source: PooledSource, pairs: Columns, shapes: list[tuple[int, ...]], axes: list[int | None]
 ) -> tuple[Array, Columns]:
-    """The pooled values along a last axis, with their counts and the arm as a covariate."""
-    if not isinstance(counts, tuple | list) or len(counts) != 2:
-        raise ValueError("counts must be a pair: the treatment's counts, and then the control's.")
-    rows = np.arange(np.prod(source.batch_shape, dtype=int))
-    values = source.gather(rows)
+    """The pooled values along a last axis, with their columns and the arm as a covariate."""
+    rows, shape = np.arange(np.prod(source.batch_shape, dtype=int)), (*source.batch_shape, -1)
+    values, columns = source.gather(rows), {}
     if values is None:
-        raise ValueError("With counts, the arms must be in memory. Load them with numpy.array.")
-    parts = []
-    for name, given, shape, axis, (_, own) in zip(
-        ARM_NAMES, counts, shapes, axes, source.split(rows), strict=True
-    ):
-        column = np.ones(shape) if given is None else validation.numbers(given, "counts")
-        parts.append(align(f"counts for the {name}", column, shape, axis)[own, :, 0])
+        raise ValueError(
+            f"With {' and '.join(pairs.by_name())}, the arms must be in memory. Load them with "
+            "numpy.array."
+        )
+    xp = namespace(values)
+    for name, pair in pairs.by_name().items():
+        if not isinstance(pair, tuple | list) or len(pair) != 2:
+            raise ValueError(f"{name} must be a pair: the treatment's, and then the control's.")
+        parts = []
+        arms = zip(ARM_NAMES, pair, shapes, axes, source.split(rows), strict=True)
+        for arm, given, own_shape, axis, (_, own) in arms:
+            given = np.full(own_shape, name != "censored") if given is None else given
+            column = xp.asarray(validation.numbers(given, name, traced=xp is not np))
+            parts.append(align(f"{name} for the {arm}", column, own_shape, axis)[own, :, 0])
+        columns[name] = xp.hstack(parts).reshape(shape)
     treated = np.arange(source.length) < source.arms[0].length
-    shape = (*source.batch_shape, -1)
-    return values.reshape(shape), Columns(np.hstack(parts).reshape(shape), None, {"arm": treated})
+    return values.reshape(shape), Columns(**columns, covariates={"arm": treated})
 
 
 def checked_sizes(middles: Middles) -> Array:
@@ -75,13 +80,15 @@ def checked_sizes(middles: Middles) -> Array:
         sizes, inner = middles.sizes, middles.sizes - sum(map(middles.in_tail, prepared.sides))
         level = np.array([cuts.least == cuts.greatest for cuts in middles.cuts])
     else:
-        table = take(prepared.table, prepared.rows)
+        xp, table = namespace(prepared.n), prepared.table
+        assert table is not None
         marks = table.covariates[None, ..., 0] == MARKS[..., None]
         with np.errstate(invalid="ignore"):
             weights = table.counts - sum(table.in_tail(*each) for each in prepared.sides.items())
-        sizes, inner = (np.sum(marks * each, axis=-1) for each in (table.counts, weights))
-        values = np.where(marks & (weights > 0), table.values, np.nan)
-        level = np.fmin.reduce(values, axis=-1) == np.fmax.reduce(values, axis=-1)
+        sizes, inner = (xp.sum(marks * each[None], axis=-1) for each in (table.counts, weights))
+        inside = marks & (weights > 0)[None]
+        least, most = (xp.where(inside, s * table.values[None], np.inf).min(-1) for s in (1, -1))
+        level = least == -most
     for name, size, left in zip(ARM_NAMES, sizes, inner, strict=True):
         prepared.faults.flag(
             "too_few",
@@ -200,10 +207,5 @@ class ArmMiddles(Middles):
         order = np.argsort(data, axis=1)
         values = np.take_along_axis(data, order, axis=1)
         treated = 1.0 * (order < self.arms[0][0].length)[..., None]
-        table = Table(values, 1 * ~np.isnan(values), None, None, treated)
-        return table.middle(
-            {
-                side: Extremes(each.model, *take(each[1:], members))
-                for side, each in self.prepared.sides.items()
-            }
-        )
+        table = Table(values, 1 * ~np.isnan(values), covariates=treated)
+        return table.middle({s: each.some(members) for s, each in self.prepared.sides.items()})

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from elkit._arrays import Array
+from elkit._arrays import Array, namespace
 from elkit._model.expectand import evaluate
 from elkit._tracing.traced import Traced
 
@@ -23,10 +23,11 @@ class Growths(dict[int, float]):
 
     def levels_off_beyond(self, side: int, thresholds: Array) -> Array:
         """Whether g has a limit on that side, and moves mostly beyond each reflected threshold."""
+        xp = namespace(thresholds)
         with np.errstate(all="ignore"):
             outer, inner = (_along(self.g, side * thresholds, at) for at in (_OUTWARD, _INWARD))
-            within, whole = np.ptp(outer, axis=1), np.ptp(np.hstack([inner, outer]), axis=1)
-            settles = np.ptp(outer[:, -40:], axis=1) <= 1e-6 * whole
+            within, whole = xp.ptp(outer, axis=1), xp.ptp(xp.hstack([inner, outer]), axis=1)
+            settles = xp.ptp(outer[:, -40:], axis=1) <= 1e-6 * whole
             return settles & (within > _SHARE_IN_TAIL * whole)
 
 
@@ -37,4 +38,4 @@ def varies_beyond(g: Traced, point: float) -> bool:
 
 
 def _along(g: Traced, points: Array, multiples: Array) -> Array:
-    return evaluate(g, np.multiply.outer(points, multiples))
+    return evaluate(g, points[:, None] * multiples[None])

@@ -8,13 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elkit._arrays import Array
+from elkit._arrays import Array, namespace
 from elkit._choice import Reason
 from elkit._choice.sizes import PARAMETERS, standard_size
 from elkit._data.faults import Faults
 from elkit._data.split import Extremes
 from elkit._data.table import Table
 from elkit._tails.protocol import TailModel
+from elkit._wording import option, phrase
 
 _DEEPEST = 4  # a rule takes censored values in only from the top quarter of their side
 
@@ -29,10 +30,10 @@ class _Marks(NamedTuple):
 
     @staticmethod
     def of(table: Table) -> "_Marks":
-        marked = table.counts * table.censored
-        least = np.min(table.values, axis=1, where=marked > 0, initial=np.inf)
-        depth = np.sum(table.counts, axis=1, where=table.values >= least[:, None])
-        pool = np.sum(table.counts, axis=1, where=(table.values > 0) | (least <= 0)[:, None])
+        xp, marked = namespace(table.values), table.counts * table.censored
+        least = xp.min(table.values, axis=1, where=marked > 0, initial=np.inf)
+        depth = xp.sum(table.counts, axis=1, where=table.values >= least[:, None])
+        pool = xp.sum(table.counts, axis=1, where=(table.values > 0) | (least <= 0)[:, None])
         return _Marks(marked.sum(axis=1), least, depth, pool)
 
 
@@ -44,15 +45,15 @@ def take_in(
     The rule read them as if observed, so it may have seen a cap or a light tail and given zero.
     The precision of the shape rests on the uncensored values, so they make up the size.
     """
-    marks = _Marks.of(table)
+    xp, marks = namespace(size), _Marks.of(table)
     breadth = PARAMETERS if model.shift_invariant else model.breadth
-    wanted = np.where(size > 0, size, breadth * standard_size(marks.pool))
-    larger = np.maximum(marks.count + wanted, marks.depth + 1)
-    larger = np.minimum(larger, np.minimum((marks.pool - 1) // 2, room - 2))
+    wanted = xp.where(size > 0, size, breadth * standard_size(marks.pool))
+    larger = xp.maximum(marks.count + wanted, marks.depth + 1)
+    larger = xp.minimum(larger, xp.minimum((marks.pool - 1) // 2, room - 2))
     suffices = (size > marks.depth) & (size >= 2 * marks.count)
-    possible = (_DEEPEST * marks.depth <= marks.pool) & (larger > np.maximum(marks.depth, size))
-    change = (marks.count > 0) & ~suffices & possible & (reason != Reason.FUNCTION)
-    return np.where(change, larger, size), np.where(change, Reason.CENSORED.value, reason)
+    possible = (_DEEPEST * marks.depth <= marks.pool) & (larger > xp.maximum(marks.depth, size))
+    change = (marks.count > 0) & ~suffices & possible & (reason != Reason.FUNCTION.value)
+    return xp.where(change, larger, size), xp.where(change, Reason.CENSORED.value, reason)
 
 
 def check(found: Faults, table: Table, right: Extremes) -> None:
@@ -66,18 +67,19 @@ def check(found: Faults, table: Table, right: Extremes) -> None:
             f"{least} does not: {depth} of the {table.counts[row].sum()} values are at least that."
         )
         if _DEEPEST * depth <= marks.pool[row]:
-            return f"{problem} Use k='auto', or a k above {depth}."
+            automatic = option("k", "auto", "'")
+            return f"{problem} Use {automatic}, or a k above {depth}."
         return (
             f"{problem} The automatic k does not reach so far into the sample. Pass a k above "
             f"{depth} only if the tail model holds from {least} up. For the capped amounts "
-            "themselves, leave out censored=."
+            f"themselves, leave out {phrase('censored=', '--censored and --censored-at')}."
         )
 
     found.flag("censored_middle", size < marks.depth, outside)
     beyond = ~table.censored & (table.values > right.threshold[:, None])
     found.flag(
         "censored_tail",
-        (marks.count > 0) & ~np.any(beyond & (table.counts > 0), axis=1),
+        (marks.count > 0) & ~(beyond & (table.counts > 0)).any(axis=1),
         lambda row: (
             f"With k = {size[row]}, every value beyond the right threshold is censored, so no "
             f"tail index can be estimated. Use a k well above {marks.count[row]}."

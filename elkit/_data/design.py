@@ -5,11 +5,13 @@ A column of years is nearly a multiple of the intercept. In this basis the solve
 
 from dataclasses import replace
 
+import jax.scipy.linalg
 import numpy as np
 from scipy import linalg
 
-from elkit._arrays import Array
+from elkit._arrays import Array, namespace
 from elkit._data.preparation import Prepared
+from elkit._runtime.control import frozen, may_hold
 
 _DEPENDENT = 1e-11  # the share of a column's length that the columns before it must leave over
 _CURE = "Drop a column, such as one level of a category that stands beside an intercept."
@@ -17,10 +19,9 @@ _CURE = "Drop a column, such as one level of a category that stands beside an in
 
 def orthonormal(prepared: Prepared, labels: tuple[str, ...]) -> tuple[Prepared, Array]:
     """The batch with the design X @ basis, and that basis, which all its samples share."""
-    table, found = prepared.table, prepared.faults
+    table, found, size = prepared.observations.table, prepared.faults, len(labels)
     assert table is not None
-    assert table.covariates is not None
-    size = len(labels)
+    xp = namespace(table.values)
     found.flag(
         "too_few",
         prepared.n <= size,
@@ -29,26 +30,31 @@ def orthonormal(prepared: Prepared, labels: tuple[str, ...]) -> tuple[Prepared, 
             "than coefficients."
         ),
     )
-    if not found.usable.any():
+    if not may_hold(found.usable):
         return prepared, np.eye(size)
-    sound = np.unique(prepared.rows[found.usable])
-    counts = table.counts[sound]
-    rows = table.covariates[sound] * np.sqrt(counts / counts.sum())[..., None]
-    factor = np.zeros((size, size))
-    upper = np.linalg.qr(rows.reshape(-1, size), mode="r")
-    factor[: len(upper)] = upper
-    for j in np.flatnonzero(np.abs(np.diag(factor)) <= _DEPENDENT * np.abs(factor).max(axis=0)):
-        what = "a combination of the columns before it" if factor[:, j].any() else "all zeros"
-        raise ValueError(f"X is rank-deficient: {labels[j]} is {what}. {_CURE}")
+    # Under a trace every sample has a row of the table to itself.
+    sound = np.isin(np.arange(len(table.values)), prepared.rows[found.usable]) if xp is np else found.usable
+    counts, given = table.counts * sound[:, None], frozen(table.covariates, xp)
+    rows = xp.where(sound[:, None, None], given, 0.0) * xp.sqrt(counts / counts.sum())[..., None]
+    upper = xp.linalg.qr(rows.reshape(-1, size), mode="r")
+    factor = xp.pad(upper, ((0, size - len(upper)), (0, 0)))
+    dependent = xp.abs(xp.diag(factor)) <= _DEPENDENT * xp.abs(factor).max(axis=0)
 
-    basis = linalg.solve_triangular(factor, np.eye(size))
+    def explain(_: int) -> str:
+        j = np.argmax(dependent)
+        what = "a combination of the columns before it" if factor[:, j].any() else "all zeros"
+        return f"X is rank-deficient: {labels[j]} is {what}. {_CURE}"
+
+    found.refuse(dependent.any(), explain)
+    basis = (linalg if xp is np else jax.scipy.linalg).solve_triangular(factor, np.eye(size))
     design = table.covariates @ basis
     if len(sound) > 1:
-        spectrum = np.ones((len(design), size))
-        spectrum[sound] = np.linalg.eigvalsh(design[sound].mT @ (design[sound] * counts[..., None]))
+        own = xp.where(sound[:, None, None], frozen(design, xp), 0.0)
+        spectrum = xp.linalg.eigvalsh(own.mT @ (own * counts[..., None]))
         found.flag(
             "unidentified",
             (spectrum[:, 0] <= 1e-13 * spectrum[:, -1])[prepared.rows],
             lambda _: f"X is rank-deficient on this sample's rows. {_CURE}",
         )
-    return replace(prepared, table=table._replace(covariates=design)), basis
+    observations = prepared.observations._replace(table=table._replace(covariates=design))
+    return replace(prepared, observations=observations), basis

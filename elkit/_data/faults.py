@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from types import FrameType
 
+import jax.numpy as jnp
 import numpy as np
 
 from elkit._arrays import Array
@@ -29,8 +30,9 @@ def warn(message: str) -> None:
 class Faults:
     """The status of each sample of a batch, flattened. The first fault found in a sample stays."""
 
-    def __init__(self, shape: tuple[int, ...]) -> None:
-        self.shape = shape
+    def __init__(self, shape: tuple[int, ...], *, is_quiet: bool = False) -> None:
+        """If it `is_quiet`, a fault is only recorded."""
+        self.shape, self.is_quiet = shape, is_quiet
         self.usable = np.ones(math.prod(shape), bool)
         self.status = np.full(len(self.usable), OK, dtype="U20")
         self._first: dict[str, str] = {}
@@ -39,15 +41,35 @@ class Faults:
         """Give `status` to the samples `where`; `explain(row)` names the cause and the cure."""
         if not np.count_nonzero(where) or not (found := where & (self.status == OK)).any():
             return
-        row = int(np.argmax(found))
+        row, is_fatal = int(np.argmax(found)), status not in (INFINITE, UNDEFINED)
         self.status[found] = status
-        if status not in (INFINITE, UNDEFINED):
-            self.usable &= ~found
-            if not self.shape and status != MISSING:
-                raise (ConvergenceError if status == FAILED else ValueError)(explain(row))
-        if status != MISSING:  # nan_policy="propagate" asked for these
-            place = ", ".join(str(i) for i in np.unravel_index(row, self.shape))
-            self._first.setdefault(status, (f"Sample {place}: " if place else "") + explain(row))
+        self.usable = self.usable & ~(found & is_fatal)
+        if self.is_quiet or status == MISSING:  # nan_policy="propagate" asked for these
+            return
+        if is_fatal and not self.shape:
+            raise (ConvergenceError if status == FAILED else ValueError)(explain(row))
+        place = ", ".join(str(i) for i in np.unravel_index(row, self.shape))
+        self._first.setdefault(status, (f"Sample {place}: " if place else "") + explain(row))
+
+    def refuse(self, where: Array, explain: Callable[[int], str]) -> None:
+        """A fault of the call itself, which is an error for a batch too."""
+        if np.count_nonzero(where):
+            raise ValueError(explain(int(np.argmax(where))))
+
+    @property
+    def failed(self) -> Array:
+        """Which samples the solver could not fit, though nothing was found wrong with them."""
+        return self.status == FAILED
+
+    def quiet_copy(self) -> "Faults":
+        copy = Faults(self.shape, is_quiet=True)
+        copy.usable, copy.status = self.usable, self.status.copy()
+        return copy
+
+    def only(self, row: int) -> "Faults":
+        copy = Faults((), is_quiet=True)
+        copy.usable, copy.status = self.usable[row : row + 1], self.status[row : row + 1].copy()
+        return copy
 
     def flag_among(
         self, members: Array, status: str, holds: Array, explain: Callable[[int], str]
@@ -70,3 +92,34 @@ class Faults:
         if not lost:
             outcome = f"the estimate is not finite in {np.sum(self.status != OK)}"
         warn(f"Of {len(self.status)} samples, {outcome}. By `status`: {'; '.join(kinds)}")
+
+
+class TracedFaults(Faults):
+    """Under a trace nothing can be raised or explained, so a fault only makes a sample unusable."""
+
+    def __init__(self, shape: tuple[int, ...]) -> None:
+        self.shape, self.is_quiet = shape, True
+        self.usable = jnp.ones(math.prod(shape), bool)
+        self._failed = ~self.usable
+
+    def flag(self, status: str, where: Array, explain: Callable[[int], str]) -> None:
+        if status == FAILED:
+            self._failed |= self.usable & where
+        self.usable &= ~jnp.asarray(where)
+
+    def refuse(self, where: Array, explain: Callable[[int], str]) -> None:
+        self.flag("", where, explain)
+
+    def flag_among(
+        self, members: Array, status: str, holds: Array, explain: Callable[[int], str]
+    ) -> None:
+        self.flag(status, holds, explain)
+
+    @property
+    def failed(self) -> Array:
+        return self._failed
+
+    def quiet_copy(self) -> "Faults":
+        copy = TracedFaults(self.shape)
+        copy.usable = self.usable
+        return copy

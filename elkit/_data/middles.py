@@ -1,7 +1,7 @@
 """Each sample's middle as the solver takes it: compressed at first, and in full where needed."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,11 +17,12 @@ from elkit._data.split import SMALLEST_MIDDLE, Cuts
 from elkit._data.streaming import StreamedSource
 from elkit._model.functionals import Functional
 from elkit._model.sample import LEFT, RIGHT, Middle, Tail, exact_middle
-from elkit._runtime.devices import take
+from elkit._arrays import take
 from elkit._runtime.precision import float64
 
 _POINTS_AT_ONCE = 2**22
 _SPARED = 16
+_SHORTEST_COMPRESSED = 100  # under a trace
 _LONGEST_EXACT = 1024  # beyond this, graded panels are as exact and have fewer points
 
 
@@ -35,10 +36,8 @@ def padded(middle: Middle) -> Middle:
     def pad(array: Array, mode: Any = "edge") -> Array:
         return np.pad(array, ((0, 0), (0, length - have), *[(0, 0)] * (array.ndim - 2)), mode=mode)
 
-    values, covariates = jax.tree.map(pad, (middle.values, middle.covariates))
-    return middle._replace(
-        values=values, weights=pad(middle.weights, "constant"), covariates=covariates
-    )
+    columns = {name: getattr(middle, name) for name in ("values", "covariates", "importance")}
+    return middle._replace(weights=pad(middle.weights, "constant"), **jax.tree.map(pad, columns))
 
 
 def graded(
@@ -96,6 +95,18 @@ def _sparing_extremes(
     )
 
 
+class Uncompressed(NamedTuple):
+    """What gives every point of traced middles. Few solves need that, so it is not made before."""
+
+    x: Array
+    cuts: Cuts
+
+    def middle(self, functional: Functional) -> Middle:
+        """Of one sample."""
+        cuts = jax.tree.map(lambda each: each[None], self.cuts)
+        return take(passes.full_middle(self.x[None], cuts, functional), 0)
+
+
 class Middles:
     """The middles of a prepared batch, holding the values of a functional.
 
@@ -105,7 +116,7 @@ class Middles:
 
     def __init__(self, prepared: Prepared, functional: Functional, degree: int | None) -> None:
         self.prepared, self.functional = prepared, functional
-        self._degree = degree if prepared.table is None else None
+        self._degree = None if prepared.has_columns else degree
         # Keeping each sample's graded middle fixes the number of passes over the data.
         self._graded: dict[int, tuple[Array, Array]] = {}
         if _is_streamed(prepared.source) and degree != 1:
@@ -121,6 +132,11 @@ class Middles:
     def quick(self, members: Array) -> Middle:
         """The middles of these samples: compressed, if they can be."""
         prepared = self.prepared
+        if prepared.is_traced and not prepared.has_columns:
+            source, cuts = prepared.source, prepared.cuts
+            if self.uncompressed() is None:
+                return passes.full_middle(source.gather(members), cuts, self.functional)
+            return passes.compressed_middle(source, members, cuts, self.functional, missing=False)
         if self._degree is None:
             return self._every_row(members)
         source, rows, cuts = prepared.source, prepared.rows[members], take(prepared.cuts, members)
@@ -132,6 +148,13 @@ class Middles:
             return passes.compressed_middle(
                 source, rows, cuts, self.functional, missing=bool(missing.any())
             )
+
+    def uncompressed(self) -> Uncompressed | None:
+        """Under a trace, this takes the place of `exact`. It is None if `quick` is exact."""
+        prepared = self.prepared
+        if self._degree is None or prepared.source.length < _SHORTEST_COMPRESSED:
+            return None
+        return Uncompressed(prepared.source.gather(prepared.rows), prepared.cuts)
 
     def exact(self, members: Array) -> Iterator[tuple[slice, Middle]]:
         """These middles, exact to rounding, a few at a time with their slice of `members`."""
@@ -155,7 +178,7 @@ class Middles:
             return None
         with np.errstate(all="ignore"):
             values = self.functional(raw.values / self.prepared.cuts.unit[members, None])
-        return raw.values, exact_middle(values, raw.weights, raw.covariates)
+        return raw.values, exact_middle(values, raw.weights, raw.covariates, raw.importance)
 
     def _sorted_middle(self, members: Array) -> Middle | None:
         return self.prepared.sorted_middle(members)
@@ -163,7 +186,7 @@ class Middles:
     def _every_row(self, members: Array) -> Middle:
         found = self.rows(members)
         assert found is not None
-        return padded(found[1])
+        return found[1] if self.prepared.is_traced else padded(found[1])
 
     def _grade(self, members: Array) -> None:
         if len(members):

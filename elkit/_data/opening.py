@@ -10,7 +10,7 @@ import numpy as np
 from elkit._data import streaming, validation
 from elkit._data.pooled import PooledSource
 from elkit._data.sharded import ShardedSource, is_spread_sample
-from elkit._data.source import Source
+from elkit._data.source import Source, TracedSource
 from elkit._data.sources import DeviceSource, HostSource, as_rows
 from elkit._runtime.precision import float64
 
@@ -20,16 +20,17 @@ def _owner(array: Any) -> Any:
     return _owner(array.base) if isinstance(array, np.ndarray) else array
 
 
-def open_source(x: Any, axis: int | None) -> Source:
+def open_source(x: Any, axis: int | None, *, traced: bool = False) -> Source:
     """The source for a user's data. Later changes to `x` either go unseen or raise an error."""
     if isinstance(x, PooledSource):
         return x
+    if traced:
+        return TracedSource(*as_rows(jnp.asarray(validation.numbers(x, traced=True), float), axis))
     if type(x).__module__.partition(".")[0] in ("dask", "dask_expr"):
         return streaming.open_dask(x, axis)
     if isinstance(x, np.memmap) and isinstance(_owner(x), mmap.mmap):
         return streaming.open_memory_map(x, axis)
-    if isinstance(x, jax.core.Tracer):
-        raise ValueError("x is being traced by jit, vmap or grad. Use elkit.pure there.")
+    validation.refuse_tracers(x, "x")
     if is_spread_sample(x, axis):
         return ShardedSource(x)
     accelerated = jax.default_backend() != "cpu"

@@ -1,81 +1,110 @@
-"""Samples in increasing order, read by rank."""
+"""Samples in increasing order, read by rank or by mass."""
 
-from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
-from elkit._arrays import Array
+from elkit._arrays import Array, namespace
 from elkit._data.preparation import Prepared
+from elkit._runtime.control import first_true, frozen
 
 
-def first_true(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
-    """For each entry, the least integer from `low` up at which a rising condition holds.
+class Ordered(NamedTuple):
+    """The samples of a batch. Ranks count from 1 at the smallest value, with repeats.
 
-    It is taken to hold at `high`.
-    """
-    while (pending := low < high).any():
-        middle = np.where(pending, (low + high) // 2, low - 1)
-        there = holds(middle)
-        low, high = (
-            np.where(pending & ~there, middle + 1, low),
-            np.where(pending & there, middle, high),
-        )
-    return low
-
-
-class Ordered:
-    """The samples of a prepared batch. Ranks count from 1 at the smallest value, with repeats.
-
-    Each method takes the `rows` of the batch that it is asked about. Rows that differ only in k, m
-    or p share one sorted sample. With `sign` -1 they are the samples of -x.
+    A row's *mass* is its count times its weight. Tied values share their mass evenly, so that their
+    order cannot matter. Each method takes the `rows` of the batch that it is asked about, and rows
+    that differ only in k, m or p share one sorted sample.
     """
 
-    def __init__(self, prepared: Prepared, sign: int = 1) -> None:
-        if prepared.table is None:
+    sample: Array  # for each row of the batch
+    values: Array  # padded with infinity
+    count_before: Array  # with one more entry, for the whole sample
+    mass_before: Array | None  # the same, if there are weights; the greatest of them counts as one
+    importance: Array | None
+
+    @staticmethod
+    def of(prepared: Prepared, sign: int = 1) -> "Ordered":
+        """With `sign` -1 these are the samples of -x."""
+        xp, table, importance = namespace(prepared.n), prepared.observations.table, None
+        if table is None:
             data = prepared.source.gather(np.arange(prepared.rows.max() + 1))
             if data is None:
                 raise ValueError(
                     "A quantile or an expected shortfall needs the sample in memory. Load it with "
                     "numpy.array(x), or pass its distinct values with counts=."
                 )
-            values = np.sort(sign * data, axis=1)
-            counts = ~np.isnan(values)
+            values = xp.sort(sign * data, axis=1)
+            counts = ~xp.isnan(values)
         else:
-            largest, counts = prepared.table.largest(-sign)
-            values = np.where(counts > 0, -largest, np.nan)
-        self._values, self._sample = values, prepared.rows
-        self._before = np.pad(np.cumsum(counts, axis=1), ((0, 0), (1, 0)))
+            order = table.order(-sign)
+            values, counts = sign * table.values[order], table.counts[order]
+            if table.importance is not None:
+                importance = table.importance[order]
+                importance /= frozen(importance.max(axis=1, keepdims=True), xp)
 
-    def _first(self, rows: Array, holds: Callable[[Array], Array]) -> Array:
-        return first_true(holds, np.zeros_like(rows), np.full_like(rows, self._values.shape[1]))
+        def before(each: Array) -> Array:
+            return xp.pad(xp.cumsum(each, axis=1), ((0, 0), (1, 0)))
 
-    def _place(self, rows: Array, rank: Array) -> Array:
-        sample = self._sample[rows]
-        return self._first(rows, lambda place: self._before[sample, place + 1] >= rank)
+        masses = None if importance is None else before(counts * importance)
+        values = xp.where(counts > 0, values, np.inf)
+        return Ordered(xp.asarray(prepared.rows), values, before(counts), masses, importance)
+
+    def places(self, table: Array, rows: Array, value: Array, *, ties: bool) -> Array:
+        """How many entries of an ascending table lie below a value, or with `ties` not above it."""
+        xp, sample, length = namespace(table), self.sample[rows], table.shape[1]
+        if xp is np and len(table) == 1:
+            return np.searchsorted(table[0], value, "right" if ties else "left")
+        passed = xp.less_equal if ties else xp.less
+        if xp is not np:
+            return xp.sum(passed(table if len(table) == 1 else table[sample], value[:, None]), 1)
+        return first_true(lambda at: ~passed(table[sample, at], value), 0 * rows, 0 * rows + length)
+
+    def _reached(self, rows: Array, before: Array, total: Array) -> Array:
+        """The value at which a running total is reached, or infinity if it never is."""
+        xp, place = namespace(before), self.places(before, rows, total, ties=False) - 1
+        last = self.values.shape[1] - 1
+        value = self.values[self.sample[rows], xp.clip(place, 0, last)]
+        return xp.where(place < 0, -np.inf, xp.where(place > last, np.inf, value))
+
+    def _around(self, rows: Array, before: Array, value: Array) -> tuple[Array, Array]:
+        below, through = (self.places(self.values, rows, value, ties=t) for t in (False, True))
+        return before[self.sample[rows], below], before[self.sample[rows], through]
 
     def at(self, rows: Array, rank: Array) -> Array:
         """The value at a rank: minus infinity at rank 0, and infinity past the last."""
-        sample = self._sample[rows]
-        place = np.minimum(self._place(rows, rank), self._values.shape[1] - 1)
-        value = np.where(rank < 1, -np.inf, self._values[sample, place])
-        return np.where(rank > self._before[sample, -1], np.inf, value)
+        return self._reached(rows, self.count_before, rank)
 
     def counts(self, rows: Array, value: Array) -> tuple[Array, Array]:
         """How many observations lie below a value, and how many at or below it."""
-        sample = self._sample[rows]
-        below = self._first(rows, lambda place: ~(self._values[sample, place] < value))
-        through = self._first(rows, lambda place: ~(self._values[sample, place] <= value))
-        return self._before[sample, below], self._before[sample, through]
+        return self._around(rows, self.count_before, value)
 
-    def length(self, rows: Array, after: Array, last: Array) -> Array:
-        """How many columns `between` needs."""
-        spanned = self._place(rows, last) - self._place(rows, after + 1) + 1
-        return np.where(last > after, spanned, 0)
+    def mass(self, rows: Array, rank: Array) -> Array:
+        """The mass of the observations up to a rank."""
+        if self.mass_before is None:
+            return 1.0 * rank
+        value = self.at(rows, rank)
+        first, last = self.counts(rows, value)
+        least, most = self._around(rows, self.mass_before, value)
+        return least + (most - least) * (rank - first) / namespace(least).maximum(last - first, 1)
 
-    def between(self, rows: Array, after: Array, last: Array, width: int) -> tuple[Array, Array]:
-        """The values with ranks above `after` and up to `last`, and their counts, padded with 0."""
-        sample, end = self._sample[rows, None], self._values.shape[1]
-        place = self._place(rows, after + 1)[:, None] + np.arange(width + 1)
-        before = self._before[sample, np.minimum(place, end)]
-        counts = np.diff(np.clip(before, after[:, None], last[:, None]), axis=1)
-        return self._values[sample, np.minimum(place[:, :-1], end - 1)], counts
+    def rank(self, rows: Array, mass: Array) -> Array:
+        """The least rank up to which there is so much mass, but for rounding."""
+        xp = namespace(self.values)
+        if self.mass_before is None:
+            return xp.ceil(mass * (1 - 4e-16)).astype(np.int64)
+        mass = mass * (1 - 1e-12)
+        value = self._reached(rows, self.mass_before, mass)
+        first, last = self.counts(rows, value)
+        least, most = self._around(rows, self.mass_before, value)
+        share = (mass - least) / xp.where(most > least, most - least, 1.0)
+        return first + xp.ceil(share * (last - first)).astype(np.int64)
+
+    def window(self, rows: Array, first: Array, width: int) -> tuple[Array, Array, Array]:
+        """The values, counts and weights of so many rows from the place `first` on, padded."""
+        xp, sample, end = namespace(self.values), self.sample[rows, None], self.values.shape[1]
+        place = first[:, None] + np.arange(width + 1)[None]
+        counts = xp.diff(self.count_before[sample, xp.minimum(place, end)], axis=1)
+        own = sample, xp.minimum(place[:, :-1], end - 1)
+        values = xp.where(counts > 0, self.values[own], 0.0)
+        return values, counts, None if self.importance is None else self.importance[own]

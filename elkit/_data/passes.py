@@ -48,6 +48,13 @@ def census(source: Source, rows: Array, *, signs: bool) -> Census:
     return source.reduce(_census, merge, rows, signs=signs)
 
 
+def census_of_whole(data: Array) -> Census:
+    """Of traced samples that one NaN makes unusable, so that none need be passed over."""
+    xp, least = namespace(data), data.min(axis=1)
+    signs = xp.sum(data > 0, axis=1), xp.sum(data < 0, axis=1)
+    return Census(least, data.max(axis=1), xp.isnan(least).astype(int), *signs)
+
+
 def _sieve(row: Array, side: int, depth: int) -> Array:
     """Few of the values, but for certain the `depth` most extreme."""
     part = side * row[: len(row) // _SIEVE]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from elkit._arrays import Array
+from elkit._arrays import Array, namespace
 from elkit._data.source import Measure, Merge, Source
 
 
@@ -57,4 +57,4 @@ class PooledSource:
 
     def gather(self, rows: Array) -> Array | None:
         parts = [arm.gather(own) for arm, own in self.split(rows)]
-        return None if any(part is None for part in parts) else np.hstack(parts)  # type: ignore[arg-type]
+        return None if any(part is None for part in parts) else namespace(parts[0]).hstack(parts)

@@ -1,96 +1,182 @@
-"""From a user's data to tails and the cuts of the middle, with a status for each sample."""
+"""From a user's data to tails and the cuts of the middle, with a status for each sample.
 
-import math
-from collections.abc import Iterator
-from dataclasses import dataclass
-from functools import partial
-from typing import Any
+The same steps run in NumPy and under a JAX trace. Only the shapes differ: a trace cannot see a
+tail's size, so it works with a bound on it.
+"""
 
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import jax
 import numpy as np
 
 from elkit import _choice
-from elkit._arrays import Array
-from elkit._data import censoring, faults, frames, passes, split, validation
-from elkit._data.bounded import Growths
-from elkit._data.opening import open_source
+from elkit._arrays import Array, namespace, take
+from elkit._data import censoring, checks, passes, split, validation
+from elkit._data.faults import Faults, TracedFaults
+from elkit._data.observations import Observations, observe
 from elkit._data.source import Source
-from elkit._data.split import SIDE_NAME, SIZE_NAME, SMALLEST_MIDDLE, Cuts, Extremes
-from elkit._data.table import Columns, Table, read_table
-from elkit._model.sample import LEFT, RIGHT, Middle, Tail, exact_middle, make_tail
-from elkit._runtime.devices import take
+from elkit._data.split import SIZE_NAME, SMALLEST_MIDDLE, Bounded, Cuts, Extremes
+from elkit._data.table import Columns, Outer, Table
+from elkit._model.sample import LEFT, RIGHT, Middle, Tail, exact_middle, weighted_tail
 from elkit._runtime.precision import float64
-from elkit._tails.pareto import Pareto
-from elkit._tails.protocol import TailModel
-from elkit._tails.tempered_pareto import RobustTail
 
 _NO_COLUMNS = Columns()
-_LONGEST_EXPANDED = 10**8
+_SHORTEST_STAND_IN = 16  # a model of two parameters may have no best fit to fewer values
+
+
+class Settings(NamedTuple):
+    """How observations are to be split. See `prepare`."""
+
+    k: Any
+    m: Any
+    tail: validation.Tails
+    nan_policy: str
+    growth: dict[int, float]
+    homogeneity: float | None
+    against: dict[str, tuple[int, ...]]
 
 
 @dataclass(frozen=True)
 class Prepared:
     """A batch of samples, flattened. A single sample is a batch of shape ()."""
 
-    source: Source
-    rows: Array  # each sample's row in the source; arrays of k or m repeat them
-    faults: faults.Faults
+    observations: Observations
+    settings: Settings
+    rows: Array  # each sample's row in the source; arrays of k, m or p repeat them
+    faults: Faults
     census: passes.Census
     n: Array
     sides: dict[int, Extremes]
     cuts: Cuts
-    table: Table | None  # with a row for each row of the source, if x came with other columns
-    request: dict[str, Any]  # the arguments of `prepare` that `again` needs
+    most: dict[int, int]  # under a trace, a bound on each tail's size
+
+    @property
+    def source(self) -> Source:
+        return self.observations.source
+
+    @property
+    def is_traced(self) -> bool:
+        return self.observations.is_traced
+
+    @cached_property
+    def table(self) -> Table | None:
+        """Each sample's rows, if x came with other columns."""
+        table = self.observations.table
+        if table is None or np.array_equal(self.rows, np.arange(len(table.values))):
+            return table
+        return take(table, self.rows)
+
+    @property
+    def has_columns(self) -> bool:
+        return self.observations.table is not None
+
+    @property
+    def has_censoring(self) -> bool:
+        table = self.observations.table
+        if table is None or table.censored is None:
+            return False
+        return bool(np.any(table.censored & (table.counts > 0), axis=1)[self.rows].any())
+
+    @property
+    def is_robust(self) -> bool:
+        return any(each.model.joins_owen for each in self.sides.values())
+
+    def has_tail(self, side: int) -> bool:
+        """Whether some usable sample may have a tail on that side."""
+        if self.is_traced:
+            return self.most[side] > 0
+        return bool(self.sides[side].size[self.faults.usable].any())
 
     def again(self, **changes: Any) -> "Prepared":
         """The same data with another `k`, `m` or `tail`."""
-        return prepare(self, **self.request | changes)
+        return _split(self.observations, self.settings._replace(**changes))
+
+    def resized(self, sizes: Mapping[int, Array], reasons: Mapping[int, Array]) -> "Prepared":
+        """The batch with other tails on some sides, within the values that were read for them."""
+        sides = {
+            side: each._replace(size=sizes[side], reason=reasons[side]) if side in sizes else each
+            for side, each in self.sides.items()
+        }
+        return replace(self, sides=sides)._checked()
+
+    def for_owen(self) -> "Prepared":
+        """The batch with no tail on its robust sides. Samples that need one are quietly lost."""
+        sides = [side for side, each in self.sides.items() if each.model.joins_owen]
+        most = self.most | dict.fromkeys(sides, 0)
+        quiet = replace(self, faults=self.faults.quiet_copy(), most=most)
+        return quiet.resized(dict.fromkeys(sides, 0 * self.n), dict.fromkeys(sides))
+
+    def _checked(self) -> "Prepared":
+        for side, extremes in self.sides.items():
+            checks.of_tail(self.faults, side, extremes, self.settings.growth[side])
+        if self.has_columns and self.observations.table.censored is not None:  # type: ignore[union-attr]
+            censoring.check(self.faults, self.table, self.sides[RIGHT])  # type: ignore[arg-type]
+        missing = 0 if self.is_traced else self.census.missing
+        return replace(self, cuts=split.cuts(self.sides, missing, self.settings.homogeneity))
+
+    def only(self, row: int) -> "Prepared":
+        """One sample of the batch, as a batch of its own."""
+        if not self.faults.shape:
+            return self
+        one = slice(row, row + 1)
+        rows, census, n, cuts = take((self.rows, self.census, self.n, self.cuts), one)
+        sides = {side: each.some(one) for side, each in self.sides.items()}
+        found = self.faults.only(row)
+        return Prepared(self.observations, self.settings, rows, found, census, n, sides, cuts, {})
 
     def beyond_zero(self) -> dict[int, int]:
         """How many values of a single sample lie beyond zero on each side."""
         census = self.census
-        if self.table is None:
+        if not self.has_columns:
             census = passes.census(self.source, self.rows[:1], signs=True)
         return {RIGHT: int(census.positive[0]), LEFT: int(census.negative[0])}
 
-    @property
-    def has_censoring(self) -> bool:
-        table = self.table
-        marked = table is not None and table.censored is not None
-        return marked and bool(np.any(table.censored & (table.counts > 0)))  # type: ignore[union-attr]
-
     def groups(self) -> Iterator[tuple[Array, tuple[Tail, ...]]]:
-        """The usable samples, grouped by which tails they have, with those tails."""
+        """The usable samples, grouped by which tails they have, with those tails.
+
+        Under a trace they are one group, and a tail that a sample lacks has no mass.
+        """
+        if self.is_traced:
+            every = np.arange(len(self.rows))
+            yield every, tuple(self.tail(s, every) for s in (RIGHT, LEFT) if self.has_tail(s))
+            return
         kind = (self.sides[RIGHT].size > 0) + 2 * (self.sides[LEFT].size > 0)
         for code in sorted(set(kind[self.faults.usable].tolist())):
             members = np.flatnonzero(self.faults.usable & (kind == code))
             present = [side for side, bit in ((RIGHT, 1), (LEFT, 2)) if code & bit]
-            yield members, tuple(self._tail(side, members) for side in present)
+            yield members, tuple(self.tail(side, members) for side in present)
 
-    def _some(self, side: int, members: Array) -> Extremes:
-        model, *columns = self.sides[side]
-        return Extremes(model, *take(columns, members))
+    def tails_on(self, side: int) -> tuple[Tail | None, Array]:
+        """The tails of the usable samples that have one on a side, and each sample's row there."""
+        has = np.ones(len(self.rows), bool)
+        if not self.is_traced:
+            has = self.faults.usable & (self.sides[side].size > 0)
+        tails = self.tail(side, np.flatnonzero(has)) if self.has_tail(side) else None
+        return tails, namespace(self.n).asarray(np.cumsum(has) - 1)
 
-    def _tail(self, side: int, members: Array) -> Tail:
-        model, size, _, largest, _ = self.sides[side]
-        unit, size = self.cuts.unit[members], size[members]
+    def tail(self, side: int, members: Array) -> Tail:
+        """These samples' tails on one side, which they must have unless they are traced."""
+        model, size, reason, largest, _ = self.sides[side]
+        xp, unit, size = namespace(size), self.cuts.unit[members], size[members]
+        if self.has_columns:
+            table = take(self.observations.table, self.rows[members])
+            outer = table.outer(side, self.sides[side].some(members))
+        else:
+            largest = largest[members, : self.most[side] if self.is_traced else size.max()]
+            outer = Outer(largest, 1.0 * (xp.arange(largest.shape[1])[None] < size[:, None]))
+        if self.is_traced and reason is not None:
+            return _standing_in(model, side, outer, unit, size == 0)
         with float64():  # for a user's `sufficient_points`
-            if self.table is not None:
-                table = take(self.table, self.rows[members])
-                tail = table.tail(side, self._some(side, members), unit)
-            else:
-                tail = make_tail(model, side, largest[members, : size.max()], size, unit)
-        return tail
-
-    @property
-    def is_robust(self) -> bool:
-        """Whether this is the modelled part of a robust result, whose estimate is not shown."""
-        return any(isinstance(each.model, RobustTail) for each in self.sides.values())
+            return weighted_tail(model, side, *outer[:2], unit, **outer.columns())
 
     def sorted_middle(self, members: Array) -> Middle | None:
         """Whole samples, sorted, with weight only in their middles; None if they are streamed."""
-        if self.table is not None:
-            sides = {side: self._some(side, members) for side in self.sides}
-            return take(self.table, self.rows[members]).middle(sides)
+        if self.has_columns:
+            sides = {side: each.some(members) for side, each in self.sides.items()}
+            return take(self.observations.table, self.rows[members]).middle(sides)
         data = self.source.gather(self.rows[members])
         if data is None:
             return None
@@ -99,6 +185,21 @@ class Prepared:
         return exact_middle(
             np.sort(data, axis=1), (rank >= below) & (rank < self.source.length - above)
         )
+
+
+def _standing_in(model: Any, side: int, outer: Outer, unit: Array, absent: Array) -> Tail:
+    """Tails under a trace. Where a rule gave none, one on made-up values has no mass."""
+    xp, short = namespace(unit), max(_SHORTEST_STAND_IN - outer.largest.shape[1], 0)
+    outer = jax.tree.map(lambda a: xp.pad(a, [(0, 0), (0, short)] + [(0, 0)] * (a.ndim - 2)), outer)
+    width, lacks = outer.largest.shape[1], absent[:, None]
+    light = 1 + np.log(width / np.arange(1.0, width + 1))[None] / 100
+    if outer.censored is not None:
+        outer = outer._replace(censored=outer.censored & ~lacks)
+    largest, weights = xp.where(lacks, light, outer.largest), xp.where(lacks, 1.0, outer.weights)
+    unit = xp.where(absent, 1.0, unit)
+    tail = weighted_tail(model, side, largest, weights, unit, **outer.columns())
+    rows = tail.rows and tail.rows._replace(weights=outer.weights)
+    return replace(tail, count=outer.weights.sum(axis=1), rows=rows)
 
 
 def prepare(
@@ -113,222 +214,91 @@ def prepare(
     homogeneity: float | None = None,
     columns: Columns = _NO_COLUMNS,
     name: str = "x",
+    against: dict[str, tuple[int, ...]] | None = None,
+    traced: bool = False,
 ) -> Prepared:
     """Validate, choose k and m for a function of this `growth`, and find the tails.
 
-    `name` is what the estimator calls x.
+    `name` is what the estimator calls x. The batch is broadcast `against` the shapes of any other
+    arguments, such as p.
     """
     validation.nan_policy(nan_policy)
     models = validation.tail_models(tail)
-    asked = {
-        side: size if validation.is_rule(size) else validation.tail_size(size, SIZE_NAME[side])
-        for side, size in ((RIGHT, k), (LEFT, m))
-    }
-    given: dict[int, Array] = {
-        side: size for side, size in asked.items() if not validation.is_rule(size)
-    }
-    source = x.source if isinstance(x, Prepared) else open_source(x, axis)
-    shape = validation.broadcast(
-        source.batch_shape, **{SIZE_NAME[side]: np.shape(size) for side, size in given.items()}
+    check = validation.traceable_size if traced else validation.tail_size_or_rule
+    k, m = check(k, "k"), check(m, "m")
+    signs, omit = validation.is_rule(k) or validation.is_rule(m), nan_policy == "omit"
+    observations = observe(x, columns, axis, name=name, omit=omit, signs=signs, traced=traced)
+    pair = models[LEFT], models[RIGHT]
+    return _split(
+        observations, Settings(k, m, pair, nan_policy, growth, homogeneity, against or {})
     )
+
+
+def _split(observations: Observations, settings: Settings) -> Prepared:
+    source, table, *_ = observations
+    xp, models = namespace(observations.n), validation.tail_models(settings.tail)
+    asked = {RIGHT: settings.k, LEFT: settings.m}
+    given = {side: size for side, size in asked.items() if not validation.is_rule(size)}
+    shapes = {SIZE_NAME[side]: np.shape(size) for side, size in given.items() if xp is np}
+    shape = validation.broadcast(source.batch_shape, **shapes, **settings.against)
     if 0 in shape:
         raise ValueError("k or m is an empty array. Pass at least one size.")
-    samples = np.arange(math.prod(source.batch_shape))
-    rows = validation.flat(samples.reshape(source.batch_shape), shape)
-    sizes = {side: validation.flat(size, shape) for side, size in given.items()}
+    rows = validation.flat(np.arange(len(observations.n)).reshape(source.batch_shape), shape)
+    census = passes.Census(*(column[rows] for column in observations.census))
+    n, found = observations.n[rows], (Faults if xp is np else TracedFaults)(shape)
 
-    table = x.table if isinstance(x, Prepared) else None
-    if columns.given:
-        table = read_table(source, columns, axis, np.shape(x))
-        frames.warn_of_order({name: x, **columns.as_given()}, axis)
-    if table is None:
-        counted = passes.census(source, samples, signs=len(given) < 2)
-        present = source.length - counted.missing
-    else:
-        counted, present = table.census(), table.counts.sum(axis=1)
-    census, n = passes.Census(*(column[rows] for column in counted)), present[rows]
-    found = faults.Faults(shape)
-    _check_values(found, census, n, nan_policy, columns)
-    taken = sum(sizes.values(), np.zeros_like(n))
-    _check_sizes(found, n, sizes, taken)
-
-    def seen(side: int, depth: int) -> _choice.Side:
-        """At least so many of each source row's most extreme values."""
-        count = counted.positive if side == RIGHT else counted.negative
-        if table is not None:
-            largest, repeats = table.largest(side)
-            return _choice.Side(largest, count, present, repeats)
-        largest = (counted.greatest if side == RIGHT else -counted.least)[:, None]
-        if depth > 1:
-            depth, missing = min(depth, source.length), bool(counted.missing.any())
-            largest = passes.largest(source, samples, side, depth, missing=missing)
-        return _choice.Side(largest, count, present)
+    most = {}
+    if observations.is_traced:
+        most = {side: _bound(size, observations, models[side]) for side, size in asked.items()}
+        given = {side: _traced_size(size, found, observations) for side, size in given.items()}
+    sizes = {side: validation.flat(xp.asarray(size), shape) for side, size in given.items()}
+    taken = sum(sizes.values(), 0 * n)
+    checks.of_values(found, census, n, settings.nan_policy, table)
+    checks.of_sizes(found, n, sizes, taken)
+    if table is not None:
+        found.refuse(~table.is_sound[rows], str)
+        if table.importance is not None:
+            checks.of_weights(found, table.importance.min(axis=1)[rows])
 
     sides = {}
-    for side, model in ((RIGHT, models[RIGHT]), (LEFT, models[LEFT])):
+    for side in (RIGHT, LEFT):
+        model = models[side]
         if side in sizes:
-            size, reason, values = sizes[side], None, seen(side, int(sizes[side].max()) + 1)
+            size, reason = sizes[side], None
+            values = observations.seen(side, 1 + (most[side] if most else int(size.max())))
         else:
-            some = (
-                model.shift_invariant
-                or (counted.positive if side == RIGHT else counted.negative).any()
-            )
-            values = seen(side, _choice.depth(source.length) * some + 1)
-            rule = partial(_choose, asked[side], source, side, values, counted, model)
-            size, reason = rule(growth[side])
-            if isinstance(growth, Growths) and growth[side] == 0 and asked[side] == "auto":
-                size, reason = _for_bounded(growth, side, values, (size, reason), rule(1.0))
-            size, reason = (
-                np.where(taken + size[rows] <= n - SMALLEST_MIDDLE, size[rows], 0),
-                reason[rows],
-            )
-            if table is None and size.max() >= values.largest.shape[1]:
-                values = seen(side, int(size.max()) + 1)
+            size, reason, values = observations.choose(asked[side], side, model, settings.growth)
+            size = xp.where(taken + size[rows] <= n - SMALLEST_MIDDLE, size[rows], 0)
+            reason = reason[rows]
             if side == RIGHT and table is not None and table.censored is not None:
                 size, reason = censoring.take_in(take(table, rows), model, size, reason, n - taken)
             taken = taken + size
+        if callable(asked[side]):  # a user's function is asked only once
+            settings = settings._replace(**{SIZE_NAME[side]: size.reshape(shape)})
         repeats = None if values.repeats is None else values.repeats[rows]
         sides[side] = Extremes(model, size, reason, values.largest[rows], repeats)
-
-    for side, extremes in sides.items():
-        _check_tail(found, side, extremes, growth[side])
-    if table is not None and table.censored is not None:
-        censoring.check(found, take(table, rows), sides[RIGHT])
-    cuts = split.cuts(sides, census.missing, homogeneity)
-    request: dict[str, Any] = {
-        "axis": axis,
-        "nan_policy": nan_policy,
-        "growth": growth,
-        "homogeneity": homogeneity,
-    }
-    request["tail"] = models[LEFT], models[RIGHT]
-    for side, size in asked.items():  # a user's function is asked only once
-        request[SIZE_NAME[side]] = sides[side].size.reshape(shape) if callable(size) else size
-    return Prepared(source, rows, found, census, n, sides, cuts, table, request)
+    unchecked = Prepared(observations, settings, rows, found, census, n, sides, None, most)  # type: ignore[arg-type]
+    return unchecked.resized({}, {})
 
 
-def _for_bounded(
-    growth: Growths, side: int, values: _choice.Side, own: Array, for_mean: Array
-) -> tuple[Array, Array]:
-    """A g that does not grow gets the mean's tail, in each sample where it varies in that tail."""
-    size = for_mean[0]
-    varies = (size > 0) & growth.levels_off_beyond(side, values.at_rank(np.maximum(size, 1)))
-    return np.where(varies, size, own[0]), np.where(varies, for_mean[1], own[1])
-
-
-def _choose(
-    rule: Any,
-    source: Source,
-    side: int,
-    values: _choice.Side,
-    census: passes.Census,
-    model: TailModel,
-    growth: float,
-) -> tuple[Array, Array]:
-    """A rule's size and reason for each row of the source. It sees only the finite samples."""
-    sound = np.flatnonzero(np.isfinite(census.least) & np.isfinite(census.greatest))
-
-    def whole_samples() -> Iterator[Array]:
-        for row in sound:
-            if values.repeats is None:
-                data = source.gather(np.array([row]))
-            elif values.n[row] <= _LONGEST_EXPANDED:
-                data = side * np.repeat(values.largest[row], values.repeats[row])
-            else:
-                data = None
-            if data is None:
-                raise ValueError(
-                    f"The rule {rule!r} needs the whole sample in memory. For data read in chunks, "
-                    f"or vast counts, use {SIZE_NAME[side]}='auto', 'fixed' or a number."
-                )
-            yield side * data[~np.isnan(data)]
-
-    size, reason = np.zeros((2, len(values.n)), int)
-    if len(sound):
-        finite = values if len(sound) == len(size) else values.select(sound)
-        size[sound], reason[sound] = _choice.choose(
-            rule,
-            finite,
-            growth,
-            whole_samples,
-            shift_invariant=model.shift_invariant,
-            breadth=model.breadth,
-        )
-    return size, reason
-
-
-def _check_values(
-    found: faults.Faults, census: passes.Census, n: Array, nan_policy: str, columns: Columns
-) -> None:
-    subject = "A row" if columns.given else "x"
-    weighted = " whose weights are not zero" * ("weights" in (columns.covariates or ()))
-    if nan_policy == "raise" and census.missing.any():
-        raise ValueError(
-            f"{subject} holds NaN or missing values ({census.missing.max()} in one sample). "
-            "Remove them, or pass nan_policy='omit' to leave them out."
-        )
-    if nan_policy == "propagate":
-        found.flag(faults.MISSING, census.missing > 0, str)
-    found.flag(
-        "too_few",
-        n < SMALLEST_MIDDLE,
-        lambda row: f"x has too few observations{weighted} ({n[row]}). Pass at least two.",
-    )
-    found.flag(
-        "infinite_data",
-        np.isinf(census.least) | np.isinf(census.greatest),
-        lambda _: "x holds infinite values. Remove them, or correct whatever overflowed.",
-    )
-    found.flag(
-        "constant",
-        census.least == census.greatest,
-        lambda row: (
-            f"x is constant: every value is {census.least[row]:g}, so it says nothing about "
-            "sampling error. Check that you passed the right data."
-        ),
+def _bound(size: int | str | Bounded, observations: Observations, model: Any) -> int:
+    """The most that a size can be. With counts, that matters only if it is zero."""
+    length = observations.source.length
+    if isinstance(size, Bounded):
+        return min(size.most, length)
+    if isinstance(size, int):
+        return size
+    if observations.table is not None:
+        return length
+    return _choice.largest_size(
+        length, shift_invariant=model.shift_invariant, breadth=model.breadth
     )
 
 
-def _check_sizes(found: faults.Faults, n: Array, sizes: dict[int, Array], taken: Array) -> None:
-    def explain(row: int) -> str:
-        named = " and ".join(f"{SIZE_NAME[side]} = {size[row]}" for side, size in sizes.items())
-        return (
-            f"The tails are too large: with {named}, fewer than {SMALLEST_MIDDLE} of the "
-            f"n = {n[row]} observations are left for the middle. Keep k + m well below n."
-        )
-
-    found.flag("too_few", taken > n - SMALLEST_MIDDLE, explain)
-
-
-def _check_tail(found: faults.Faults, side: int, extremes: Extremes, growth: float) -> None:
-    model, size, _, largest, repeats = extremes
-    if not size.any():
-        return
-    if isinstance(model, Pareto) and model.alpha is not None and model.alpha <= growth:
-        raise ValueError(
-            f"With the index fixed at alpha = {model.alpha:g}, nothing that grows as x^{growth:g} "
-            f"has an expectation. Assume an index above {growth:g}, or estimate a lower moment."
-        )
-    name = SIZE_NAME[side]
-    beyond = "positive" if side == RIGHT else "negative"
-
-    def wrong_side(row: int) -> str:
-        count = int(np.sum((largest[row] > 0) * (1 if repeats is None else repeats[row])))
-        cure = f"{name} of at most {count}, " if count > 1 else ""
-        return (
-            f"With {name} = {size[row]} the {SIDE_NAME[side]} threshold is "
-            f"{side * extremes.threshold[row] + 0:g}, but a Pareto tail needs a {beyond} "
-            f"threshold, and {count} values are {beyond}. Use {cure}{name} = 0 for no "
-            f"{SIDE_NAME[side]} tail, or tail=elkit.GeneralizedPareto(), which needs no sign."
-        )
-
-    found.flag("bad_threshold", extremes.has_bad_threshold(), wrong_side)
-    found.flag(
-        "tied_tail",
-        extremes.is_tied(),
-        lambda row: (
-            f"The {name} = {size[row]} values of the {SIDE_NAME[side]} tail are all tied at "
-            f"{side * extremes.threshold[row]:g}, so no tail index can be estimated. If the "
-            f"data are capped, use {name} = 0; otherwise use a larger {name}."
-        ),
-    )
+def _traced_size(size: int | Bounded, found: Faults, observations: Observations) -> Array:
+    if isinstance(size, Bounded):
+        found.refuse((size.size < 2) | (size.size % 1 != 0), str)
+        return namespace(observations.n).asarray(size.size).astype(int)
+    if observations.table is None and size > (n := observations.source.length) - SMALLEST_MIDDLE:
+        raise ValueError(f"A tail of {size} leaves no middle in {n} values. Keep it well below n.")
+    return size

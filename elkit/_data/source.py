@@ -35,14 +35,14 @@ class Source(Protocol):
         """
 
     def gather(self, rows: Array) -> Array | None:
-        """Whole samples as a float64 NumPy array, or None if they must not be held in memory."""
+        """Whole samples as a float64 array, or None if they must not be held in memory."""
 
 
 class TracedSource:
     """Samples inside a JAX program, which are one block."""
 
-    def __init__(self, data: Array) -> None:
-        self._data, self.batch_shape, self.length = data, data.shape[:1], data.shape[1]
+    def __init__(self, data: Array, batch_shape: tuple[int, ...]) -> None:
+        self._data, self.batch_shape, self.length = data, batch_shape, data.shape[1]
 
     def reduce(
         self,
@@ -55,5 +55,5 @@ class TracedSource:
     ) -> Any:
         return measure(self._data, *each, **fixed)
 
-    def gather(self, rows: Array) -> None:
-        return None
+    def gather(self, rows: Array) -> Array:
+        return self._data if len(rows) == len(self._data) == 1 else self._data[rows]

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from elkit._arrays import Array, namespace
+from elkit._arrays import Array, namespace, take
 from elkit._choice import Side
 from elkit._model.functionals import Functional
 from elkit._model.sample import LEFT, RIGHT
@@ -14,6 +14,13 @@ SMALLEST_MIDDLE = 2
 _SAFE_BITS = 200  # powers within 2^±200 are left unscaled
 
 
+class Bounded(NamedTuple):
+    """A traced size with a known bound, which spares sorting the whole sample."""
+
+    size: Array
+    most: int
+
+
 class Extremes(NamedTuple):
     """One side of each sample, reflected so that it is a right tail."""
 
@@ -22,6 +29,9 @@ class Extremes(NamedTuple):
     reason: Array | None  # the rule's code for each size; None if the user gave it
     largest: Array  # descending, and at least one deeper than the largest size
     repeats: Array | None = None  # how many times each of them occurs; None for once
+
+    def some(self, rows: Array) -> "Extremes":
+        return Extremes(self.model, *take(self[1:], rows))
 
     def at(self, above: Array) -> Array:
         """The value with so many values above it."""

@@ -1,16 +1,17 @@
-"""Samples whose rows carry more than a value: counts, covariates or marks of censoring."""
+"""Samples whose rows carry more than a value: counts, weights, covariates or marks of censoring."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from elkit._arrays import Array
+from elkit._arrays import Array, namespace
 from elkit._data import validation
 from elkit._data.passes import Census
 from elkit._data.source import Source
 from elkit._data.split import Extremes
-from elkit._model.sample import RIGHT, Middle, Tail, exact_middle, padded_length, weighted_tail
+from elkit._model.sample import RIGHT, Middle, exact_middle, padded_length
+from elkit._wording import phrase
 
 _MOST_OBSERVATIONS = 2**53
 
@@ -28,10 +29,15 @@ class Columns(NamedTuple):
     counts: Any = None
     censored: Any = None
     covariates: Mapping[str, Any] | None = None
+    weights: Any = None
+
+    def by_name(self) -> dict[str, Any]:
+        named = {"counts": self.counts, "censored": self.censored, "weights": self.weights}
+        return {n: c for n, c in named.items() if c is not None} | dict(self.covariates or {})
 
     def as_given(self) -> dict[str, Any]:
         """The user's own objects, by the names of their arguments."""
-        given = {"counts": self.counts, "censored": self.censored, **(self.covariates or {})}
+        given = self.by_name()
         for name, column in given.items():
             if isinstance(column, Matrix):
                 given[name] = column.data if column.origin is None else column.origin
@@ -42,40 +48,55 @@ class Columns(NamedTuple):
         return any(column is not None for column in self)
 
 
-class Table(NamedTuple):
-    """A batch of samples in memory, each sorted in increasing order of value.
+class Outer(NamedTuple):
+    """The rows that a tail draws on, from the most extreme inward."""
 
-    A row that is left out has a count of zero, comes last, and repeats the first row's covariates.
+    largest: Array
+    weights: Array  # how much of each lies in the tail
+    censored: Array = None
+    covariates: Array = None
+    importance: Array = None
+
+    def columns(self) -> dict[str, Array]:
+        return dict(zip(self._fields[2:], self[2:], strict=True))
+
+
+class Table(NamedTuple):
+    """A batch of samples in memory or under a trace, each sorted in increasing order of value.
+
+    A row that is left out has a count of zero, comes last, and repeats the first row's columns.
     """
 
     values: Array
     counts: Array
-    missing: Array  # for each sample, how many observations a NaN has removed
-    censored: Array  # None if no value is marked
-    covariates: Array | None  # the arguments' columns, side by side along a last axis
+    censored: Array = None
+    covariates: Array = None  # the arguments' columns, side by side along a last axis
+    importance: Array = None  # the user's weights
+    missing: Array = None  # for each sample, how many observations a NaN has removed
+    is_sound: Array = None  # false under a trace where the host would refuse a column
 
     def census(self) -> Census:
-        present = self.counts > 0
+        xp, present = namespace(self.values), self.counts > 0
         return Census(
-            least=np.min(self.values, axis=1, where=present, initial=np.inf),
-            greatest=np.max(self.values, axis=1, where=present, initial=-np.inf),
+            least=xp.min(self.values, axis=1, where=present, initial=np.inf),
+            greatest=xp.max(self.values, axis=1, where=present, initial=-np.inf),
             missing=self.missing,
-            positive=np.sum(self.counts, axis=1, where=self.values > 0),
-            negative=np.sum(self.counts, axis=1, where=self.values < 0),
+            positive=xp.sum(self.counts, axis=1, where=self.values > 0),
+            negative=xp.sum(self.counts, axis=1, where=self.values < 0),
         )
 
-    def _order(self, side: int) -> Array:
-        """The rows from the most extreme on one side inward, and then those that are left out."""
-        rank, present = (
-            np.arange(self.values.shape[1])[None],
-            np.sum(self.counts > 0, axis=1)[:, None],
-        )
-        return np.where((rank < present) & (side == RIGHT), present - 1 - rank, rank)
+    def order(self, side: int) -> tuple[Array, Array]:
+        """An index: the rows from the most extreme on one side inward, then those left out."""
+        xp, rank = namespace(self.values), np.arange(self.values.shape[1])[None]
+        present = xp.sum(self.counts > 0, axis=1)[:, None]
+        inward = xp.where((rank < present) & (side == RIGHT), present - 1 - rank, rank)
+        return np.arange(len(inward))[:, None], inward
 
     def largest(self, side: int) -> tuple[Array, Array]:
         """One side's values, reflected and descending, with their counts."""
-        values, counts = (np.take_along_axis(a, self._order(side), axis=1) for a in self[:2])
-        return np.where(counts > 0, side * values, -np.inf), counts
+        order = self.order(side)
+        counts = self.counts[order]
+        return namespace(counts).where(counts > 0, side * self.values[order], -np.inf), counts
 
     def in_tail(self, side: int, extremes: Extremes) -> Array:
         """How much of each row lies in a tail.
@@ -86,92 +107,71 @@ class Table(NamedTuple):
         values, threshold = side * self.values, extremes.threshold[:, None]
         beyond, tied = self.counts * (values > threshold), self.counts * (values == threshold)
         room = extremes.size - beyond.sum(axis=1)
-        return beyond + tied * (room / np.maximum(tied.sum(axis=1), 1))[:, None]
+        return beyond + tied * (room / namespace(room).maximum(tied.sum(axis=1), 1))[:, None]
 
-    def tail(self, side: int, extremes: Extremes, unit: Array) -> Tail:
-        weights = self.in_tail(side, extremes)
-        most = int(np.sum(weights > 0, axis=1).max())
-        order = self._order(side)[:, :most]
-        if self.covariates is not None:
-            # A few lengths serve every k, so that a new k seldom compiles.
-            order = np.pad(order, ((0, 0), (0, padded_length(most) - most)), mode="edge")
-        rows = np.arange(len(order))[:, None], order
-        censored, covariates = (None if a is None else a[rows] for a in self[3:])
-        weights = weights[rows] * (np.arange(order.shape[1]) < most)[None]
-        return weighted_tail(
-            extremes.model,
-            side,
-            side * self.values[rows],
-            weights,
-            unit,
-            censored=censored,
-            covariates=covariates,
-        )
+    def outer(self, side: int, extremes: Extremes) -> Outer:
+        """Any number of rows may tie with the threshold, so a trace has to keep them all."""
+        weights, (samples, order) = self.in_tail(side, extremes), self.order(side)
+        most = order.shape[1]
+        if namespace(weights) is np:
+            most = int(np.sum(weights > 0, axis=1).max())
+            order = order[:, :most]
+            if self.covariates is not None or self.importance is not None:
+                # A few lengths serve every k, so that a new k seldom compiles.
+                order = np.pad(order, ((0, 0), (0, padded_length(most) - most)), mode="edge")
+        weights = weights[samples, order] * (np.arange(order.shape[1]) < most)[None]
+        columns = (None if a is None else a[samples, order] for a in self[2:5])
+        return Outer(side * self.values[samples, order], weights, *columns)
 
     def middle(self, sides: Mapping[int, Extremes]) -> Middle:
         """The middle's rows, in the data's units. A row of weight zero copies one that counts."""
+        xp = namespace(self.values)
         weights = self.counts - sum(self.in_tail(*each) for each in sides.items())
-        weights = np.where(weights > 1e-12 * self.counts, weights, 0.0)
-        own = np.where(
-            weights > 0, np.arange(weights.shape[1])[None], np.argmax(weights > 0, axis=1)[:, None]
-        )
-        rows = np.arange(len(own))[:, None], own
-        return exact_middle(
-            self.values[rows], weights, None if self.covariates is None else self.covariates[rows]
-        )
+        weights = xp.where(weights > 1e-12 * self.counts, weights, 0.0)
+        place, first = np.arange(weights.shape[1])[None], xp.argmax(weights > 0, axis=1)[:, None]
+        rows = np.arange(len(weights))[:, None], xp.where(weights > 0, place, first)
+        columns = (None if a is None else a[rows] for a in (self.covariates, self.importance))
+        return exact_middle(self.values[rows], weights, *columns)
 
 
 def read_table(source: Source, columns: Columns, axis: int | None, shape: tuple[int, ...]) -> Table:
     """The table for the samples of `source`, which came from an x of this shape."""
-    values = source.gather(np.arange(int(np.prod(source.batch_shape))))
+    values, named = source.gather(np.arange(int(np.prod(source.batch_shape)))), columns.by_name()
     if values is None:
-        named = [n for n in ("counts", "censored") if getattr(columns, n) is not None]
         raise ValueError(
-            f"With {' and '.join([*named, *(columns.covariates or ())])}, the sample must be in "
-            "memory. Load x with numpy.array(x)."
+            f"With {' and '.join(named)}, the sample must be in memory. Load x with numpy.array(x)."
         )
-
-    def aligned(name: str, column: Any) -> Array:
+    if np.isscalar(columns.censored):
+        raise ValueError(
+            "censored takes True or False for each observation, not one value. For a limit, pass "
+            "censored=x >= limit."
+        )
+    xp = namespace(values)
+    absent, is_sound, parts = xp.isnan(values), xp.ones(len(values), bool), {}
+    for name, column in named.items():
         several = isinstance(column, Matrix)
-        data = validation.numbers(column.data if several else column, name)
-        return align(name, data, shape, axis, several)
+        data = validation.numbers(column.data if several else column, name, traced=xp is not np)
+        part = parts[name] = align(name, xp.asarray(data), shape, axis, several)
+        is_sound &= _is_sound(name, part)
+        absent |= xp.isnan(part).any(axis=-1)
+    counts, censored, importance = (
+        parts.pop(name)[..., 0] if name in parts else None
+        for name in ("counts", "censored", "weights")
+    )
+    covariates = xp.concatenate(list(parts.values()), axis=-1) if parts else None
 
-    absent, counts, censored, covariates = np.isnan(values), np.ones(values.shape), None, None
-    if columns.counts is not None:
-        counts = _checked_counts(aligned("counts", columns.counts)[..., 0])
-        absent |= np.isnan(counts)
-    if columns.censored is not None:
-        if np.isscalar(columns.censored):
-            raise ValueError(
-                "censored takes True or False for each observation, not one value. For a limit, "
-                "pass censored=x >= limit."
-            )
-        censored = _checked_marks(aligned("censored", columns.censored)[..., 0])
-        absent |= np.isnan(censored)
-    if columns.covariates is not None:
-        parts = {name: aligned(name, c) for name, c in columns.covariates.items()}
-        for name, part in parts.items():
-            if np.isinf(part).any():
-                raise ValueError(
-                    f"{name} holds infinite values. Remove those rows, or correct them."
-                )
-        covariates = np.concatenate(list(parts.values()), axis=-1)
-        absent |= np.isnan(covariates).any(axis=-1)
-
-    counts = np.where(np.isnan(counts), 1, counts).astype(np.int64)
-    if columns.covariates is not None and "weights" in columns.covariates:
-        counts *= parts["weights"][..., 0] != 0  # such a row is left out, but is not missing
-    missing, counts = np.sum(counts * absent, axis=1), counts * ~absent
-    order = np.argsort(np.where(counts > 0, values, np.nan), axis=1)
+    counts = xp.ones(values.shape) if counts is None else xp.where(xp.isnan(counts), 1, counts)
+    counts = counts.astype(np.int64)
+    if importance is not None:
+        counts *= importance != 0  # such a row is left out, but is not missing
+    missing, counts = xp.sum(counts * absent, axis=1), counts * ~absent
+    order = xp.argsort(xp.where(counts > 0, values, np.nan), axis=1)
     samples = np.arange(len(order))[:, None]
     counts = counts[samples, order]
-    rows = samples, np.where(counts > 0, order, order[:, :1])
+    rows = samples, xp.where(counts > 0, order, order[:, :1])
+    further = None if censored is None else censored == 1, covariates, importance
     return Table(
-        values[rows],
-        counts,
-        missing,
-        None if censored is None else censored[rows] == 1,
-        None if covariates is None else covariates[rows],
+        values[rows], counts, *(None if a is None else a[rows] for a in further), missing, is_sound
     )
 
 
@@ -179,7 +179,7 @@ def align(
     name: str, column: Array, shape: tuple[int, ...], axis: int | None, several: bool = False
 ) -> Array:
     """A column as (samples, length, entries). It has the shape of x, or is shared by the batch."""
-    axis = validation.sample_axis(shape, axis)
+    xp, axis = namespace(column), validation.sample_axis(shape, axis)
     length = int(np.prod(shape)) if axis is None else shape[axis]
     samples, column = int(np.prod(shape)) // length, column.astype(float)
     if several and not column.size:
@@ -188,12 +188,11 @@ def align(
         )
     if column.shape[: column.ndim - several] == shape:
         column = column.reshape(*shape, -1)
-        return (column if axis is None else np.moveaxis(column, axis, -2)).reshape(
-            samples, length, -1
-        )
+        column = column if axis is None else xp.moveaxis(column, axis, -2)
+        return column.reshape(samples, length, -1)
     if column.shape[:1] == (length,) and column.ndim <= 1 + several:
         column = column.reshape(1, length, -1)
-        return np.broadcast_to(column, (samples, *column.shape[1:]))
+        return xp.broadcast_to(column, (samples, *column.shape[1:]))
     raise ValueError(
         f"{name} has shape {column.shape}, but the data have shape {shape}, with {length} rows in "
         f"a sample. Give {name} one {'row' if several else 'entry'} for each observation, so that "
@@ -201,23 +200,26 @@ def align(
     )
 
 
-def _checked_counts(counts: Array) -> Array:
-    bad = (counts < 0) | np.isinf(counts) | (counts > np.floor(counts))
-    if bad.any():
-        raise ValueError(
-            f"counts says how many times each value occurs, so it must hold whole numbers that are "
-            f"not negative, not {counts[bad][0]:g}. For sampling weights, use weights=."
+def _is_sound(name: str, column: Array) -> Array:
+    """Whether each sample's entries suit the argument. On the host, one that does not is an error."""
+    xp, bad = namespace(column), namespace(column).isinf(column)
+    message = f"{name} holds infinite values. Remove those rows, or correct them."
+    if name == "counts":
+        if xp is np and np.nansum(column, where=~bad, axis=1).max() >= _MOST_OBSERVATIONS:
+            raise ValueError(
+                "counts sum to more than 2^53, which a float cannot count. Check them."
+            )
+        bad |= (column < 0) | (column > xp.floor(column))
+        message = (
+            "counts says how many times each value occurs, so it must hold whole numbers that are "
+            "not negative, not {:g}."
+        ) + phrase(" For sampling weights, use weights=.", " For sampling weights, use --weights.")
+    if name == "censored":
+        bad = (column != 0) & (column != 1) & ~xp.isnan(column)
+        message = (
+            "censored must be True or 1 where the real value is at least x, and False or 0 "
+            "elsewhere, not {:g}. For a limit, pass censored=x >= limit."
         )
-    if np.nansum(counts, axis=1).max() >= _MOST_OBSERVATIONS:
-        raise ValueError("counts sum to more than 2^53, which a float cannot count. Check them.")
-    return counts
-
-
-def _checked_marks(marks: Array) -> Array:
-    bad = (marks != 0) & (marks != 1) & ~np.isnan(marks)
-    if bad.any():
-        raise ValueError(
-            f"censored must be True or 1 where the real value is at least x, and False or 0 "
-            f"elsewhere, not {marks[bad][0]:g}. For a limit, pass censored=x >= limit."
-        )
-    return marks
+    if xp is np and bad.any():
+        raise ValueError(message.format(column[bad][0]))
+    return ~bad.any(axis=(1, 2))

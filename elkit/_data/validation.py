@@ -6,13 +6,16 @@ from decimal import Decimal
 from numbers import Integral, Real
 from typing import Any, Literal, TypeAlias
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elkit._arrays import Array
+from elkit._arrays import Array, namespace
+from elkit._choice import TRACEABLE
 from elkit._data import frames
+from elkit._data.split import Bounded
 from elkit._model.sample import LEFT, RIGHT
-from elkit._pure.fit import check_level
 from elkit._tails import user
 from elkit._tails.protocol import TailModel
 from elkit._tails.tempered_pareto import ROBUST
@@ -22,8 +25,21 @@ Tails: TypeAlias = TailModel | str | tuple[TailModel | str, TailModel | str]
 NanPolicy: TypeAlias = Literal["raise", "omit", "propagate"]
 
 
-def numbers(x: Any, name: str = "x") -> Array:
-    """`x` as a NumPy array of real numbers, with NaN for what is missing. It may share memory."""
+def refuse_tracers(x: Any, name: str) -> None:
+    if isinstance(x, jax.core.Tracer):
+        raise ValueError(f"{name} is being traced by jit, vmap or grad. Use elkit.pure there.")
+
+
+def numbers(x: Any, name: str = "x", *, traced: bool = False) -> Array:
+    """`x` as a NumPy array of real numbers, with NaN for what is missing. It may share memory.
+
+    If it may be `traced`, and is, it stays a JAX array.
+    """
+    if isinstance(x, jax.core.Tracer) and traced:
+        if jnp.iscomplexobj(x):
+            raise ValueError(f"{name} holds complex numbers. Convert it to real numbers first.")
+        return x
+    refuse_tracers(x, name)
     if frames.is_frame(x) and not _is_plain_frame(x):
         # As a whole, polars would turn dates into counts of microseconds.
         columns = [column_numbers(column, name) for column in frames.series(x)]
@@ -34,6 +50,8 @@ def numbers(x: Any, name: str = "x") -> Array:
         x = [numbers(item, name) for item in x]
     try:
         array = np.asarray(x)
+    except jax.errors.TracerArrayConversionError:  # a list that holds a traced value
+        return numbers(jnp.asarray(x), name, traced=traced)
     except ValueError as error:
         raise ValueError(
             f"The rows of {name} differ in length. Pad the short ones with NaN and pass "
@@ -138,15 +156,18 @@ def whole_number(name: str, value: object, *, least: int) -> int:
     return int(value)
 
 
-def confidence_level(value: ArrayLike) -> Array:
-    level = numbers(value, "confidence_level").astype(float)
-    check_level(level)
+def confidence_level(value: ArrayLike, *, traced: bool = False) -> Array:
+    level = numbers(value, "confidence_level", traced=traced).astype(float)
+    if namespace(level) is np and (outside := ~((level > 0) & (level < 1))).any():
+        bad = level[outside][0]
+        hint = f"For {bad:g}%, pass {bad / 100:g}." if 1 < bad < 100 else "For 95%, pass 0.95."
+        raise ValueError(f"confidence_level must lie between 0 and 1, not {bad:g}. {hint}")
     return level
 
 
-def tested_value(value: ArrayLike) -> Array:
-    checked = numbers(value, "value").astype(float)
-    if np.isnan(checked).any():
+def tested_value(value: ArrayLike, *, traced: bool = False) -> Array:
+    checked = numbers(value, "value", traced=traced).astype(float)
+    if not traced and np.isnan(checked).any():
         raise ValueError("The value to test is NaN. Pass a number.")
     return checked
 
@@ -194,11 +215,20 @@ def tail_size(size: TailSize, name: str) -> Array:
     return sizes.astype(int)
 
 
-def with_robust(tail: Any) -> tuple[Any, Any] | None:
-    """The pair (left, right) with the model in the place of "robust"; None if neither is that."""
-    pair = tail if isinstance(tail, tuple | list) else (tail, tail)
-    models = [ROBUST if isinstance(each, str) and each == "robust" else each for each in pair]
-    return (models[0], models[1]) if len(pair) == 2 and any(m is ROBUST for m in models) else None
+def tail_size_or_rule(size: TailSize, name: str) -> Any:
+    return size if is_rule(size) else tail_size(size, name)
+
+
+def traceable_size(size: Any, name: str) -> int | str | Bounded:
+    """A tail size under a trace: a Python int if it is known while tracing."""
+    if isinstance(size, Bounded) or (isinstance(size, str) and size in TRACEABLE):
+        return size
+    if is_rule(size) or jnp.ndim(size):
+        raise ValueError(
+            f"In elkit.pure, {name} must be one integer, 'auto' or 'fixed'. Use jax.vmap for "
+            f"several, or take elkit.mean(x, {name}=rule).{name} for another rule."
+        )
+    return Bounded(size, 2**62) if isinstance(size, jax.core.Tracer) else int(tail_size(size, name))
 
 
 def tail_models(tail: Tails) -> dict[int, TailModel]:
@@ -206,12 +236,8 @@ def tail_models(tail: Tails) -> dict[int, TailModel]:
     pair: tuple[Any, ...] = tuple(tail) if isinstance(tail, tuple | list) else (tail, tail)
     if len(pair) != 2:
         raise ValueError("tail must be one tail model, or a pair (left, right) of them.")
+    pair = tuple(ROBUST if isinstance(each, str) and each == "robust" else each for each in pair)
     for model in pair:
-        if isinstance(model, str) and model == "robust":
-            raise ValueError(
-                'tail="robust" joins two likelihoods, and this function works with one. Pass '
-                "tail=elkit.TemperedPareto(), or call elkit.mean and its kin."
-            )
         if isinstance(model, type):
             raise ValueError(f"tail is the class {model.__name__}. Pass {model.__name__}().")
         if not all(hasattr(model, name) for name in ("log_density", "quantile", "initial")):
@@ -240,4 +266,4 @@ def broadcast(batch: tuple[int, ...], **shapes: tuple[int, ...]) -> tuple[int, .
 
 def flat(array: Array, shape: tuple[int, ...]) -> Array:
     """An array broadcast to a shape and flattened."""
-    return (array if array.shape == shape else np.broadcast_to(array, shape)).ravel()
+    return (array if array.shape == shape else namespace(array).broadcast_to(array, shape)).ravel()

@@ -87,12 +87,6 @@ class Sample(NamedTuple):
     tails: tuple[Tail, ...]
 
 
-def make_tail(model: TailModel, side: int, largest: Array, count: Array, unit: Array) -> Tail:
-    """The tail of the first `count` of `largest`, which descend along their last axis."""
-    rank = namespace(largest).arange(largest.shape[-1]).reshape((1,) * count.ndim + (-1,))
-    return weighted_tail(model, side, largest, (rank < count[..., None]).astype(float), unit)
-
-
 def weighted_tail(
     model: TailModel,
     side: int,

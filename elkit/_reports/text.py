@@ -6,25 +6,10 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from elkit._arrays import Array
-from elkit._text import for_terminal
+from elkit._text import for_terminal, number, percent
 
 WIDTH = 88
 _BATCH_ROWS = 12
-
-
-def number(value: Array, digits: int = 7) -> str:
-    """A number or a vector, with the word "infinity" where that is meant."""
-    if np.ndim(value):
-        return "(" + ", ".join(number(each, digits) for each in value) + ")"
-    if np.isfinite(value):
-        rounded = f"{value:.{digits}g}"
-        # An amount such as 26890 reads better in full than as 2.689e+04.
-        return f"{float(rounded):.7g}" if digits < 7 else rounded
-    return "undefined" if np.isnan(value) else "infinity" if value > 0 else "-infinity"
-
-
-def percent(level: float) -> str:
-    return f"{100 * level:.10g}%"
 
 
 def layout(rows: Sequence[Sequence[str]], *, words: int = 0) -> str:

@@ -1,18 +1,19 @@
-"""Indexing, branches and loops that let one text of a rule run in NumPy and under a JAX trace.
+"""Indexing, branches and loops that let one text run in NumPy and under a JAX trace.
 
-A rule holds one number for each sample: a scalar for a lone sample, an array for a batch. NumPy
-can look at these numbers and skip work. A trace cannot, so it does the work for every sample and
-then selects. Either way the answer is the same.
+Such code holds one number for each sample or question. NumPy can look at these numbers and skip
+work. A trace cannot, so it does the work for all and then selects. The answer is the same.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from elkit._arrays import Array, namespace
+from elkit._arrays import Array, namespace, take
 
 
 def is_traced(array: Array) -> bool:
@@ -74,11 +75,81 @@ def only_where(
 
 
 def repeat(
-    step: Callable[[Array, Array], tuple[Array, Array]], value: Array, going: Array
-) -> Array:
+    step: Callable[[Any, Array], tuple[Any, Array]], value: Any, going: Array
+) -> Any:
     """Set `value, going = step(value, going)` for as long as any sample is going."""
     if is_traced(going):
         return lax.while_loop(lambda now: now[1].any(), lambda now: step(*now), (value, going))[0]
     while may_hold(going):
         value, going = step(value, going)
     return value
+
+
+def first_true(holds: Callable[[Array], Array], low: Array, high: Array) -> Array:
+    """For each entry, the least integer from `low` up at which a rising condition holds.
+
+    It is taken to hold at `high`.
+    """
+    xp = jnp if is_traced(low) or is_traced(high) else np
+
+    def halve(ends: Any, pending: Array) -> tuple[Any, Array]:
+        low, high = ends
+        middle = xp.where(pending, (low + high) // 2, low - 1)
+        there = holds(middle)
+        low = xp.where(pending & ~there, middle + 1, low)
+        high = xp.where(pending & there, middle, high)
+        return (low, high), low < high
+
+    return repeat(halve, (low, high), low < high)[0]
+
+
+def in_order(step: Callable[[Any, Any], Any], state: Any, items: Sequence[Any], xp: Any) -> Any:
+    """`state = step(state, item)` for each item. A trace holds the step only once."""
+    if xp is np or len(items) == 1:
+        return reduce(step, items, state)
+    return lax.scan(lambda now, item: (step(now, item), None), state, jnp.array(items))[0]
+
+
+def side_by_side(function: Callable[[Any], Array], items: Sequence[Any], xp: Any) -> Array:
+    """`function` of each item, along a new last axis. A trace holds the function only once."""
+    if xp is np or len(items) == 1:
+        return xp.stack([function(item) for item in items], axis=-1)
+    return jnp.moveaxis(lax.map(function, jnp.array(items)), 0, -1)
+
+
+def select(condition: Array, if_true: Any, if_false: Any) -> Any:
+    """`where` along the first axis of every array in two like pytrees."""
+    xp = namespace(condition)
+
+    def each(a: Array, b: Array) -> Array:
+        return xp.where(condition.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+
+    return jax.tree.map(each, if_true, if_false)
+
+
+def where_wanted(
+    wanted: Array, function: Callable[..., Any], *columns: Any, otherwise: Any, at_once: int = 0
+) -> Any:
+    """`function(wanted, *columns)` for the wanted rows, and `otherwise` for the rest.
+
+    NumPy passes it only those rows, and no more than `at_once` if that is given.
+    """
+    if is_traced(wanted):
+        return select(wanted, function(wanted, *columns), otherwise)
+    places = np.flatnonzero(wanted)
+    if not len(places):
+        return otherwise
+    step = at_once or len(places)
+    if len(wanted) == len(places) <= step:
+        return function(wanted, *columns)
+    found = jax.tree.map(np.array, otherwise)
+    for some in np.split(places, range(step, len(places), step)):
+        fresh = function(wanted[some], *take(columns, some))
+        for old, new in zip(jax.tree.leaves(found), jax.tree.leaves(fresh), strict=True):
+            old[some] = new
+    return found
+
+
+def frozen(tree: Any, xp: Any) -> Any:
+    """The same values with no derivative."""
+    return tree if xp is np else lax.stop_gradient(tree)

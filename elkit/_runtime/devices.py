@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from elkit._arrays import Array, namespace
+from elkit._arrays import Array, namespace, take
 from elkit._runtime import cores, kernel_cache, one_loop
 from elkit._runtime.precision import float64
 from elkit._runtime.pytrees import pytree
@@ -25,7 +25,7 @@ _LONGEST_IN_TURN = 4096  # longer arrays repay a task for each operation, which 
 _SMALL = 256  # points in a sample that is compressed, with any quadrature nodes
 
 # For these kernels only: the first halves the time to run, the second the time to compile.
-_CPU_OPTIONS: dict[str, Any] = {
+CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_experimental_ynn_fusion_type": "",
     "xla_cpu_use_fusion_emitters": False,
 }
@@ -33,11 +33,6 @@ _CPU_OPTIONS: dict[str, Any] = {
 
 def by_rows() -> NamedSharding:
     return NamedSharding(Mesh(np.array(jax.local_devices()), ("rows",)), _ROWS)
-
-
-def take(tree: Any, rows: Any) -> Any:
-    """Some rows of every array in a pytree."""
-    return jax.tree.map(lambda array: array[rows], tree)
 
 
 def in_chunks(
@@ -139,7 +134,7 @@ def _compiled(function: Callable[..., Any], layout: Layout, spread: bool, small:
     options: dict[str, Any] = {}
     on_cpu = jax.default_backend() == "cpu"
     if on_cpu:
-        options |= _CPU_OPTIONS
+        options |= CPU_OPTIONS
         # One small solve is all overhead, so optimising its code would only delay the answer.
         # A long one is ten times slower unoptimised.
         if small or layout.widest() >= _LONG:
@@ -152,7 +147,7 @@ def _compiled(function: Callable[..., Any], layout: Layout, spread: bool, small:
 
 @lru_cache(maxsize=64)
 def _fused(function: Callable[..., Any], **fixed: Any) -> Any:
-    return jax.jit(partial(function, **fixed), compiler_options=dict(_CPU_OPTIONS))
+    return jax.jit(partial(function, **fixed), compiler_options=dict(CPU_OPTIONS))
 
 
 def _call(build: Callable[[], Any], *arguments: Any) -> Any:
@@ -160,10 +155,10 @@ def _call(build: Callable[[], Any], *arguments: Any) -> Any:
     try:
         return build()(*arguments)
     except jax.errors.JaxRuntimeError as error:
-        unknown = [name for name in _CPU_OPTIONS if name in str(error)]
+        unknown = [name for name in CPU_OPTIONS if name in str(error)]
         if not unknown:
             raise
-    _CPU_OPTIONS.pop(unknown[0], None)
+    CPU_OPTIONS.pop(unknown[0], None)
     _compiled.cache_clear()
     _fused.cache_clear()
     return _call(build, *arguments)

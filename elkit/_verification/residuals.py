@@ -19,7 +19,7 @@ from elkit._model.functionals import Functional
 from elkit._model.likelihood import Distribution, Support
 from elkit._model.sample import LEFT, RIGHT, Sample, Tail, exact_middle
 from elkit._results.expectation import ExpectationResult
-from elkit._runtime.devices import take
+from elkit._arrays import take
 from elkit._runtime.precision import float64
 from elkit._tails.pareto import Pareto
 

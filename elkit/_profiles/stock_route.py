@@ -1,7 +1,6 @@
 """Putting a question to a stock jaxopt solver: the starts, the verdict and the distribution."""
 
-from collections.abc import Hashable, Iterator
-from dataclasses import replace
+from collections.abc import Callable, Hashable, Iterator
 from functools import cached_property, lru_cache, partial
 from itertools import combinations
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ import jax
 import numpy as np
 
 from elkit._answers import Optimum
-from elkit._arrays import Array, rescale, unflatten
+from elkit._arrays import Array, rescale
 from elkit._data.middles import padded
 from elkit._errors import ConvergenceError
 from elkit._model import likelihood
@@ -20,8 +19,9 @@ from elkit._model.targets import Components
 from elkit._results import asking
 from elkit._results.asking import Subject
 from elkit._results.fitted import Fitted
-from elkit._results.optimum import Optima
-from elkit._runtime.devices import _CPU_OPTIONS, take
+from elkit._results.optimum import Gathered, Optima
+from elkit._runtime.devices import CPU_OPTIONS
+from elkit._arrays import take
 from elkit._runtime.precision import float64
 from elkit._solver import stock
 from elkit._solver.answers import Maximiser
@@ -56,12 +56,12 @@ def kernel_for(solver: Solver) -> Any:
 @lru_cache(maxsize=16)
 def _kernel(solver: Solver, _fingerprint: str) -> Any:
     stock.check(solver)
-    options = _CPU_OPTIONS | {"xla_backend_optimization_level": 2}  # as for any long kernel
+    options = CPU_OPTIONS | {"xla_backend_optimization_level": 2}  # as for any long kernel
     on_cpu = jax.default_backend() == "cpu"
     return jax.jit(partial(stock.solve, solver), compiler_options=options if on_cpu else None)
 
 
-class Answer(NamedTuple):
+class StockAnswer(NamedTuple):
     """One question's statistic, with each sample's distribution if that is finite."""
 
     statistic: float
@@ -173,7 +173,7 @@ def _verdict(found: list[Maximum]) -> Maximum:
 
 def _problem(subject: Subject) -> Problem:
     """The problem of a subject's only question, with a row for every observation."""
-    (batch,) = asking.batches(subject)
+    (batch,) = asking.batches(subject, np.ones(1, bool))
     data = []
     for (fitted, rows), (sample, fit) in zip(subject.samples, batch.data, strict=True):
         if (found := fitted.middles.rows(rows)) is None:
@@ -182,12 +182,12 @@ def _problem(subject: Subject) -> Problem:
                 "memory. Load it with numpy.array(x), or leave `solver` out."
             )
         data.append((sample._replace(middle=padded(found[1])), fit))
-    return asking.problem(batch.equations, *take((tuple(data), subject.target), 0))
+    return asking.problem(subject.equations, *take((tuple(data), subject.target), 0))
 
 
 def answers(
     solver: Solver, ways: list[Subject], values: Array | None, usable: Array, *, alone: bool
-) -> Iterator[Answer]:
+) -> Iterator[StockAnswer]:
     """Each question's answer, put in each of the `ways` until one works.
 
     With no `values`, (2.4) is left out. A failure is NaN, or an error if the sample is `alone`.
@@ -195,17 +195,17 @@ def answers(
     with float64():
         kernel = kernel_for(solver)
 
-    def answer(subject: Subject, place: int) -> Answer:
+    def answer(subject: Subject, place: int) -> StockAnswer:
         problem = _problem(subject.some(np.array([place])))
         search = _Search(kernel, problem)
         best = search.free if values is None else search.at(values[place])
         if best is None:
-            return Answer(np.inf)
+            return StockAnswer(np.inf)
         statistic = 2 * max(float(search.free.value - best.value), 0.0)
-        return Answer(statistic, tuple(part.sample for part in problem.parts), tuple(best.parts))
+        return StockAnswer(statistic, tuple(part.sample for part in problem.parts), tuple(best.parts))
 
     for place in range(len(usable)):
-        found = Answer(np.nan)
+        found = StockAnswer(np.nan)
         for subject in ways if usable[place] else ():
             try:
                 with float64():
@@ -217,9 +217,16 @@ def answers(
         yield found
 
 
-def shapes(subject: Subject, found: list[Answer]) -> dict[Fitted, list[Optima]]:
-    """The tails of the answers, from which an `Optimum` is assembled. `fill` adds the rest."""
-    optima: dict[Fitted, list[Optima]] = {}
+def optima(assemble: Callable[[Gathered], Any], subject: Subject, found: list[StockAnswer]) -> Any:
+    """The optimum of each sample, with the solver's own masses and multipliers."""
+    outlines, tree = jax.tree.flatten(assemble(_tails(subject, found)))
+    for index, (outline, sample) in enumerate(zip(outlines, subject.samples, strict=True)):
+        _fill(outline, *sample, index, found)
+    return tree.unflatten(outlines)
+
+
+def _tails(subject: Subject, found: list[StockAnswer]) -> Gathered:
+    optima: Gathered = {}
     for place, answer in enumerate(found):
         for (fitted, _), sample, part in zip(subject.samples, *answer[1:], strict=False):
             log_mass, params = part.distribution
@@ -233,21 +240,13 @@ def shapes(subject: Subject, found: list[Answer]) -> dict[Fitted, list[Optima]]:
     return optima
 
 
-def fill(optimum: Optimum, subject: Subject, index: int, found: list[Answer]) -> Optimum:
-    """The optimum of the subject's sample `index`, with the solver's own masses and multipliers."""
-    (fitted, rows), shape = subject.samples[index], np.shape(optimum.lambda1)
-    names = ("weights", "lambda1", "lambda2")
-    old = (np.array(getattr(optimum, name)) for name in names)
-    weights, lambda1, lambda2 = fields = [
-        a.reshape(len(found), *a.shape[len(shape) :]) for a in old
-    ]
+def _fill(best: Optimum, fitted: Fitted, rows: Array, index: int, found: list[StockAnswer]) -> None:
     for place, answer in enumerate(found):
         if answer.parts:
             (n, middle, _), part = answer.samples[index], answer.parts[index]
             masses = middle.weights * np.exp(part.distribution.log_mass.middle) / n
-            weights[place, : np.count_nonzero(middle.weights)] = masses[middle.weights > 0]
-            lambda1[place], multiplier = part.lambda1, part.lambda2
+            best.weights[place, : np.count_nonzero(middle.weights)] = masses[middle.weights > 0]
+            best.lambda1[place], multiplier = part.lambda1, part.lambda2
             if fitted.bits.any():
                 multiplier = rescale(multiplier, -fitted.bits[rows[place]])
-            lambda2[place] = multiplier.reshape(lambda2.shape[1:])
-    return replace(optimum, **{n: unflatten(a, shape) for n, a in zip(names, fields, strict=True)})
+            best.lambda2[place] = multiplier.reshape(best.lambda2.shape[1:])

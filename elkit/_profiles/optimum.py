@@ -7,10 +7,11 @@ import jax
 import numpy as np
 
 from elkit._answers import Optimum
-from elkit._arrays import Array, rescale, unflatten
+from elkit._arrays import Array, rescale
 from elkit._data.split import SIDE_NAME
 from elkit._model import likelihood
 from elkit._model.equations import Equations
+from elkit._model.targets import Components
 from elkit._model.sample import LEFT, RIGHT, Middle, Sample, Tail
 from elkit._results import asking
 from elkit._results.asking import Batch, Subject
@@ -19,7 +20,7 @@ from elkit._runtime.devices import map_rows
 from elkit._runtime.precision import float64
 from elkit._solver import answers
 from elkit._solver.answers import Maximiser
-from elkit._tails.pareto import Pareto
+from elkit._tails.protocol import TailModel
 
 
 class Optima(NamedTuple):
@@ -30,28 +31,30 @@ class Optima(NamedTuple):
     maximiser: Maximiser
 
 
+Gathered = dict[Fitted, list[Optima]]
+
+
 def _at_point(shared: Any, data: Any, target: Any, point: Array, edges: Array) -> list[Maximiser]:
     return answers.maximisers(asking.problem(shared[0], data, target), point, edges)
 
 
-def at_points(batch: Batch, points: Array, edges: Array) -> Iterator[list[Optima]]:
-    """Each part's distributions at the solver's points."""
+def add(found: Gathered, batch: Batch, points: Array, edges: Array) -> None:
+    """Add each part's distributions at the solver's points."""
     for rows, exact in batch.exact():
-        found = exact.run(_at_point, None, points[rows], edges[rows])
-        yield [
-            Optima(exact.places, s.tails, each)
-            for (s, _), each in zip(exact.data, found, strict=True)
-        ]
+        best = exact.run(_at_point, None, points[rows], edges[rows])
+        for (fitted, _), (sample, _), own in zip(exact.subject.samples, exact.data, best, strict=True):
+            found.setdefault(fitted, []).append(Optima(exact.places, sample.tails, own))
 
 
-def at_fit(subject: Subject) -> Iterator[Optima]:
-    """The distributions under (2.2)-(2.3), and any side information, for a target of components."""
-    ((fitted, _),) = subject.samples
-    for batch in asking.batches(subject):
+def at_fit(fitted: Fitted, rows: Array) -> Iterator[Optima]:
+    """The distributions under (2.2)-(2.3), and any side information."""
+    subject = Subject(((fitted, rows),), Components(np.zeros((len(rows), fitted.size), bool)))
+    for batch in asking.batches(subject, fitted.usable[rows]):
         ((sample, fit),) = batch.data
-        if fitted.equation_count > fit.estimate.shape[1]:
-            points = np.hstack([*fit.home[0], fit.home[1]])
-            yield from (parts[0] for parts in at_points(batch, points, np.zeros_like(fit.on_edge)))
+        if fitted.surplus:
+            found: Gathered = {}
+            add(found, batch, np.hstack([*fit.home[0], fit.home[1]]), np.zeros_like(fit.on_edge))
+            yield from found[fitted]
             continue
         params = tuple(tail.params for tail in fit.tails)
         masses = tuple(tail.count / sample.n for tail in sample.tails)
@@ -76,7 +79,7 @@ def _middle(
     if found is None:
         return None, None
     points, middle = found
-    masses = middle.weights / fitted.prepared.n[members, None]
+    masses = middle.weights / fitted.middles.prepared.n[members, None]
     if maximiser.multiplier.any():
         masses = masses * map_rows(_middle_masses, fitted.equations, middle, maximiser)
     order = np.argsort(middle.weights == 0, axis=1, kind="stable")
@@ -84,21 +87,16 @@ def _middle(
     return np.take_along_axis(points, order, axis=1), np.take_along_axis(masses, order, axis=1)
 
 
-def assemble(
-    fitted: Fitted,
-    shape: tuple[int, ...],
-    rows: Array,
-    optima: list[Optima],
-    multiplier_shape: tuple[int, ...],
-) -> Optimum:
+def assemble(fitted: Fitted, rows: Array, optima: list[Optima]) -> Optimum:
     """The optima for the samples `rows`, NaN where there is no maximiser."""
-    prepared = fitted.prepared
+    prepared = fitted.middles.prepared
+    multiplier_shape = () if fitted.is_scalar else (fitted.size + fitted.surplus,)
     inner = (prepared.n - prepared.sides[RIGHT].size - prepared.sides[LEFT].size)[rows]
     middles = [_middle(fitted, rows[places], maximiser) for places, _, maximiser in optima]
     width = inner.max(initial=0)
     known = [np.sum(~np.isnan(points), axis=1).max() for points, _ in middles if points is not None]
     # A row stands once, with the mass of all its repeats, and may lie partly in a tail.
-    width = max([0 if prepared.table is not None else width, *known])
+    width = max([0 if prepared.has_columns else width, *known])
     last = {"points": (width,), "weights": (width,), "lambda2": multiplier_shape}
     last |= {"params_right": (0,), "params_left": (0,)}
     fields: dict[str, Array] = {
@@ -122,17 +120,17 @@ def assemble(
         for name in ("c_right", "c_left", "mass_right", "mass_left"):
             fields[name][places] = 0.0
         for tail, shapes, mass in zip(tails, params, masses, strict=True):
-            side, alpha = SIDE_NAME[tail.side], tail_index(tail, shapes)
+            side, alpha = SIDE_NAME[tail.side], tail_index(tail.model, shapes)
             with np.errstate(over="ignore", under="ignore"):
-                c = mass * (tail.threshold**alpha if isinstance(tail.model, Pareto) else np.nan)
+                c = mass * (tail.threshold**alpha if tail.model.is_power_law else np.nan)
             if not fields[f"params_{side}"].size:
                 fields[f"params_{side}"] = np.full((len(rows), shapes.shape[1]), np.nan)
             for name, values in (("alpha", alpha), ("c", c), ("mass", mass), ("params", shapes)):
                 fields[f"{name}_{side}"][places] = values
-    return Optimum(**{n: a if a is None else unflatten(a, shape) for n, a in fields.items()})
+    return Optimum(**fields)
 
 
-def tail_index(tail: Tail, params: Array) -> Array:
+def tail_index(model: TailModel, params: Array) -> Array:
     """α for each row of `params`, or NaN if the model does not name one."""
     with float64():
-        return np.asarray(tail.model.tail_index(params))
+        return np.array(model.tail_index(params))

@@ -1,0 +1,118 @@
+"""A user's samples with their columns, counted, and the tail sizes that a rule gives them."""
+
+import math
+from collections.abc import Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from elkit import _choice
+from elkit._arrays import Array, namespace
+from elkit._data import frames, passes
+from elkit._data.bounded import Growths
+from elkit._data.opening import open_source
+from elkit._data.source import Source
+from elkit._data.split import SIZE_NAME
+from elkit._data.table import Columns, Table, read_table
+from elkit._model.sample import RIGHT
+from elkit._tails.protocol import TailModel
+
+_LONGEST_EXPANDED = 10**8
+
+
+class Observations(NamedTuple):
+    """All that is known before any tail is chosen, with an entry for each row of the source."""
+
+    source: Source
+    table: Table | None  # if x came with other columns
+    census: passes.Census
+    n: Array
+
+    @property
+    def is_traced(self) -> bool:
+        return namespace(self.n) is not np
+
+    def seen(self, side: int, depth: int) -> _choice.Side:
+        """At least so many of each sample's most extreme values."""
+        census = self.census
+        count = census.positive if side == RIGHT else census.negative
+        if self.table is not None:
+            largest, repeats = self.table.largest(side)
+            return _choice.Side(largest, count, self.n, repeats)
+        largest = (census.greatest if side == RIGHT else -census.least)[:, None]
+        if depth > 1:
+            depth = min(depth, self.source.length)
+            missing = not self.is_traced and bool(census.missing.any())
+            every = np.arange(len(self.n))
+            largest = passes.largest(self.source, every, side, depth, missing=missing)
+        return _choice.Side(largest, count, self.n)
+
+    def choose(
+        self, rule: Any, side: int, model: TailModel, growth: dict[int, float]
+    ) -> tuple[Array, Array, _choice.Side]:
+        """A rule's size and reason for each sample, and the values that it read."""
+        count = self.census.positive if side == RIGHT else self.census.negative
+        some = self.is_traced or model.shift_invariant or count.any()
+        values = self.seen(side, _choice.depth(self.source.length) * some + 1)
+        kind: Any = {"shift_invariant": model.shift_invariant, "breadth": model.breadth}
+        if self.is_traced:
+            apply: Any = partial(_choice.choose_traced, rule, values, **kind)
+        else:
+            apply = partial(self._choose_on_host, rule, side, values, **kind)
+        size, reason = apply(growth[side])
+        if isinstance(growth, Growths) and growth[side] == 0 and rule == "auto":
+            # A g that does not grow gets the mean's tail, wherever it varies in that tail.
+            xp, (longer, why) = namespace(size), apply(1.0)
+            thresholds = values.at_rank(xp.maximum(longer, 1))
+            varies = (longer > 0) & growth.levels_off_beyond(side, thresholds)
+            size, reason = xp.where(varies, longer, size), xp.where(varies, why, reason)
+        if self.table is None and not self.is_traced and size.max() >= values.largest.shape[1]:
+            values = self.seen(side, int(size.max()) + 1)
+        return size, reason, values
+
+    def _choose_on_host(
+        self, rule: Any, side: int, values: _choice.Side, growth: float, **kind: Any
+    ) -> tuple[Array, Array]:
+        """The rule sees only the finite samples."""
+        sound = np.flatnonzero(np.isfinite(self.census.least) & np.isfinite(self.census.greatest))
+
+        def whole_samples() -> Iterator[Array]:
+            for row in sound:
+                if values.repeats is None:
+                    data = self.source.gather(np.array([row]))
+                elif values.n[row] <= _LONGEST_EXPANDED:
+                    data = side * np.repeat(values.largest[row], values.repeats[row])
+                else:
+                    data = None
+                if data is None:
+                    raise ValueError(
+                        f"The rule {rule!r} needs the whole sample in memory. For data read in "
+                        f"chunks, or vast counts, use {SIZE_NAME[side]}='auto', 'fixed' or a "
+                        "number."
+                    )
+                yield side * data[~np.isnan(data)]
+
+        size, reason = np.zeros((2, len(values.n)), int)
+        if len(sound):
+            finite = values if len(sound) == len(size) else values.select(sound)
+            size[sound], reason[sound] = _choice.choose(rule, finite, growth, whole_samples, **kind)
+        return size, reason
+
+
+def observe(
+    x: Any, columns: Columns, axis: int | None, *, name: str, omit: bool, signs: bool, traced: bool
+) -> Observations:
+    """`name` is what the estimator calls x. The values beyond zero are counted only for `signs`."""
+    source = open_source(x, axis, traced=traced)
+    # The shapes in a trace cannot shrink, so there a missing value is a row with no count.
+    if columns.given or (traced and omit):
+        table = read_table(source, columns, axis, np.shape(x))
+        frames.warn_of_order({name: x, **columns.as_given()}, axis)
+        return Observations(source, table, table.census(), table.counts.sum(axis=1))
+    every = np.arange(math.prod(source.batch_shape))
+    if traced:
+        census = passes.census_of_whole(source.gather(every))
+        return Observations(source, None, census, 0 * census.missing + source.length)
+    census = passes.census(source, every, signs=signs)
+    return Observations(source, None, census, source.length - census.missing)

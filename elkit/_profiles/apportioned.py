@@ -1,0 +1,267 @@
+"""A contrast of profiles that are not one smooth problem, such as two quantiles.
+
+The statistics of independent samples add. So a limit is the best way to apportion the cut between
+a and b, and a statistic the cheapest way to apportion the move. The more a gets the less b does,
+which bounds what any range of shares can give. The search splits the ranges that could still beat
+the best share known. It needs no derivative, and so copes with a statistic that moves in steps.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from elkit._arrays import Array, namespace
+from elkit._profiles.profile import WAYS, Profile
+from elkit._runtime.control import frozen, repeat, side_by_side
+from elkit._runtime.pytrees import pytree
+from elkit._solver import implicit
+
+_PIECES = 4  # into which a range is split
+_ROUNDS = 18  # the last ranges are 4^-18 wide
+# So many of the most promising ranges go on. Once they are 4^-7 wide, a few do.
+_KEPT, _ROUNDS_WITH_ALL, _KEPT_LATER = 24, 7, 4
+_GREATEST_COST = 1e8
+_NUDGE = 1e-15  # so that rounding cannot push a value off the observation that it stands for
+
+
+class Operand(NamedTuple):
+    """A profile, broadcast to the batch of a contrast."""
+
+    profile: Any
+    rows: Array
+
+    @property
+    def estimate(self) -> Array:
+        return self.profile.estimate[self.rows]
+
+    @property
+    def centre(self) -> Array:
+        return self.profile.centre[self.rows]
+
+    @property
+    def usable(self) -> Array:
+        return self.profile.usable[self.rows]
+
+    @property
+    def sign(self) -> Array:
+        return self.profile.xp.copysign(1.0, self.centre)
+
+    def statistic(self, rows: Array, values: Array, wanted: Array) -> Array:
+        return self.profile.statistic(self.rows[rows], values, wanted)
+
+    def limit(self, rows: Array, cuts: Array, way: Array, wanted: Array) -> Array:
+        return self.profile.limit(self.rows[rows], cuts, way, wanted)
+
+    def is_on_step(self, rows: Array, cuts: Array, way: Array, wanted: Array) -> Array:
+        """Whether a slightly greater cut has the same limit."""
+        if not self.profile.has_steps:
+            return wanted & False
+        own, cuts, xp = *frozen((self, cuts), self.profile.xp), self.profile.xp
+        ends = side_by_side(lambda more: own.limit(rows, cuts + more, way, wanted), (0.0, 1e-9), xp)
+        return ends[:, 0] == ends[:, 1]
+
+
+class _Ranges(NamedTuple):
+    """The ranges of shares that are still in question, by question and range."""
+
+    start: Array
+    falling: Array  # at the start
+    rising: Array  # at the end
+    alive: Array
+
+
+def _best_share(
+    evaluate: Callable[[Array, Array, Array], tuple[Array, Array]],
+    combine: Callable[[Array, Array], Array],
+    wanted: Array,
+    ceiling: float,
+) -> tuple[Array, Array]:
+    """The greatest `combine(rising, falling)` over shares from 0 to 1, and the share that has it.
+
+    `evaluate(places, shares, wanted)` gives those two for the questions at these places. One rises
+    with the share, to at most `ceiling`, and the other falls. `combine` rises in both.
+    """
+    xp, count = namespace(wanted), len(wanted)
+    steps, every = np.arange(_PIECES + 1), np.arange(count)[:, None]
+    places = np.repeat(every, _KEPT * len(steps))
+
+    def split(state: tuple[Any, ...], _: Array) -> tuple[tuple[Any, ...], Array]:
+        number, ranges, best, share, threat = state
+        at = ranges.start[..., None] + steps[None, None] * float(_PIECES) ** -(number + 1.0)
+        asked = ranges.alive[..., None] & ((number == 0) | (steps % _PIECES > 0))[None, None]
+        rising, falling = (a.reshape(at.shape) for a in evaluate(places, at.ravel(), asked.ravel()))
+        failed = asked & (xp.isnan(rising) | xp.isnan(falling))
+        rising = xp.where(asked, xp.where(xp.isnan(rising), ceiling, rising), ranges.rising[..., None])
+        falling = xp.where(asked, xp.where(xp.isnan(falling), np.inf, falling), ranges.falling[..., None])
+
+        scores = combine(rising, falling)
+        threat = xp.maximum(threat, xp.where(failed, scores, -np.inf).max(axis=(1, 2)))
+        scores = xp.where(asked & ~failed, scores, -np.inf).reshape(count, -1)
+        top = every[:, 0], scores.argmax(axis=1)
+        share = xp.where(scores[top] > best, at.reshape(count, -1)[top], share)
+        best = xp.maximum(best, scores[top])
+
+        bounds = combine(rising[..., 1:], falling[..., :-1])
+        bounds = xp.where(ranges.alive[..., None], bounds, -np.inf).reshape(count, -1)
+        kept = every, xp.argsort(-bounds, axis=1)[:, :_KEPT]
+        room = np.arange(_KEPT) < xp.where(number < _ROUNDS_WITH_ALL, _KEPT, _KEPT_LATER)
+        alive = (bounds[kept] > best[:, None]) & room[None] & (number + 1 < _ROUNDS)
+        pieces = (a.reshape(count, -1)[kept] for a in (at[..., :-1], falling[..., :-1], rising[..., 1:]))
+        return (number + 1, _Ranges(*pieces, alive), best, share, threat), alive.any(axis=1)  # type: ignore[call-arg]
+
+    zeros, lowest = xp.zeros((count, _KEPT)), xp.full(count, -np.inf, float)
+    whole = _Ranges(zeros, zeros, zeros, wanted[:, None] & (np.arange(_KEPT) == 0)[None])
+    state = (xp.zeros((), int), whole, lowest, zeros[:, 0], lowest)
+    _, _, best, share, threat = repeat(split, state, wanted)
+    # A solve that failed leaves no answer, unless it could not have been the best.
+    return xp.where(wanted & ~(threat > best), best, np.nan), share
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class Apportioned(Profile):
+    """a - b, or a / b as `Ratio` asks for it: at a finite value, or with b clear of zero."""
+
+    a: Operand
+    b: Operand
+    is_ratio: bool = field(metadata={"static": True})
+
+    @property
+    def has_steps(self) -> bool:
+        return self.a.profile.has_steps or self.b.profile.has_steps
+
+    def ways(self, rows: Array, way: Array) -> tuple[Array, Array]:
+        """Which way a and b go, to take the contrast this way."""
+        return (way * self.b.sign[rows], -self.b.sign[rows]) if self.is_ratio else (way, -way)
+
+    def progress(self, of_a: Array, of_b: Array) -> Array:
+        """How far the contrast has gone its way, from how far a and b have gone theirs."""
+        xp = self.xp
+        if not self.is_ratio:
+            return xp.where(xp.isnan(of_a + of_b), np.inf, of_a + of_b)
+        quotient = xp.where(of_a > 0, of_a, 0.0) / xp.where(of_a > 0, xp.maximum(-of_b, 0.0), 1.0)
+        return xp.where(xp.isnan(quotient), np.inf, xp.abs(quotient))
+
+    def limits(self, rows: Array, cuts: Array, wanted: Array) -> Array:
+        xp, wanted = self.xp, wanted & self.usable[rows, None]
+
+        def limit(way: Array) -> Array:
+            asked, way = xp.where(way > 0, wanted[:, 1], wanted[:, 0]), way * xp.ones(len(rows))
+            own, cut = frozen((self, cuts), xp)
+            way_a, way_b = own.ways(rows, way)
+
+            def evaluate(at: Array, share: Array, live: Array) -> tuple[Array, Array]:
+                spent = cut[at] * xp.sin(np.pi / 2 * share) ** 2
+                of_a = own.a.limit(rows[at], spent, way_a[at], live)
+                of_b = own.b.limit(rows[at], cut[at] - spent, way_b[at], live)
+                return way_a[at] * of_a, way_b[at] * of_b
+
+            best, share = _best_share(evaluate, own.progress, asked, np.inf)
+            if xp is np:
+                return way * best
+            spent, data = cut * xp.sin(np.pi / 2 * share) ** 2, (self, rows, cuts, way)
+            finite = xp.isfinite(best)
+            moving = implicit.envelope(_limit_at, best, spent, finite, (*data, finite))
+            return way * xp.where(finite, moving, best)
+
+        return side_by_side(limit, WAYS, xp)
+
+    def a_for(self, b: Array, values: Array) -> Array:
+        return b * values if self.is_ratio else b + values
+
+    def b_for(self, rows: Array, a: Array, values: Array) -> Array:
+        """The b that goes with a. Where a has gone further than it need, that is b's estimate."""
+        xp, estimate = self.xp, self.b.estimate[rows]
+        b, start = (x / values if self.is_ratio else x - values for x in (a, self.a.estimate[rows]))
+        way = xp.sign(start - estimate)
+        size = xp.abs(b) if self.is_ratio else xp.abs(a) + xp.abs(values)
+        b -= way * _NUDGE * frozen(xp.where(xp.isfinite(size), size, 0.0), xp)
+        return xp.where(way * (b - estimate) > 0, b, estimate)
+
+    def cost_of_b(self, rows: Array, b: Array, wanted: Array) -> Array:
+        moves = b != self.b.estimate[rows]
+        return self.xp.where(moves, self.b.statistic(rows, b, wanted & moves), 0.0)
+
+    def way_of_a(self, rows: Array, values: Array) -> Array:
+        """Zero if the estimates already allow the value, as two infinite ones do any."""
+        gap = self.a_for(self.b.estimate[rows], values) - self.a.estimate[rows]
+        return self.xp.sign(self.xp.nan_to_num(gap))
+
+    def _cheapest(self, rows: Array, values: Array, wanted: Array) -> tuple[Array, Array]:
+        """The statistics, and how much of each a spends."""
+        xp = self.xp
+        own, values = frozen((self, values), xp)
+        way = own.way_of_a(rows, values)
+        asked = wanted & (way != 0)
+        alone = own.cost_of_b(rows, own.b_for(rows, own.a.estimate[rows], values), asked)
+        reach = xp.log1p(xp.sqrt(xp.fmin(alone, _GREATEST_COST)))
+
+        def evaluate(at: Array, share: Array, live: Array) -> tuple[Array, Array]:
+            spent = xp.expm1(share * reach[at]) ** 2
+            a = own.a.limit(rows[at], spent, way[at], live)
+            cost = own.cost_of_b(rows[at], own.b_for(rows[at], a, values[at]), live)
+            return xp.where(xp.isnan(a), np.nan, -cost), -spent
+
+        best, share = _best_share(evaluate, xp.add, asked, 0.0)
+        statistic = xp.where(wanted, xp.where(way == 0, 0.0, 0.0 - best), np.nan)
+        return statistic, xp.where(asked, xp.expm1(share * reach) ** 2, 0.0)
+
+    def statistic(self, rows: Array, values: Array, wanted: Array) -> Array:
+        xp = self.xp
+        found, spent = self._cheapest(rows, values, wanted & self.usable[rows])
+        if xp is np:
+            return found
+        moves = xp.isfinite(found) & (found > 0)
+        moving = implicit.envelope(_statistic_at, found, spent, moves, (self, rows, values, moves))
+        return xp.where(moves, moving, found)
+
+    def optimum(self, rows: Array, values: Array | None) -> tuple[Array, Any]:
+        statistic, a, b = np.zeros(len(rows)), None, None
+        if values is not None:
+            statistic, spent = self._cheapest(rows, values, self.usable[rows])
+            moved = self.a.limit(rows, spent, self.way_of_a(rows, values), statistic > 0)
+            a = np.where(statistic > 0, moved, self.a.estimate[rows])
+            b = self.b_for(rows, a, values)
+        pairs = ((self.a, a), (self.b, b))
+        return statistic, tuple(each.profile.optimum(each.rows[rows], at)[1] for each, at in pairs)
+
+
+# The answers as functions of what a spends, for their derivatives. A profile that is on a step
+# spends just what that step costs, and leaves the rest to the other.
+
+
+def _limit_at(spent: Array, data: tuple[Any, ...]) -> Array:
+    contrast, rows, cuts, way, wanted = data
+    xp, operands, ways = contrast.xp, (contrast.a, contrast.b), contrast.ways(rows, way)
+    shares, ends = [spent, cuts - spent], []
+    fixed, on_step = frozen(shares, xp), []
+    for own, (each, its_way) in enumerate(zip(operands, ways, strict=True)):
+        on_step.append(each.is_on_step(rows, fixed[own], its_way, wanted))
+        if each.profile.has_steps:
+            end = frozen(each, xp).limit(rows, fixed[own], its_way, wanted)
+            cost = xp.where(on_step[own], each.statistic(rows, end, on_step[own]), 0.0)
+            rest = fixed[1 - own] + (cuts - cost) - frozen(cuts - cost, xp)
+            shares[1 - own] = xp.where(on_step[own], rest, shares[1 - own])
+    for each, share, its_way in zip(operands, shares, ways, strict=True):
+        ends.append(xp.where(wanted, its_way * each.limit(rows, share, its_way, wanted), -1.0))
+    return contrast.progress(*ends)
+
+
+def _statistic_at(spent: Array, data: tuple[Any, ...]) -> Array:
+    contrast, rows, values, wanted = data
+    xp, (a, b) = contrast.xp, (contrast.a, contrast.b)
+    values = xp.where(wanted, values, 1.0)
+    way = frozen(contrast.way_of_a(rows, values), xp)
+    at_a = xp.where(wanted, a.limit(rows, spent, way, wanted), 1.0)
+    at_b = contrast.b_for(rows, at_a, values)
+    if b.profile.has_steps:
+        own, fixed = frozen((contrast, at_b), xp)
+        cost, way_b = own.cost_of_b(rows, fixed, wanted) + 1e-9, xp.sign(own.b_for(rows, own.a.estimate[rows], frozen(values, xp)) - own.b.estimate[rows])
+        leads = b.is_on_step(rows, cost, way_b, wanted) & ~a.is_on_step(rows, spent, way, wanted)
+        end = xp.where(leads, b.limit(rows, cost, way_b, leads), 1.0)
+        at_a, at_b = xp.where(leads, contrast.a_for(end, values), at_a), xp.where(leads, end, at_b)
+    cost = a.statistic(rows, at_a, wanted) + b.statistic(rows, at_b, wanted)
+    return xp.where(wanted, cost, 0.0)

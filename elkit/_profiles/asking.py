@@ -1,0 +1,278 @@
+"""Putting questions to the solver, and repeating those that need more care."""
+
+from collections.abc import Iterator
+from functools import reduce
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from elkit._arrays import Array, namespace, take
+from elkit._model import compression
+from elkit._model.equations import Equations
+from elkit._model.sample import Sample
+from elkit._model.targets import Target
+from elkit._profiles.fitted import Fitted
+from elkit._profiles.running import every_row, pick, seek_rows
+from elkit._runtime.control import in_order, is_traced, select
+from elkit._runtime.devices import map_rows
+from elkit._solver import answers, newton
+from elkit._solver.answers import Answer
+from elkit._solver.problem import Part, Problem, SampleFit
+from elkit._solver.search import search
+
+Data = tuple[tuple[Sample, SampleFit], ...]
+
+
+class Subject(NamedTuple):
+    """What some questions are about. Every array has a row for each question."""
+
+    samples: tuple[tuple[Fitted, Array], ...]  # independent batches, and which sample of each
+    target: Target
+
+    @property
+    def equations(self) -> tuple[Equations, ...]:
+        return tuple(fitted.equations for fitted, _ in self.samples)
+
+    def some(self, places: Array) -> "Subject":
+        samples = tuple((fitted, rows[places]) for fitted, rows in self.samples)
+        return Subject(samples, take(self.target, places))
+
+
+class Question(NamedTuple):
+    """Goals for the target's coordinates, by question and goal. See `answers.ask`."""
+
+    goals: Array
+    cuts: Array
+    wanted: Array
+
+
+def _settle(batch: "Batch | TracedBatch", question: Question) -> Answer:
+    """The quick answers, improved where a second optimum or the compression is in doubt."""
+    xp = namespace(question.wanted)
+
+    def is_exact(answer: Answer) -> Array:
+        return answer.error_bound <= compression.TOLERANCE
+
+    def improve(answer: Answer, thorough: Array) -> Answer:
+        needed = xp.where(thorough, answer.doubtful & is_exact(answer), True) & question.wanted
+        return batch.solve(question._replace(wanted=needed), thorough, answer)
+
+    answer = in_order(improve, batch.blank(question), (False, True), xp)
+    if not _is_compressed(batch.data):
+        return answer
+    needed = question.wanted & (~is_exact(answer) | xp.isnan(answer.value))
+    return batch.solve_exactly(question._replace(wanted=needed), answer)
+
+
+def problem(equations: tuple[Equations, ...], data: Data, target: Target) -> Problem:
+    parts = (Part(each, *pair) for each, pair in zip(equations, data, strict=True))
+    return Problem(tuple(parts), target)
+
+
+def _is_compressed(data: Data) -> bool:
+    return any(sample.middle.blocks is not None for sample, _ in data)
+
+
+def _most_steps(data: Data) -> int:
+    return newton.STEPS_COMPRESSED if _is_compressed(data) else newton.MAX_ITERATIONS
+
+
+def _cost(subject: Subject, data: Data) -> int:
+    pairs = zip(subject.samples, data, strict=True)
+    return max(fitted.cost(sample) for (fitted, _), (sample, _) in pairs)
+
+
+def _nearest_edge(data: Data) -> Array:
+    """The nearer a tail is to its edge, the more steps a walk takes."""
+    xp = namespace(data[0][0].n)
+    losses = (tail.edge_loss for _, fit in data for tail in fit.tails)
+    return reduce(xp.minimum, losses, np.inf + data[0][0].n)
+
+
+def _blank(data: Data, question: Question) -> Answer:
+    xp, shape = namespace(question.wanted), question.wanted.shape
+    tails, size = [tail for _, fit in data for tail in fit.tails], question.goals.shape[-1]
+    positions = sum(tail.params.shape[-1] for tail in tails)
+    value, coordinates, point = (
+        xp.full(shape + last, np.nan, float) for last in ((), (size,), (positions + size,))
+    )
+    edges, doubtful = xp.zeros((*shape, len(tails)), bool), xp.zeros(shape, bool)
+    return Answer(value, coordinates, point, edges, doubtful, xp.zeros(shape))
+
+
+def kernel(
+    shared: Any, data: Data, target: Target, goals: Array, cut: Array, wanted: Array
+) -> Answer:
+    equations, (thorough, maxiter) = shared
+    return answers.ask(problem(equations, data, target), goals, cut, wanted, thorough, maxiter)
+
+
+class Batch(NamedTuple):
+    """On the host: questions whose samples have the same tails, and so share a kernel."""
+
+    places: Array  # among all the questions
+    subject: Subject
+    data: Data
+
+    def some(self, places: Array) -> "Batch":
+        if len(places) == len(self.places):
+            return self
+        return Batch(self.places[places], self.subject.some(places), take(self.data, places))
+
+    def exact(self, index: int = 0) -> Iterator[tuple[Array, "Batch"]]:
+        """The same questions with no middle compressed, a few at a time with their rows here."""
+        every = np.arange(len(self.places))
+        if index == len(self.data):
+            yield every, self
+        elif self.data[index][0].middle.blocks is None:
+            yield from self.exact(index + 1)
+        else:
+            fitted, rows = self.subject.samples[index]
+            for part, middle in fitted.middles.exact(rows):
+                few = self.some(every[part])
+                data = list(few.data)
+                data[index] = data[index][0]._replace(middle=middle), data[index][1]
+                for chosen, batch in few._replace(data=tuple(data)).exact(index + 1):
+                    yield every[part][chosen], batch
+
+    def run(self, kernel: Any, settings: Any, *each: Any, of: int = 0) -> Any:
+        """`kernel((equations, settings), data, target, *each)` for every question."""
+        subject, data = self.subject, self.data
+        arguments = ((subject.equations, settings), data, subject.target, *each)
+        cost, effort = _cost(subject, data), _nearest_edge(data)
+        return map_rows(kernel, *arguments, cost=cost, effort=effort, of=of)
+
+    def blank(self, question: Question) -> Answer:
+        return _blank(self.data, question)
+
+    def solve(self, question: Question, thorough: bool, old: Answer) -> Answer:
+        if not thorough:  # in a chunk, every question would wait for the few that need the corners
+            return self.run(kernel, (len(self.places) == 1, _most_steps(self.data)), *question)
+        if len(rows := np.flatnonzero(question.wanted.any(axis=1))):
+            self.some(rows).amend(old, rows, question)
+        return old
+
+    def solve_exactly(self, question: Question, old: Answer) -> Answer:
+        if len(rows := np.flatnonzero(question.wanted.any(axis=1))):
+            for chosen, exact in self.some(rows).exact():
+                exact.amend(old, rows[chosen], question)
+        return old
+
+    def amend(self, old: Answer, rows: Array, question: Question) -> None:
+        """Put thorough answers in the place of the old ones. This batch is those `rows` of them."""
+        own, settings = take(question, rows), (True, _most_steps(self.data))
+        fresh = self.run(kernel, settings, *own, of=len(old.value))
+        which, goal = np.nonzero(own.wanted)
+        for column, new in zip(old, fresh, strict=True):
+            column[rows[which], goal] = new[which, goal]
+
+
+def batches(subject: Subject, wanted: Array) -> Iterator[Batch]:
+    """The wanted questions whose samples are all usable."""
+    wanted = reduce(np.logical_and, (each.usable[rows] for each, rows in subject.samples), wanted)
+    kind = reduce(lambda a, b: 4 * a + b, (each.group_of[rows] for each, rows in subject.samples))
+    for code in sorted(set(kind[wanted].tolist())):
+        places = np.flatnonzero(wanted & (kind == code))
+        own, data = subject if len(places) == len(wanted) else subject.some(places), []
+        for fitted, rows in own.samples:
+            members, *pair = fitted.groups[fitted.group_of[rows[0]]]
+            whole = len(rows) == len(members) and (rows == members).all()
+            data.append(tuple(pair if whole else take(pair, fitted.row_in_group[rows])))
+        yield Batch(places, own, tuple(data))
+
+
+def ask_on_host(subject: Subject, question: Question) -> Iterator[tuple[Batch, Answer]]:
+    if question.wanted.shape[1] == 1:  # one kernel, for two goals, serves every question
+        goals, wanted = np.repeat(question.goals, 2, axis=1), question.wanted & [True, False]
+        question = Question(goals, question.cuts, wanted)
+    for batch in batches(subject, question.wanted.any(axis=1)):
+        yield batch, _settle(batch, take(question, batch.places))
+
+
+def _with_all_points(equations: tuple[Equations, ...], data: Data, whole: Any) -> Data:
+    return tuple(
+        (sample if own is None else sample._replace(middle=own.middle(each.functional)), fit)  # type: ignore[attr-defined]
+        for each, (sample, fit), own in zip(equations, data, whole, strict=True)
+    )
+
+
+def _seek(shared: Any, data: Data, whole: Any, target: Target, goal: Array, cut: Array) -> Answer:
+    equations, thorough = shared
+    data = _with_all_points(equations, data, whole)
+    task = problem(equations, data, target)
+    found = search(task, goal, cut / 2, thorough=thorough, maxiter=_most_steps(data))
+    return answers.answer(task, goal, found)
+
+
+def _finish(equations: Any, data: Data, whole: Any, target: Target, *asked: Any) -> Any:
+    task = problem(equations, _with_all_points(equations, data, whole), target)
+    return answers.differentiable(task, *asked)
+
+
+class TracedBatch(NamedTuple):
+    """Under a trace: all the questions, each with a single goal."""
+
+    subject: Subject
+    data: Data
+    whole: Any  # for each sample, what undoes its compression, or None
+    effort: Array
+
+    def blank(self, question: Question) -> Answer:
+        return _blank(self.data, question)
+
+    def solve(self, question: Question, thorough: Array, old: Answer, whole: Any = None) -> Answer:
+        subject, (goals, cuts, wanted) = self.subject, question
+        columns = self.data, whole or (None,) * len(self.data), subject.target, goals, cuts
+        shared, cost = (subject.equations, thorough), _cost(subject, self.data)
+        return select(wanted, seek_rows(_seek, shared, columns, wanted, self.effort, cost), old)
+
+    def solve_exactly(self, question: Question, old: Answer) -> Answer:
+        return self.solve(question, jnp.array(True), old, self.whole)
+
+
+def _ask_traced(subject: Subject, question: Question) -> tuple[Array, Array]:
+    count, each = question.wanted.shape
+    subject = subject.some(np.repeat(np.arange(count), each))
+    goals, cuts = question.goals.reshape(count * each, -1), jnp.repeat(question.cuts, each)
+    wanted = question.wanted.ravel()
+    data = tuple(pick(fitted.groups[0][1:], rows) for fitted, rows in subject.samples)
+    whole = tuple(pick(fitted.middles, rows) for fitted, rows in subject.samples)
+    # Like goals take like numbers of steps.
+    effort = np.tile(np.arange(each), count) + 1 / (2 + _nearest_edge(data))
+    batch, asked = jax.lax.stop_gradient(
+        (TracedBatch(subject, data, whole, effort), Question(goals, cuts, wanted))
+    )
+    columns = data, whole, subject.target, _settle(batch, asked), goals, cuts
+    value, coordinates = every_row(_finish, subject.equations, *columns, wanted=wanted)
+    return value.reshape(count, each), coordinates.reshape(count, each, -1)
+
+
+def ask(subject: Subject, question: Question) -> tuple[Array, Array]:
+    """The statistic and the target's coordinates for each goal, or NaN."""
+    xp, count = namespace(question.wanted), question.wanted.shape[1]
+    if is_traced(question.wanted):
+        value, coordinates = _ask_traced(subject, question)
+    else:
+        value, coordinates = (np.full(a.shape, np.nan) for a in (question.wanted, question.goals))
+        for batch, answer in ask_on_host(subject, question):
+            value[batch.places], coordinates[batch.places] = (a[:, :count] for a in answer[:2])
+    solved = question.wanted & ~xp.isnan(value)
+    return xp.where(solved, value, np.nan), xp.where(solved[..., None], coordinates, np.nan)
+
+
+def at_values(subject: Subject, values: Array, wanted: Array) -> Question:
+    """The question for the statistic at these values of the held coordinates, in their order."""
+    xp, held = namespace(wanted), subject.target.held
+    if values.shape[1] > 1:
+        values = xp.take_along_axis(values, xp.maximum(xp.cumsum(held, axis=1) - 1, 0), axis=1)
+    goals = xp.where(held, values, 0.0)
+    return Question(goals[:, None], xp.full(len(held), np.inf, float), wanted[:, None])
+
+
+def limits(subject: Subject, cuts: Array, wanted: Array) -> Array:
+    """The lower and upper limits of a scalar target."""
+    xp, held = namespace(wanted), subject.target.held[:, None]
+    goals = xp.where(held, np.array([-np.inf, np.inf])[None, :, None], 0.0)
+    return xp.where(held, ask(subject, Question(goals, cuts, wanted))[1], 0.0).sum(axis=-1)

@@ -1,0 +1,147 @@
+"""What the profiles of a quantile and of an expected shortfall share."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from elkit._answers import Optimum
+from elkit._arrays import Array, namespace
+from elkit._data.preparation import Prepared
+from elkit._data.split import SIDE_NAME
+from elkit._model.sample import LEFT, RIGHT
+from elkit._profiles import constraints
+from elkit._profiles.constraints import Asked, Attained
+from elkit._profiles.law import FittedLaw
+from elkit._profiles.optimum import tail_index
+from elkit._profiles.profile import WAYS, Profile
+from elkit._runtime.control import first_true, frozen, select, side_by_side, where_wanted
+
+
+@dataclass(frozen=True, eq=False)
+class Ranked(Profile):
+    """A subclass sees only the law of sign × x, and the p that goes with it."""
+
+    law: FittedLaw
+    p: Array
+    beyond: Array  # 1 - p, with all its digits
+    sign: int = field(metadata={"static": True})
+
+    name: ClassVar[str]
+    growth: ClassVar[Mapping[int, float]]  # the power of x that needs an expectation on each side
+
+    @classmethod
+    def of(cls, prepared: Prepared, p: Array, sign: int = 1) -> Self:
+        law, found, xp = FittedLaw.of(prepared, cls.growth, sign), prepared.faults, namespace(p)
+        profile = cls(None, None, found.usable, law, *(p, 1 - p)[::sign], sign)
+        asked = profile.asking(np.arange(len(p)), np.nan, np.inf)
+        estimate = where_wanted(found.usable, profile.estimates, asked, otherwise=asked.goal)
+        found.flag(
+            "overflow",
+            law.exists & ~xp.isfinite(estimate),
+            lambda _: f"The {cls.name} is too large for a float. Use a less extreme p.",
+        )
+        estimate = xp.where(found.usable, sign * estimate + 0.0, np.nan)
+        return replace(profile, estimate=estimate, centre=frozen(estimate, xp), usable=found.usable)
+
+    @abstractmethod
+    def estimates(self, wanted: Array, asked: Asked) -> Array: ...
+
+    @abstractmethod
+    def limits_toward(self, wanted: Array, asked: Asked) -> Array:
+        """The limits toward goals that are infinite."""
+
+    @abstractmethod
+    def attained(self, wanted: Array, asked: Asked) -> Attained:
+        """The statistics, with their distributions."""
+
+    @abstractmethod
+    def tilt(self, over: Array) -> Array:
+        """The g of `Attained`, at values that lie so far over its pivot."""
+
+    def asking(self, rows: Array, goal: Array, cut: Array) -> Asked:
+        xp, zeros = self.xp, self.xp.zeros(len(rows))
+        return Asked(xp.asarray(rows), self.p[rows], self.beyond[rows], goal + zeros, cut + zeros)
+
+    def limits(self, rows: Array, cuts: Array, wanted: Array) -> Array:
+        def limit(way: Array) -> Array:
+            own = self.xp.where(way > 0, wanted[:, 1], wanted[:, 0]) & self.usable[rows]
+            asked = self.asking(rows, self.sign * way * np.inf, cuts)
+            return where_wanted(own, self.limits_toward, asked, otherwise=self.blank(rows))
+
+        return self.sign * side_by_side(limit, WAYS, self.xp) + 0.0
+
+    def _attained(self, rows: Array, values: Array, wanted: Array) -> Attained:
+        asked, blank = self.asking(rows, self.sign * values, np.inf), constraints.at_fit(self.law, rows, np.nan)
+        return where_wanted(wanted & self.usable[rows], self.attained, asked, otherwise=blank)
+
+    def statistic(self, rows: Array, values: Array, wanted: Array) -> Array:
+        return self._attained(rows, values, wanted).value
+
+    def optimum(self, rows: Array, values: Array | None) -> tuple[Array, Any]:
+        """Its `lambda2` is NaN, as the constraint takes a different form in a tail.
+
+        With no tail on one side, the masses for a quantile past the data there sum to less than
+        one: the rest lies beyond that quantile.
+        """
+        found = constraints.at_fit(self.law, rows, 0.0)
+        if values is not None:
+            found = self._attained(rows, values, self.usable[rows])
+        fields = self._middle(rows, found)
+        for side in (RIGHT, LEFT):
+            own = self._tail(side, rows, found)
+            fields |= {f"{name}_{SIDE_NAME[self.sign * side]}": own[name] for name in own}
+        sound = self.usable[rows] & np.isfinite(found.value)
+        return found.value, Optimum(**{n: select(sound, a, np.nan) for n, a in fields.items()})
+
+    def _masses(self, rows: Array, found: Attained, x: Array, importance: Array) -> Array:
+        """The mass of one observation at each x, if it is tilted like the middle."""
+        slope = found.slope[:, None]
+        tilt = np.where(slope == 0, 0.0, slope * self.tilt(x - found.pivot[:, None]))
+        tilt = (1.0 if importance is None else importance) * (found.offset[:, None] + tilt)
+        return 1 / (self.law.n[rows, None] * (1 + tilt))
+
+    def _middle(self, rows: Array, found: Attained) -> dict[str, Array]:
+        law = self.law
+        x, counts, importance = law.outside(rows, [RIGHT, LEFT], 0 * rows, law.ordered.values.shape[1])
+        if law.ordered.is_plain:  # each observation has a point of its own, even if it is tied
+            rank = np.arange(x.shape[1])[None]
+            counts = (rank >= law.size[LEFT][rows, None]) & (rank < (law.n - law.size[RIGHT])[rows, None])
+        masses = np.where(counts > 0, counts * self._masses(rows, found, x, importance), 0.0)
+        points = np.where(counts > 0, self.sign * x + 0.0, np.nan)
+        order = np.argsort(points, axis=1, kind="stable")[:, : np.sum(counts > 0, axis=1).max()]
+        return {
+            "points": np.take_along_axis(points, order, axis=1),
+            "weights": np.take_along_axis(masses, order, axis=1),
+            "lambda1": counts.sum(axis=1) / masses.sum(axis=1),
+            "lambda2": self.blank(rows),
+        }
+
+    def _tail(self, side: int, rows: Array, found: Attained) -> dict[str, Array]:
+        law, zeros = self.law, np.zeros(len(rows))
+        if side not in law.fitted:
+            return {"alpha": zeros + np.nan, "c": zeros, "mass": zeros, "params": self.blank(rows, 0)}
+        tail, has = law.tail(side, rows)[0], law.size[side][rows] > 0
+        importance = tail.importance
+        if importance is not None:
+            importance = importance / law.ordered.heaviest[law.ordered.sample[rows], None]
+        each = self._masses(rows, found, np.full((len(rows), 1), side * np.inf), importance)
+        like_middle = np.sum(tail.row_weights * each, axis=1, where=tail.row_weights > 0)
+        mass = np.where(has, np.where(np.isnan(found.masses[side]), like_middle, found.masses[side]), 0)
+        alpha = tail_index(tail.model, found.params[side])
+        c = mass * (tail.threshold**alpha if tail.model.is_power_law else np.nan)
+        return {"alpha": alpha, "c": np.where(has, c, 0.0), "mass": mass, "params": found.params[side]}
+
+
+def last_count(law: FittedLaw, asked: Asked, way: Array, wanted: Array) -> Array:
+    """The least or the greatest count below the quantile that a test of the quantile accepts."""
+    law, (rows, p, _, _, cut) = frozen((law, asked), law.xp)
+    n, expected, upward = law.n[rows], p * law.total[rows], way > 0
+
+    def has_passed(count: Array) -> Array:
+        beyond = wanted & (way * (law.ordered.mass(rows, count) - expected) > 0)
+        return (beyond & (constraints.divide(law, rows, p, count, beyond)[0] > cut)) == upward
+
+    return first_true(has_passed, 0 * n, (n + upward) * wanted) - upward * 1

@@ -1,0 +1,152 @@
+"""The profile of a / b, whose confidence set can have a gap, as in Fieller's theorem.
+
+The ratios are the directions of lines through the origin of the (a, b) plane. The solver walks
+a / b where b keeps clear of zero, and b / a where a does. Between them they reach every direction,
+so a confidence set that passes through infinity needs nothing more.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from elkit._arrays import Array
+from elkit._profiles.apportioned import Operand
+from elkit._profiles.optimum import Gathered
+from elkit._profiles.profile import Profile
+from elkit._profiles.solved import Solved
+from elkit._runtime.control import frozen, select, side_by_side
+from elkit._runtime.pytrees import pytree
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class Ratio(Profile):
+    forward: Profile  # a / b
+    inverse: Profile  # b / a
+    a: Operand
+    b: Operand
+    positive: Array | None  # where neither can be zero or less; None if a and b are independent
+
+    @staticmethod
+    def of(
+        forward: Profile, inverse: Profile, a: Operand, b: Operand, positive: Array = None
+    ) -> "Ratio":
+        shown = forward.estimate, forward.centre, forward.usable
+        return Ratio(*shown, forward, inverse, a, b, positive)
+
+    @property
+    def has_steps(self) -> bool:
+        return self.forward.has_steps
+
+    def _is_positive(self, rows: Array) -> Array:
+        return self.xp.zeros(len(rows), bool) if self.positive is None else self.positive[rows]
+
+    def _costs(self, rows: Array, values: tuple[float, ...], wanted: Array) -> list[Array]:
+        """The statistics of a, and of b, at each of some values."""
+        xp = self.xp
+        return [
+            side_by_side(
+                lambda at, each=each: each.statistic(rows, at + xp.zeros(len(rows)), wanted),  # type: ignore[misc]
+                values,
+                xp,
+            ).T
+            for each in (self.a, self.b)
+        ]
+
+    def _without_a_walk(self, rows: Array, values: Array, wanted: Array) -> Array:
+        """Two infinite means have any ratio of their sign. Zero and infinity need one, or a zero."""
+        xp = self.xp
+        (a_zero, a_low, a_high), (b_zero, b_low, b_high) = self._costs(
+            rows, (0.0, -np.inf, np.inf), wanted
+        )
+        alike = xp.minimum(a_low + b_low, a_high + b_high)
+        unlike = xp.minimum(a_low + b_high, a_high + b_low)
+        known = xp.minimum(xp.where(values > 0, alike, unlike), a_zero + b_zero)
+        a_vast = xp.where(xp.sign(values) * self.b.sign[rows] > 0, a_high, a_low)
+        known = xp.where(xp.isinf(values), xp.minimum(a_vast, b_zero), known)
+        known = xp.where(values == 0, xp.minimum(a_zero, xp.minimum(b_low, b_high)), known)
+        # The statistic of a quantity with no estimate is zero everywhere.
+        return xp.where((xp.isnan(self.a.estimate) | xp.isnan(self.b.estimate))[rows], 0.0, known)
+
+    def _each_way(self, rows: Array, values: Array, wanted: Array) -> tuple[Array, Array]:
+        """The statistics from walking a / b and b / a. Positive means seldom need the second."""
+        xp, values = self.xp, self.xp.where(wanted, values, 1.0)
+        first = self.forward.statistic(rows, values, wanted)
+        if not isinstance(self.forward, Solved):  # its search passes through zero
+            return first, first
+        again = wanted & (~self._is_positive(rows) | xp.isnan(first))
+        return first, xp.where(again, self.inverse.statistic(rows, 1 / values, again), first)
+
+    def statistic(self, rows: Array, values: Array, wanted: Array) -> Array:
+        xp, wanted = self.xp, wanted & self.usable[rows]
+        if self.positive is None:
+            known = self._without_a_walk(rows, values, wanted)
+            walked = wanted & (known > 0) & xp.isfinite(values) & (values != 0)
+        else:
+            known, walked = np.inf, wanted & ~(self.positive[rows] & (values <= 0))
+        first, second = self._each_way(rows, values, walked)
+        # That one way is blocked shows nothing if the other has failed.
+        least = xp.fmin(first, second)
+        least = xp.where(xp.isinf(least), first + second, least)
+        return xp.where(wanted, xp.where(walked, xp.minimum(known, least), known), np.nan)
+
+    def limits(self, rows: Array, cuts: Array, wanted: Array) -> Array:
+        found = self.confidence_set(rows, cuts, wanted.any(axis=1))[:, :2]
+        return self.xp.where(wanted, found, np.nan)
+
+    def confidence_set(self, rows: Array, cuts: Array, wanted: Array) -> Array:
+        xp, wanted, positive = self.xp, wanted & self.usable[rows], self._is_positive(rows)
+        costs = frozen(self, xp).costs_of_zero(rows, wanted & ~positive)
+        a_zero, b_zero = (xp.where(positive, np.inf, each) for each in costs)
+        a_may, b_may = a_zero <= cuts, b_zero <= cuts
+        wanted &= ~xp.isnan(a_zero + b_zero)
+        whole, sign = a_zero + b_zero <= cuts, (self.a.sign * self.b.sign)[rows]
+
+        def ends(profile: Profile, toward: Array, away: Array) -> Array:
+            """With the estimate taken as positive: the end toward zero, and the end away from it."""
+            asked = xp.stack([toward, away], axis=1) & (wanted & ~whole)[:, None]
+            found = profile.limits(rows, cuts, select(sign > 0, asked, asked[:, ::-1]))
+            return select(sign > 0, found, -found[:, ::-1]).T
+
+        # The set runs from `near`, through the estimate, to `far`.
+        forward, inverse = ends(self.forward, a_may, ~b_may), ends(self.inverse, b_may, ~a_may)
+        near = xp.where(a_may, forward[0], 1 / inverse[1])
+        far = xp.where(b_may, 1 / inverse[0], forward[1])
+        wanted &= whole | ~xp.isnan(near + xp.where(xp.isinf(far), 0.0, far))
+        # A denominator that can reach zero but not pass it, as a quantile may, adds no second ray.
+        passes = whole | (b_may & (far > -np.inf))
+        low, high = xp.where(passes, -np.inf, near), xp.where(whole | b_may, np.inf, far)
+        gap = select(passes & ~whole & (far < near), xp.stack([far, near], axis=1), np.nan)
+        pairs = xp.stack([xp.stack([low, high], axis=1), gap], axis=1)
+        found = select(sign > 0, pairs, -pairs[..., ::-1]).reshape(-1, 4)
+        return select(wanted, found + 0.0, np.nan)
+
+    def costs_of_zero(self, rows: Array, wanted: Array) -> list[Array]:
+        return [each[0] for each in self._costs(rows, (0.0,), wanted)]
+
+    def optimum(self, rows: Array, values: Array | None) -> tuple[Array, Any]:
+        forward, inverse = self.forward, self.inverse
+        if values is None or not (isinstance(forward, Solved) and isinstance(inverse, Solved)):
+            return forward.optimum(rows, values)
+        usable = self.usable[rows]
+        statistic = self.statistic(rows, values, usable)
+        first, second = (
+            np.abs(each - statistic) < 1e-7 * (1 + statistic)
+            for each in self._each_way(rows, values, usable)
+        )
+        if (np.isfinite(statistic) & ~first & ~second).any():
+            raise ValueError(
+                "No one pair of distributions in the model is best at that ratio, so there is no "
+                "optimum. Pass a value nearer the estimate."
+            )
+        found: Gathered = {}
+        forward.gather(rows, values, first, found)
+        inverse.gather(rows, 1 / values, second & ~first, found)
+        return statistic, forward.assemble(rows, found)
+
+    def by_stock(
+        self, rows: Array, values: Array | None, solver: Any, *, alone: bool
+    ) -> tuple[Array, Callable[[], Any]] | None:
+        return self.forward.by_stock(rows, values, solver, alone=alone)

@@ -1,0 +1,58 @@
+"""The rim of a joint confidence region for two components of θ."""
+
+from typing import Any
+
+import numpy as np
+
+from elkit._arrays import Array, rescale
+from elkit._model.targets import Standardised
+from elkit._profiles import asking
+from elkit._profiles.profile import Profile
+from elkit._profiles.quantities import in_basis, repeated
+
+_FAR = 60.0  # in z, where θ = centre + error sinh(z)
+
+
+def rim(profile: Profile, pair: Array, rows: Array, cuts: Array, points: int) -> Array:
+    """So many points on the rim, anticlockwise. If likelihoods are joined, so are their regions."""
+    xp = profile.xp
+    rims = [_on_rays(part.select(pair), rows, cuts, points) for part in profile.parts]
+    if len(rims) == 1:
+        return rims[0]
+    # A point of one rim is on the union's unless another region holds it.
+    pooled, plane, order = xp.hstack(rims), profile.select(np.sort(pair)), np.argsort(pair)
+    finite = xp.isfinite(pooled).all(axis=-1)
+    asked = np.repeat(rows, finite.shape[1]), pooled[..., order].reshape(-1, 2), finite.ravel()
+    heights = xp.where(finite, plane.statistic(*asked).reshape(finite.shape), np.inf)
+    outer = (heights > cuts[:, None] * (1 - 1e-5)) & ~xp.isnan(pooled).any(axis=-1)
+    offsets = pooled - plane.estimate[rows][:, None, order]
+    angles = xp.where(outer, xp.arctan2(offsets[..., 1], offsets[..., 0]) % (2 * np.pi), np.inf)
+    evenly = np.arange(points)[None] * outer.sum(axis=1)[:, None] // points
+    chosen = xp.take_along_axis(xp.argsort(angles, axis=1), evenly, axis=1)
+    failed = xp.isnan(heights).any(axis=1) | ~outer.any(axis=1)
+    return xp.where(failed[:, None, None], np.nan, xp.take_along_axis(pooled, chosen[..., None], 1))
+
+
+def _on_rays(plane: Any, rows: Array, cuts: Array, points: int) -> Array:
+    """Points on rays from inside a smooth profile's region, evenly spread if it is an ellipse."""
+    xp, fitted = plane.xp, plane.fitted
+    forward, both = plane.quantity.axes(fitted.size)
+    centre, error, correlations = fitted.spread_in(forward)
+    correlation = xp.clip(correlations[rows, both[0], both[1]], -1, 1)[:, None]
+    angle = 2 * np.pi * np.arange(points)[None] / points
+    across, up = np.cos(angle).round(15) + 0 * correlation, np.sin(angle).round(15)
+    up = correlation * across + xp.sqrt(1 - correlation**2) * up
+    rays = xp.stack([across, up], axis=-1).reshape(-1, 2)
+    rays /= xp.abs(rays).max(axis=1, keepdims=True)
+
+    rows, cuts = np.repeat(rows, points), xp.repeat(cuts, points)
+    centre, error, place = centre[rows], error[rows], xp.eye(fitted.size)[both]
+    held = repeated(place.any(axis=0), rows, xp)
+    home = fitted.by_sample(lambda group: group.fit.home[1], (fitted.size,)) @ forward.T
+    goals = xp.where(held, xp.arcsinh((home[rows] - centre) / error), 0.0) + _FAR * rays @ place
+    basis = repeated(in_basis(None, forward), rows, xp)  # type: ignore[arg-type]
+    target = type(basis)(Standardised(held, centre, error), basis.forward, basis.backward)
+    question = asking.Question(goals[:, None], cuts, plane.usable[rows, None])
+    z = asking.ask(asking.Subject(((fitted, rows),), target), question)[1][:, 0]
+    found = centre[:, both] + error[:, both] * xp.sinh(z[:, both])
+    return rescale(found, plane.bits[rows]).reshape(-1, points, 2)

@@ -1,0 +1,228 @@
+"""The profile of an expected shortfall: a search over the quantile that goes with it.
+
+Write h(θ, F) = θ + E(X - θ)₊/(1 - p), whose least value over θ is the expected shortfall of F. For
+one θ, the *pivot*, it is an expectation, and the solver gives its statistic and limits. So
+
+* the lower limit is the least over θ of the lower limits of h, and below the estimate the
+  statistic is the least of those of h;
+* the upper limit is the least of the upper limits of h, and above the estimate the statistic is
+  the greatest of those of h. This exchanges a maximum and a minimum. Where a tail gives the
+  likelihood two equal optima the exchange can widen the interval, but never narrow it.
+
+Either way the best pivot is a p-quantile of the distribution that the solver finds for it, and that
+distribution tells where to look next. All the pivots in the right tail are one smooth question.
+
+The shortfall on the left is minus that of -x on the right, at 1 - p.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from elkit._arrays import Array
+from elkit._model.risk import TailShortfall
+from elkit._model.sample import LEFT, RIGHT
+from elkit._profiles import constraints
+from elkit._profiles.constraints import Asked, Attained, Shares
+from elkit._profiles.law import FittedLaw
+from elkit._profiles.ranked import Ranked, last_count
+from elkit._profiles.running import every_row
+from elkit._runtime.control import frozen, may_hold, repeat, select
+from elkit._runtime.pytrees import pytree
+from elkit._solver import implicit
+
+_MOST_PIVOTS = 60
+_CLOSE = 1e-6  # in binomial standard errors. The error in the answer is of the order of its square
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class Shortfall(Ranked):
+    name = "expected shortfall"
+    growth = {RIGHT: 1.0, LEFT: 0.0}  # noqa: RUF012
+
+    def estimates(self, wanted: Array, asked: Asked) -> Array:
+        law, rows = self.law, asked.rows
+        quantile = law.quantile(rows, asked.p, wanted)
+        in_tail = wanted & law.is_in_tail(RIGHT, rows, law.rank(rows, asked.p))
+        # With no tail, nothing exceeds the largest value, which is then its own expected shortfall.
+        inner = wanted & ~in_tail & (quantile < law.greatest(rows))
+        found = _at_pivots(law, asked, quantile, inner, in_tail)
+        return self.xp.where(inner | in_tail, found.estimate, quantile)
+
+    def limits_toward(self, wanted: Array, asked: Asked) -> Array:
+        return self._best(asked, self.xp.sign(asked.goal), wanted, is_limit=True).value
+
+    def attained(self, wanted: Array, asked: Asked) -> Attained:
+        xp, rows, values = self.xp, asked.rows, asked.goal
+        estimate = self.sign * self.estimate[rows]
+        unreachable = (values > self.law.greatest(rows)) | (values == -np.inf)
+        way, moves = xp.where(values > estimate, 1.0, -1.0), (values != estimate) & ~unreachable
+        found = self._best(asked, way, wanted & moves, is_limit=False)
+        return select(moves, found, constraints.at_fit(self.law, rows, xp.where(unreachable, np.inf, 0)))
+
+    def _best(self, asked: Asked, way: Array, wanted: Array, *, is_limit: bool) -> Attained:
+        xp, law = self.xp, self.law
+        best = _Search(*frozen((law, asked, way), xp), wanted, is_limit).run()
+        if xp is np:
+            return best
+        solved = wanted & xp.isfinite(best.value) & ~xp.isnan(best.estimate)
+        by_pivot, pivot = solved & xp.isfinite(best.pivot), xp.nan_to_num(best.pivot, posinf=0.0)
+        data = law, asked, by_pivot, solved & ~by_pivot
+        value = implicit.envelope(_value_at, best.value, pivot, by_pivot, data)
+        at_greatest = is_limit & ~solved & (best.value == law.greatest(asked.rows))
+        return best._replace(value=xp.where(at_greatest, law.greatest(asked.rows), value))
+
+    def tilt(self, over: Array) -> Array:
+        return np.maximum(over, 0.0)
+
+
+def _at_pivots(law: FittedLaw, asked: Asked, pivot: Array, inner: Array, in_tail: Array) -> Attained:
+    found = constraints.over_pivot(law, asked, pivot, inner & False, inner, run=every_row)[0]
+    return constraints.in_tail(law, TailShortfall, RIGHT, asked, in_tail, found, run=every_row)
+
+
+def _value_at(pivot: Array, data: tuple[FittedLaw, Asked, Array, Array]) -> Array:
+    """An answer as a function of its pivot. A pivot on an observation moves with it."""
+    law, asked, by_pivot, in_tail = data
+    xp, rows = law.xp, asked.rows
+    below, through = law.ordered.counts(rows, pivot)
+    is_observed = (below < through) & (pivot >= law.threshold[LEFT][rows])
+    pivot = xp.where(is_observed, law.ordered.at(rows, through), pivot)
+    return xp.where(by_pivot | in_tail, _at_pivots(law, asked, pivot, by_pivot, in_tail).value, 0.0)
+
+
+class _Bracket(NamedTuple):
+    """Where the pivot that is its own optimum's quantile is known to lie."""
+
+    pivot: Array  # the next to try
+    low: Array
+    high: Array
+    short: Array  # of p, at the two ends
+    over: Array
+    rising: Array  # whether it lies past the last pivot that may be tried
+
+
+class _Search(NamedTuple):
+    """The best pivots for some statistics or some limits, each on one side of its estimate."""
+
+    law: FittedLaw
+    asked: Asked
+    way: Array
+    wanted: Array
+    is_limit: bool
+
+    def run(self) -> Attained:
+        law, (rows, p, _, goal, _), way, wanted, is_limit = self
+        xp, n, size, at = law.xp, law.n[rows], law.size[RIGHT][rows], partial(law.ordered.at, rows)
+        up, down, greatest = wanted & (way > 0), wanted & (way < 0), law.greatest(rows)
+        best = constraints.at_fit(law, rows, greatest if is_limit else xp.where(up, 0.0, np.inf))
+        # The rank of the last pivot that leaves some excess: the threshold's, if there is a tail.
+        top = xp.where(size > 0, n - size + 1, law.ordered.counts(rows, greatest)[0])
+        rank = law.rank(rows, p)
+        in_tail = law.is_in_tail(RIGHT, rows, rank)
+        ceiling = xp.where(is_limit, np.inf, goal)  # h exceeds its pivot
+        best = self._try_tail(best, in_tail & (up | down & (ceiling > law.threshold[RIGHT][rows])))
+
+        # Going down, the limit of h is concave between observations, so only they count.
+        high = xp.minimum(xp.minimum(rank, top - 1 * (size > 0)), law.ordered.counts(rows, ceiling)[0])
+        best = self._squeeze(best, xp.maximum(law.size[LEFT][rows], 1), high, down)
+
+        # Going up it is convex, and least from the fitted quantile on. A left tail is smooth too.
+        m = law.size[LEFT][rows]
+        left = down & (m > 0) & (self._least_rank(best, down & (m > 0)) <= m)
+        crossing = (up & ~in_tail) | left
+        end = xp.where(up, at(top), xp.minimum(law.threshold[LEFT][rows], ceiling))
+        level = xp.where(up, p, xp.minimum(p, law.mass[LEFT][rows] / law.total[rows]))
+        start, is_open = law.quantile(rows, level, crossing), down & (end == ceiling)
+        start = xp.where(is_open & (start >= end), end - (at(n) - end), xp.minimum(start, end))
+        best, rising = self._cross(best, start, end, is_open, crossing)
+        return self._try_tail(best, up & rising & (size > 0))
+
+    def _least_rank(self, best: Attained, wanted: Array) -> Array:
+        """A lower pivot would cost more than the cut, or the best so far, as a quantile alone."""
+        xp, asked = self.law.xp, self.asked if self.is_limit else self.asked._replace(cut=best.value)
+        rank = last_count(self.law, asked, -xp.abs(self.way), wanted)
+        return xp.where(xp.isnan(best.value), self.law.n[asked.rows] + 1, rank)
+
+    def _squeeze(self, best: Attained, low: Array, high: Array, wanted: Array) -> Attained:
+        """Try the observations between two ranks, from each end in turn.
+
+        A higher pivot spares the values below it less, so its optimum has a higher quantile. Each
+        one that is tried thus rules out all the pivots from itself to that quantile.
+        """
+        xp, law, rows = self.law.xp, self.law, self.asked.rows
+
+        def step(state: tuple[Any, ...], going: Array) -> tuple[tuple[Any, ...], Array]:
+            best, low, high, from_above = state
+            low = xp.maximum(low, self._least_rank(best, going))
+            going &= low <= high
+            pivot = law.ordered.at(rows, xp.where(from_above, high, low))
+            best, shares = self._try(best, pivot, going, may_be_left=False)
+            rank, (below, through) = law.rank(rows, shares.level), law.ordered.counts(rows, pivot)
+            high = xp.where(from_above, xp.minimum(below, rank), high)
+            low = xp.where(from_above, low, xp.maximum(through + 1, rank))
+            return (best, low, high, ~from_above), going & (low <= high)
+
+        return repeat(step, (best, low, high, wanted | True), wanted & (low <= high))[0]
+
+    def _cross(
+        self, best: Attained, start: Array, end: Array, is_open: Array, wanted: Array
+    ) -> tuple[Attained, Array]:
+        """Seek the pivot up to `end` that is its optimum's quantile; say if it lies past that."""
+        xp, law, (rows, p, *_) = self.law.xp, self.law, self.asked
+        close = _CLOSE * xp.sqrt(p * (1 - p) / law.n[rows])
+        inner = 1 - law.mass[RIGHT][rows] / law.total[rows]
+
+        def step(state: tuple[Any, ...], going: Array) -> tuple[tuple[Any, ...], Array]:
+            number, best, (pivot, low, high, short, over, rising) = state
+            best, (below, through, level) = self._try(best, pivot, going)
+            up, down = going & (p - through > close), going & (below - p > close)
+            rising |= up & (pivot == end)
+            low, short = xp.where(up, pivot, low), xp.where(up, p - through, short)
+            high, over = xp.where(down, pivot, high), xp.where(down, below - p, over)
+            going = (up | down) & ~rising & (number + 1 < _MOST_PIVOTS)
+            going &= xp.isfinite(best.value) | (self.way < 0) & ~xp.isnan(best.value)
+
+            quantile = law.quantile(rows, xp.minimum(level, inner), going)
+            pivot = xp.where(level > inner, end, xp.minimum(quantile, end))
+            share = xp.where(xp.isfinite(short + over) & (number % 3 < 2), short / (short + over), 0.5)
+            within = self._observed_within(low, high, low + share * (high - low))
+            pivot = xp.where((low < pivot) & (pivot < high), pivot, within)
+            bracket = _Bracket(pivot, low, high, short, over, rising)
+            return (number + 1, best, bracket), going & (low < pivot) & (pivot < high)
+
+        far = xp.full(len(rows), np.inf, float)
+        bracket = _Bracket(start, -far, xp.where(is_open, end, far), far, far, wanted & False)
+        _, best, bracket = repeat(step, (0, best, bracket), wanted)
+        return best, bracket.rising
+
+    def _observed_within(self, low: Array, high: Array, otherwise: Array) -> Array:
+        """The median of the observations strictly inside a bracket, if there are any."""
+        xp, ordered, rows = self.law.xp, self.law.ordered, self.asked.rows
+        first = xp.maximum(ordered.counts(rows, low)[1] + 1, self.law.size[LEFT][rows])
+        last = ordered.counts(rows, high)[0]
+        return xp.where(first <= last, ordered.at(rows, (first + last) // 2), otherwise)
+
+    @property
+    def _is_maximum(self) -> Array:
+        return (self.way > 0) & (not self.is_limit)
+
+    def _try(self, best: Attained, pivot: Array, wanted: Array, **how: Any) -> tuple[Attained, Shares]:
+        asked = self.asked, pivot, self._is_maximum, wanted
+        found, shares = constraints.over_pivot(self.law, *asked, **how)
+        return self._better(best, found, wanted), shares
+
+    def _try_tail(self, best: Attained, wanted: Array) -> Attained:
+        if not may_hold(wanted):
+            return best
+        found = constraints.in_tail(self.law, TailShortfall, RIGHT, self.asked, wanted, best)
+        return self._better(best, found, wanted)
+
+    def _better(self, best: Attained, found: Attained, wanted: Array) -> Attained:
+        """A failed solve might have been better, so it leaves no answer."""
+        xp = self.law.xp
+        improves = xp.where(self._is_maximum, found.value > best.value, found.value < best.value)
+        return select(wanted & (improves | xp.isnan(found.value)), found, best)

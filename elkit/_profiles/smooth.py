@@ -1,0 +1,81 @@
+"""The profile of a smooth function of θ, for equations that were fitted to one batch."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from elkit._arrays import Array, rescale
+from elkit._functions import estimating
+from elkit._profiles import optimum
+from elkit._profiles.asking import Subject
+from elkit._profiles.fitted import Fitted, Group
+from elkit._profiles.optimum import Gathered
+from elkit._profiles.quantities import Composed, FunctionOf, Quantity
+from elkit._profiles.solved import Solved
+from elkit._runtime.control import frozen, may_hold
+from elkit._runtime.pytrees import pytree
+from elkit._solver.answers import with_divergence
+from elkit._solver.problem import divergence, greatest_steps
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class Smooth(Solved):
+    fitted: Fitted
+    quantity: Quantity
+
+    @staticmethod
+    def of(fitted: Fitted, quantity: Quantity, *, is_vector: bool = False) -> "Smooth":
+        def estimate(group: Group) -> Array:
+            finite = quantity.of(group.fit.estimate)
+            if not may_hold(group.fit.on_edge):
+                return finite
+            return with_divergence(finite, signs(fitted, quantity, group), group.fit.on_edge)
+
+        bits = quantity.bits(fitted)
+        with np.errstate(all="ignore"):
+            pair = fitted.by_sample(estimate, bits.shape[1:]), quantity.of(fitted.centre)
+        found, centre = (rescale(each, bits)[:, slice(None) if is_vector else 0] for each in pair)
+        return Smooth(found, frozen(centre, fitted.xp), fitted.usable, bits, fitted, quantity)
+
+    def subject(self, rows: Array, attempt: Array = 0) -> Subject:
+        return Subject(((self.fitted, rows),), self.quantity.target(self.fitted, rows, attempt))
+
+    @property
+    def attempts(self) -> int:
+        return self.quantity.attempts
+
+    def assemble(self, rows: Array, found: Gathered) -> Any:
+        return optimum.assemble(self.fitted, rows, found.get(self.fitted, []))
+
+    def select(self, indices: Array) -> "Smooth":
+        if not self.value_shape:
+            return self
+        own = self.xp.atleast_1d(indices)
+        estimate, centre = self.estimate[:, indices], self.centre[:, indices]
+        quantity = self.quantity.select(own)
+        return Smooth(estimate, centre, self.usable, self.bits[:, own], self.fitted, quantity)
+
+    def function(self, h: Callable[[Array], Array]) -> "Smooth":
+        """A function of this quantity. A sample is lost where it is not finite, or has no slope."""
+        xp, fitted = self.xp, self.fitted
+        composed = Composed(h, self.quantity, self.value_shape)
+        traced, value = estimating.trace_in_theta("h", composed, (fitted.size,), eager=xp is np)
+        if value.size != 1:
+            raise ValueError(f"h returns {value.size} numbers. Call profile once for each.")
+        quantity = FunctionOf.near(traced, fitted)
+        found, pull = Smooth.of(fitted, quantity), quantity.pull
+        sound = xp.isfinite(found.centre + pull.sum(axis=1)) & (pull > 0).any(axis=1)
+        sound &= self.usable & ~self.bits.any(axis=1)
+        return replace(found, estimate=xp.where(sound, found.estimate, np.nan), usable=sound)
+
+
+def signs(fitted: Fitted, quantity: Quantity, group: Group) -> Array:
+    """The sign with which each tail's edge takes each component to infinity, or zero."""
+    xp = fitted.xp
+    fit, quantity, errors = frozen((group.fit, quantity, quantity.errors(fitted)), xp)
+    with np.errstate(all="ignore"):
+        found = divergence(quantity.of(fit.ends), errors[group.members], greatest_steps(fit))
+    return found * xp.isfinite(fit.edge_costs)[..., None]

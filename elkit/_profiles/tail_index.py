@@ -1,0 +1,134 @@
+"""The profile of a tail's index, from that tail's own likelihood.
+
+Under (2.2)-(2.3) a tail's shape is free of all else in l0. The model's first parameter sets the
+index, so the solver holds that one and profiles out any others.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from elkit._arrays import Array, with_first
+from elkit._data.faults import Faults
+from elkit._data.preparation import Prepared
+from elkit._data.split import SIDE_NAME, SIZE_NAME
+from elkit._model.likelihood import tail_log_likelihood
+from elkit._model.sample import Tail
+from elkit._profiles.profile import Profile
+from elkit._profiles.running import pick, solve_rows
+from elkit._runtime.control import where_wanted
+from elkit._runtime.pytrees import pytree
+from elkit._solver import algebra, newton
+from elkit._solver.tail_fit import maximise
+from elkit._tails import user
+from elkit._tails.coordinates import Box
+from elkit._wording import option
+
+_REACH = 40.0  # of the first parameter, which varies on a scale of one
+
+
+class _Answers(NamedTuple):
+    estimate: Array
+    low: Array
+    high: Array
+    statistic: Array
+
+
+def _kernel(_: None, tail: Tail, value: Array, cut: Array) -> _Answers:
+    model = tail.model
+    start = jnp.asarray(model.initial(tail.values, tail.threshold), float)
+    stated = tail.bounds or Box(start - jnp.inf, start + jnp.inf)
+    start = jnp.clip(start, *stated)
+    box = Box(*(jnp.clip(end, *stated) for end in user.computable(model, start, tail.threshold)))
+    best = maximise(tail, start, box)
+
+    def index(first: Array) -> Array:
+        return model.tail_index(with_first(best.point, first))
+
+    def objective(params: Array, scale: Array) -> newton.Local:
+        loss, gradient, hessian, _ = algebra.expand(
+            lambda step: (-tail_log_likelihood(tail, params + scale * step), ()), len(params)
+        )
+        noise = 1e-14 * (jnp.abs(loss) + tail.count)
+        return newton.Local(loss - best.value, gradient, hessian, noise)
+
+    def walk(goal: Array, height: Array) -> newton.Solution:
+        region = newton.Region(*box, best.point, jnp.ones_like(start))
+        route = newton.Walk(jnp.arange(len(start)) == 0, with_first(best.point, goal), height)
+        return newton.solve(objective, region, best.point, route, bounded=len(start))
+
+    def halve(_: Array, pair: Array) -> Array:
+        middle = pair.mean()
+        return jnp.where(jnp.arange(2) == (index(middle) >= value), middle, pair)
+
+    ends = jnp.clip(best.point[0] + jnp.array([-_REACH, _REACH]), box.lower[0], box.upper[0])
+    ends = jnp.where(index(ends[0]) <= index(ends[1]), ends, ends[::-1])
+    tested = jax.lax.fori_loop(0, 70, halve, ends)[1]
+    found = jax.vmap(walk)(jnp.append(ends, tested), jnp.array([cut / 2, cut / 2, jnp.inf]))
+    estimate = jnp.where(best.converged, index(best.point[0]), jnp.nan)
+    low, high, _ = jnp.where(found.converged, jax.vmap(index)(found.point[:, 0]), jnp.nan)
+    statistic = jnp.where(found.converged[2], 2 * jnp.maximum(found.value[2], 0.0), jnp.nan)
+    reached = (value > 0) & (index(ends[0]) <= value) & (value <= index(ends[1]))
+    statistic = jnp.where(value == estimate, 0.0, jnp.where(reached, statistic, jnp.inf))
+    return _Answers(estimate, low, high, statistic)
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class TailIndex(Profile):
+    tails: Tail | None  # of the samples that have one
+    place: Array  # each sample's row among those
+
+    @staticmethod
+    def of(prepared: Prepared, side: int, found: Faults) -> "TailIndex":
+        """The samples that have no index are flagged in `found`."""
+        model, size, *_ = prepared.sides[side]
+        if not model.has_one_index:
+            raise ValueError(
+                f"A tempered tail, as in {option('tail', 'robust')}, has no one index: it rises "
+                "with x. Call tail_index on a result with the default tail."
+            )
+        found.flag(
+            "no_tail",
+            size == 0,
+            lambda _: (
+                f"No {SIDE_NAME[side]} tail is modelled, so there is no index. Give "
+                f"{SIZE_NAME[side]} a size."
+            ),
+        )
+        tails, place = prepared.tails_on(side)
+        if tails is not None and model.is_power_law:  # whatever index was stated
+            tails = replace(tails, bounds=None)
+        profile = TailIndex(None, None, found.usable, tails, place)
+        estimate = profile.ask(np.arange(len(size)), 1.0, 1.0, found.usable).estimate
+        found.flag(
+            "no_index",
+            profile.xp.isnan(estimate),
+            lambda _: (
+                f"The tail model {user.name(model)} gives no index for these data. If it decays "
+                "as a power, define its method tail_index."
+            ),
+        )
+        return replace(profile, estimate=estimate, centre=estimate, usable=found.usable)
+
+    def ask(self, rows: Array, values: Array, cuts: Array, wanted: Array) -> _Answers:
+        def solve(wanted: Array, rows: Array, *asked: Array) -> _Answers:
+            tails = pick(self.tails, self.place[rows])
+            return solve_rows(_kernel, None, tails, *asked, wanted=wanted)
+
+        zeros, blank = self.xp.zeros(len(rows)), _Answers(*[self.blank(rows)] * 4)
+        asked = wanted & self.usable[rows], solve, rows, values + zeros, cuts + zeros
+        return where_wanted(*asked, otherwise=blank)
+
+    def limits(self, rows: Array, cuts: Array, wanted: Array) -> Array:
+        found = self.ask(rows, 1.0, cuts, wanted.any(axis=1))
+        return self.xp.where(wanted, self.xp.stack([found.low, found.high], axis=1), np.nan)
+
+    def statistic(self, rows: Array, values: Array, wanted: Array) -> Array:
+        return self.ask(rows, values, 1.0, wanted).statistic
+
+    def optimum(self, rows: Array, values: Array | None) -> tuple[Array, Any]:
+        raise ValueError("A tail index has no optimum of its own. Ask the result it came from.")

@@ -1,0 +1,111 @@
+"""Several likelihoods for one quantity, joined: a value stands unless they all reject it.
+
+The statistic is the least of theirs, and zero between their estimates. So the interval is the hull
+of their intervals, and covers whenever one of those does.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from elkit._arrays import Array
+from elkit._profiles.profile import Profile
+from elkit._runtime.control import select
+from elkit._runtime.pytrees import pytree
+
+_NO_VALUES = np.array([[np.inf, -np.inf, np.nan, np.nan]])  # the set of a part that does not exist
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class Union(Profile):
+    joined: tuple[Profile, ...]
+
+    @staticmethod
+    def of(parts: Sequence[Profile], sound: Array) -> "Union":
+        """A sample needs the first part, and must be `sound`.
+
+        Each of the others counts where it is usable, and the last that is gives the estimate.
+        """
+        usable, shown = parts[0].usable & sound, (parts[0].estimate, parts[0].centre)
+        for part in parts[1:]:
+            shown = select(part.usable, (part.estimate, part.centre), shown)
+        return Union(select(usable, shown[0], np.nan), shown[1], usable, tuple(parts))
+
+    @property
+    def parts(self) -> tuple[Profile, ...]:
+        return self.joined
+
+    @property
+    def has_steps(self) -> bool:
+        return self.joined[0].has_steps
+
+    def map(self, function: Callable[[Any], Profile]) -> Profile:
+        return Union.of(list(map(function, self.joined)), self.usable)
+
+    def select(self, indices: Array) -> Profile:
+        return self.map(lambda part: part.select(indices))
+
+    def _span(self, rows: Array) -> tuple[Array, Array]:
+        """The least and the greatest of the estimates. Those that do not exist are NaN."""
+        estimates = [part.estimate[rows] for part in self.joined]
+        return reduce(self.xp.fmin, estimates), reduce(self.xp.fmax, estimates)
+
+    def _is_between(self, rows: Array, values: Array) -> Array:
+        if values.size > len(rows):  # a region is the union of theirs, and no more
+            return self.xp.zeros(len(rows), bool)
+        least, most = self._span(rows)
+        return ((least <= values) & (values <= most)).reshape(len(rows))
+
+    def statistic(self, rows: Array, values: Array, wanted: Array) -> Array:
+        xp, wanted, between = self.xp, wanted & self.usable[rows], self._is_between(rows, values)
+        each = (
+            xp.where(part.usable[rows], part.statistic(rows, values, wanted & ~between), np.inf)
+            for part in self.joined
+        )
+        return xp.where(wanted, xp.where(between, 0.0, reduce(xp.minimum, each)), np.nan)
+
+    def _each(self, rows: Array, ask: Callable[[Profile], Array]) -> Array:
+        """The parts' limits or sets, by column, part and question."""
+        found = [(part.usable[rows, None], ask(part)) for part in self.joined]
+        each = [self.xp.where(ok, own, _NO_VALUES[:, : own.shape[1]]) for ok, own in found]
+        return self.xp.stack(each).transpose(2, 0, 1)
+
+    def limits(self, rows: Array, cuts: Array, wanted: Array) -> Array:
+        xp, wanted = self.xp, wanted & self.usable[rows, None]
+        low, high = self._each(rows, lambda part: part.limits(rows, cuts, wanted))
+        return xp.where(wanted, xp.stack([low.min(axis=0), high.max(axis=0)], axis=1), np.nan)
+
+    def confidence_set(self, rows: Array, cuts: Array, wanted: Array) -> Array:
+        xp, wanted = self.xp, wanted & self.usable[rows]
+        low, high, gap_low, gap_high = self._each(
+            rows, lambda part: part.confidence_set(rows, cuts, wanted)
+        )
+        # A gap is what lies in every gap, clear of the other intervals and of the estimates.
+        split, (least, most) = ~xp.isnan(gap_low), self._span(rows)
+        least = xp.fmin(least, xp.where(split, np.inf, low).min(axis=0))
+        most = xp.fmax(most, xp.where(split, -np.inf, high).max(axis=0))
+        start, end = reduce(xp.fmax, gap_low), reduce(xp.fmin, gap_high)
+        start, end = (
+            xp.where(least <= start, xp.maximum(start, most), start),
+            xp.where(most >= end, xp.minimum(end, least), end),
+        )
+        gap = (xp.where(start < end, each, np.nan) for each in (start, end))
+        return select(wanted, xp.stack([low.min(axis=0), high.max(axis=0), *gap], axis=1), np.nan)
+
+    def optimum(self, rows: Array, values: Array | None) -> tuple[Array, Any]:
+        return self.joined[0].optimum(rows, values)
+
+    def by_stock(
+        self, rows: Array, values: Array | None, solver: Any, *, alone: bool
+    ) -> tuple[Array, Callable[[], Any]] | None:
+        each: list[Any] = [part.by_stock(rows, values, solver, alone=alone) for part in self.joined]
+        if None in each or values is None:
+            return each[0]
+        pairs = zip(self.joined, each, strict=True)
+        least = reduce(np.minimum, (np.where(p.usable[rows], own[0], np.inf) for p, own in pairs))
+        least = np.where(self._is_between(rows, values), 0.0, least)
+        return np.where(self.usable[rows], least, np.nan), each[0][1]

@@ -1,1 +1,0 @@
-"""From a sample to the likelihood's tails and middle, in NumPy or under a JAX trace."""
