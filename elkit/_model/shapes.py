@@ -1,0 +1,45 @@
+"""The shapes of arrays in the model and the solver. They are for the reader: nothing checks them.
+
+A shape describes one sample. The eager code stacks a batch axis in front, and a Python number may
+stand for a scalar. The axes have these names, and no others:
+
+    theta       the components of θ, or of the target's coordinates, which are as many
+    equations   the components of g, and of λ
+    params      the parameters of one tail's model
+    point       the coordinates that a solve moves: in a `Problem`, each tail's and then θ's
+    tails       the tails that are modelled
+    rows        the weighted rows of the middle, or of one tail
+    values      the values on which one tail's shape is fitted
+    blocks      the compressed parts of a middle
+    kinks       the values of x at which g is not smooth
+    corners     the starts of a search
+    goals       the questions that one kernel answers
+    i, j, k     any length, in plain algebra; "..." is any number of axes
+"""
+
+from jaxtyping import Bool, Float, Int, Real
+
+from elkit._arrays import Array
+
+Scalar = Real[Array, ""]
+Flag = Bool[Array, ""]
+Index = Int[Array, ""]  # or a count of steps, or a code
+
+Theta = Float[Array, "theta"]
+ThetaMask = Bool[Array, "theta"]
+PerEquation = Float[Array, "equations"]
+Params = Float[Array, "params"]
+AllParams = tuple[Params, ...]  # one for each tail
+Point = Float[Array, "point"]
+PointMask = Bool[Array, "point"]
+PerTail = Float[Array, "tails"]
+TailMask = Bool[Array, "tails"]
+PerRow = Float[Array, "rows"]
+PerValue = Float[Array, "values"]
+PerBlock = Float[Array, "blocks"]
+Kinks = Float[Array, "kinks"]
+CornerMask = Bool[Array, "corners"]
+
+Vector = Float[Array, "i"]
+Matrix = Float[Array, "i j"]
+Floats = Float[Array, "..."]
