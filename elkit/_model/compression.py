@@ -14,14 +14,15 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from elkit._arrays import Array, namespace
+from elkit._arrays import namespace
 from elkit._model.sample import Blocks, Middle
+from elkit._model.shapes import Floats, Matrix, Scalar, Vector
 
 TOLERANCE = 1e-9  # in the statistic
 _BUFFER = 2**17  # doubles
 
 
-def standardise(values: Array, low: Array, high: Array) -> Array:
+def standardise(values: Floats, low: Scalar, high: Scalar) -> Floats:
     """Map each row's range [low, high] onto [-1, 1]."""
     xp = namespace(values)
     radius = high / 2 - low / 2
@@ -30,7 +31,7 @@ def standardise(values: Array, low: Array, high: Array) -> Array:
     return scaled
 
 
-def powers(z: Array, count: int) -> Array:
+def powers(z: Floats, count: int) -> Floats:
     """z^j for j below `count`, along a new last axis."""
     xp = namespace(z)
     if xp is np:
@@ -38,14 +39,14 @@ def powers(z: Array, count: int) -> Array:
     return xp.stack([z**j for j in range(count)], axis=-1)
 
 
-def _fill_with_powers(out: Array, first: Array, z: Array) -> None:
+def _fill_with_powers(out: Floats, first: Floats, z: Floats) -> None:
     """first × z^j, along the first axis of `out`."""
     out[0] = first
     for j in range(1, len(out)):
         np.multiply(out[j - 1], z, out=out[j])
 
 
-def power_sums(z: Array, degree: int) -> Array:
+def power_sums(z: Floats, degree: int) -> Floats:
     """Σ z^j along a vector or the rows of a matrix, for j below `degree`, a multiple of four."""
     if namespace(z) is not np:
         return _traced_power_sums(z, degree)
@@ -68,7 +69,7 @@ def power_sums(z: Array, degree: int) -> Array:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
-def _traced_power_sums(z: Array, degree: int) -> Array:
+def _traced_power_sums(z: Floats, degree: int) -> Floats:
     """One reduction with many outputs, which XLA makes in a single pass over z."""
     terms = tuple(z**j for j in range(degree))
     sums = jax.lax.reduce(
@@ -78,13 +79,13 @@ def _traced_power_sums(z: Array, degree: int) -> Array:
 
 
 @_traced_power_sums.defjvp
-def _(degree: int, z: tuple[Array], tangent: tuple[Array]) -> tuple[Array, Array]:
+def _(degree: int, z: tuple[Floats], tangent: tuple[Floats]) -> tuple[Floats, Floats]:
     # JAX cannot differentiate that reduction in reverse, so it differentiates the plain sums.
     return jax.jvp(lambda at: powers(at, degree).sum(axis=-2), z, tangent)
 
 
 @cache
-def _bases(degree: int, nodes: int) -> tuple[Array, Array, Array]:
+def _bases(degree: int, nodes: int) -> tuple[Vector, Matrix, Matrix]:
     """The nodes, and the maps from power sums to Chebyshev sums and from those to weights."""
     points = chebyshev.chebpts1(nodes)
     to_chebyshev = np.zeros((degree, degree))
@@ -95,7 +96,7 @@ def _bases(degree: int, nodes: int) -> tuple[Array, Array, Array]:
     return points, to_chebyshev, to_weights
 
 
-def compressed_middle(sums: Array, low: Array, high: Array, nodes: int) -> Middle:
+def compressed_middle(sums: Vector, low: Scalar, high: Scalar, nodes: int) -> Middle:
     """The nodes and weights, which may be negative, that have these standardised power sums."""
     degree = sums.shape[-1]
     points, to_chebyshev, to_weights = _bases(degree, nodes)
@@ -108,7 +109,7 @@ def compressed_middle(sums: Array, low: Array, high: Array, nodes: int) -> Middl
     return Middle(values, weights, low, high, blocks=block)
 
 
-def error_bound(middle: Middle, tilt: Callable[[Array, Any], Array]) -> Array:
+def error_bound(middle: Middle, tilt: Callable[[Scalar, Any], Scalar]) -> Scalar:
     """The most by which compression can move the statistic.
 
     `tilt(value, covariates)` is λ·g, and must be at most quadratic in the value. Each root of
@@ -117,7 +118,7 @@ def error_bound(middle: Middle, tilt: Callable[[Array, Any], Array]) -> Array:
     each lose at most the sum of those left out, for each point, and the statistic doubles that.
     """
 
-    def bound(block: Blocks) -> Array:
+    def bound(block: Blocks) -> Scalar:
         points = jnp.array([block.low, block.low / 2 + block.high / 2, block.high])
         left, centre, right = jax.vmap(tilt, (0, None))(points, block.covariates)
         slope, bend = jnp.array([right - left, right + left - 2 * centre]) / (2 + 2 * centre)

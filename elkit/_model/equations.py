@@ -11,11 +11,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from elkit._arrays import Array
 from elkit._model import likelihood, quadrature
 from elkit._model.functionals import Functional
 from elkit._model.likelihood import Support
 from elkit._model.sample import Sample, Tail
+from elkit._model.shapes import AllParams, Floats, Kinks, Params, PerEquation, PerRow, Scalar, Theta
 from elkit._tails.coordinates import Box
 
 
@@ -23,24 +23,24 @@ class Equations(ABC):
     """A JAX pytree that gives g on the middle and on the tails. θ and g are always vectors."""
 
     @abstractmethod
-    def at(self, value: Array, theta: Array, covariates: Any) -> Array:
+    def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
         """g at one row of the middle."""
 
     @abstractmethod
-    def growth(self, side: int) -> Array:
+    def growth(self, side: int) -> Scalar:
         """The greatest power of |x| at which g grows on that side."""
 
     @abstractmethod
-    def start(self, sample: Sample, params: tuple[Array, ...]) -> Array:
+    def start(self, sample: Sample, params: AllParams) -> Theta:
         """A θ from which to seek the root of the equations under the empirical masses."""
 
-    def over_tail(self, tail: Tail, params: Array, theta: Array) -> Callable[[Any], Array]:
+    def over_tail(self, tail: Tail, params: Params, theta: Theta) -> Callable[[Any], PerEquation]:
         """The function from a row's covariates to the mean of g under the tail's law."""
         return lambda z: quadrature.tail_expectation(tail, params, *self.integrand(tail, theta, z))
 
     def integrand(
-        self, tail: Tail, theta: Array, covariates: Any
-    ) -> tuple[Callable[[Array], Array], Array, Array]:
+        self, tail: Tail, theta: Theta, covariates: Any
+    ) -> tuple[Callable, Floats, Kinks]:
         """What `over_tail` integrates: g as a function of x alone, with its growth and kinks."""
         return lambda x: self.at(x / tail.unit, theta, covariates), self.growth(tail.side), ()
 
@@ -58,7 +58,7 @@ class Equations(ABC):
         """Whether the tails enter g through plain moments, as the test of uniqueness assumes."""
         return False
 
-    def span(self, sample: Sample, theta: Array) -> Box:
+    def span(self, sample: Sample, theta: Theta) -> Box:
         """Bounds that no component of θ reaches or passes. They need not be tight."""
         return Box(jnp.full_like(theta, -jnp.inf), jnp.full_like(theta, jnp.inf))
 
@@ -67,14 +67,14 @@ class Equations(ABC):
         """Whether the model reaches every θ within `span`."""
         return False
 
-    def divergence(self, tail: Tail) -> Array | None:
+    def divergence(self, tail: Tail) -> Theta | None:
         """The sign with which each component of θ diverges as this tail nears its edge, or zero.
 
         None has the solver find it by following the root there.
         """
         return None
 
-    def quadrature_error(self, tail: Tail, params: Array, theta: Array) -> Array:
+    def quadrature_error(self, tail: Tail, params: Params, theta: Theta) -> Scalar:
         """The relative error of `over_tail`, judged by a finer rule."""
         return jnp.zeros(())
 
@@ -83,7 +83,7 @@ class Equations(ABC):
         rows = 1 if tail.covariates is None else tail.row_weights.shape[-1]
         return rows * quadrature.node_count()
 
-    def deviations(self, sample: Sample, params: tuple[Array, ...], theta: Array) -> Support:
+    def deviations(self, sample: Sample, params: AllParams, theta: Theta) -> Support:
         """g at each row of the middle, and its mean at each row of each tail, times the weights."""
         middle = sample.middle
         at_middle = jax.vmap(self.at, (0, None, 0), 1)(middle.values, theta, middle.covariates)
@@ -96,7 +96,7 @@ class Equations(ABC):
         return Support(_times(middle.importance, at_middle), tuple(at_tails))
 
 
-def _times(importance: Array | None, g: Array) -> Array:
+def _times(importance: PerRow | None, g: Floats) -> Floats:
     return g if importance is None else importance[None] * g
 
 
@@ -108,30 +108,30 @@ class AffineEquations(Equations):
 
     functional: Functional
 
-    def over_tail(self, tail: Tail, params: Array, theta: Array) -> Callable[[Any], Array]:
+    def over_tail(self, tail: Tail, params: Params, theta: Theta) -> Callable[[Any], PerEquation]:
         mean = self.functional.tail_mean(tail, params)
         return lambda covariates: self.at(mean, theta, covariates)
 
-    def growth(self, side: int) -> Array:
+    def growth(self, side: int) -> Scalar:
         return self.functional.growth(side)
 
     @property
     def is_linear_in_tails(self) -> bool:
         return self.functional.homogeneity is not None
 
-    def quadrature_error(self, tail: Tail, params: Array, theta: Array) -> Array:
+    def quadrature_error(self, tail: Tail, params: Params, theta: Theta) -> Scalar:
         return self.functional.quadrature_error(tail, params)
 
     def cost(self, tail: Tail) -> int:
         return self.functional.cost(tail)
 
 
-def empirical_mean(sample: Sample, of: Support) -> Array:
+def empirical_mean(sample: Sample, of: Support) -> Floats:
     """The mean of a quantity under the masses 1/n and k/n of (2.5)."""
     return likelihood.total(likelihood.counts(sample), of) / sample.n
 
 
-def mean_importance(sample: Sample) -> Array:
+def mean_importance(sample: Sample) -> Scalar:
     """The mean of the user's weights, or one if there are none."""
     if sample.middle.importance is None:
         return 1.0
@@ -139,17 +139,13 @@ def mean_importance(sample: Sample) -> Array:
     return empirical_mean(sample, Support(sample.middle.importance, of_tails))
 
 
-def mean_of_g(
-    equations: Equations, sample: Sample, params: tuple[Array, ...], theta: Array
-) -> Array:
+def mean_of_g(equations: Equations, sample: Sample, params: AllParams, theta: Theta) -> PerEquation:
     """E g under the fitted law: the empirical masses with their weights, and these tails."""
     deviation = equations.deviations(sample, params, theta)
     return empirical_mean(sample, deviation) / mean_importance(sample)
 
 
-def separate_roots(
-    equations: Equations, sample: Sample, params: tuple[Array, ...], size: int
-) -> Array:
+def separate_roots(equations: Equations, sample: Sample, params: AllParams, size: int) -> Theta:
     """The root of equations that are each linear in their own component of θ."""
     mean = partial(mean_of_g, equations, sample, params)
     value, slope = jax.jvp(mean, (jnp.zeros(size),), (jnp.ones(size),))

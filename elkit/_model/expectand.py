@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from elkit._arrays import Array
 from elkit._model import quadrature
 from elkit._model.sample import RIGHT, Tail
+from elkit._model.shapes import Floats, Kinks, Params, Scalar
 from elkit._runtime.precision import float64
 from elkit._runtime.pytrees import pytree
 from elkit._tracing.traced import Traced
@@ -18,11 +18,11 @@ _PROBES = np.exp2(np.arange(-80, 401) / 4)  # beyond the threshold, in units of 
 
 
 @jax.jit
-def _at_each(g: Traced, x: Array) -> Array:
+def _at_each(g: Traced, x: Floats) -> Floats:
     return jax.vmap(g)(x.ravel()).reshape(x.shape)
 
 
-def evaluate(g: Traced, x: Array) -> Array:
+def evaluate(g: Traced, x: Floats) -> Floats:
     """g at each element of a NumPy or JAX array, as the same kind of array."""
     with float64():
         if isinstance(x, jax.Array):
@@ -42,9 +42,9 @@ class Expectand:
     """Any scalar g. Only its program is static, so one kernel serves all values of its numbers."""
 
     g: Traced
-    kinks: Array
-    right_growth: Array
-    left_growth: Array
+    kinks: Kinks
+    right_growth: Scalar
+    left_growth: Scalar
 
     @property
     def homogeneity(self) -> None:
@@ -54,17 +54,17 @@ class Expectand:
     def increasing(self) -> bool:
         return False
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Floats) -> Floats:
         return evaluate(self.g, x)
 
-    def growth(self, side: int) -> Array:
+    def growth(self, side: int) -> Scalar:
         return self.right_growth if side == RIGHT else self.left_growth
 
     @jax.jit  # the solver meets this many times, and so traces it only once
-    def tail_mean(self, tail: Tail, params: Array) -> Array:
+    def tail_mean(self, tail: Tail, params: Params) -> Scalar:
         return quadrature.tail_expectation(tail, params, self.g, self.growth(tail.side), self.kinks)
 
-    def tail_range(self, tail: Tail) -> tuple[Array, Array]:
+    def tail_range(self, tail: Tail) -> tuple[Scalar, Scalar]:
         # A grid may clip a smooth peak, but no law on the tail has its mean that close to one.
         kinks, margin = tail.side * self.kinks, 1e-12 * jnp.abs(self.kinks)
         corners = jnp.concatenate([tail.threshold[None], kinks - margin, kinks, kinks + margin])
@@ -83,5 +83,5 @@ class Expectand:
     def cost(self, tail: Tail) -> int:
         return quadrature.node_count(len(self.kinks))
 
-    def quadrature_error(self, tail: Tail, params: Array) -> Array:
+    def quadrature_error(self, tail: Tail, params: Params) -> Scalar:
         return quadrature.relative_error(tail, params, self.g, self.growth(tail.side), self.kinks)

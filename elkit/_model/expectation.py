@@ -5,10 +5,10 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from elkit._arrays import Array
 from elkit._model.equations import AffineEquations, mean_of_g
 from elkit._model.functionals import Functional
 from elkit._model.sample import Sample, Tail
+from elkit._model.shapes import AllParams, PerEquation, Scalar, Theta
 from elkit._runtime.pytrees import pytree
 from elkit._tails.coordinates import Box
 
@@ -18,17 +18,17 @@ from elkit._tails.coordinates import Box
 class Expectation(AffineEquations):
     functional: Functional
 
-    def at(self, value: Array, theta: Array, covariates: Any) -> Array:
+    def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
         return value - theta
 
-    def start(self, sample: Sample, params: tuple[Array, ...]) -> Array:
+    def start(self, sample: Sample, params: AllParams) -> Theta:
         return mean_of_g(self, sample, params, jnp.zeros(1))
 
     @property
     def starts_at_root(self) -> bool:
         return True
 
-    def span(self, sample: Sample, theta: Array) -> Box:
+    def span(self, sample: Sample, theta: Theta) -> Box:
         low, high = sample.middle.low, sample.middle.high
         for tail in sample.tails:
             least, greatest = (
@@ -41,6 +41,6 @@ class Expectation(AffineEquations):
     def fills_span(self) -> bool:
         return True
 
-    def divergence(self, tail: Tail) -> Array:
+    def divergence(self, tail: Tail) -> Theta:
         least, greatest = self.functional.tail_range(tail)
         return jnp.array([1.0 * jnp.isinf(greatest) - 1.0 * jnp.isinf(least)])

@@ -6,9 +6,10 @@ from typing import Protocol
 import jax
 import jax.numpy as jnp
 
-from elkit._arrays import Array, namespace
+from elkit._arrays import namespace
 from elkit._model import quadrature
 from elkit._model.sample import RIGHT, Tail
+from elkit._model.shapes import Floats, Params, Scalar
 from elkit._runtime.pytrees import pytree
 
 
@@ -19,26 +20,26 @@ class Functional(Protocol):
     """
 
     @property
-    def homogeneity(self) -> Array | None:
+    def homogeneity(self) -> Scalar | None:
         """The r for which g(cx) = c^r g(x), if there is one: elkit may then rescale the data."""
 
     @property
     def increasing(self) -> bool:
         """Whether g is known never to decrease, which saves a pass over the data."""
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Floats) -> Floats:
         """g at each element of a NumPy or JAX array, as the same kind of array."""
 
-    def growth(self, side: int) -> Array:
+    def growth(self, side: int) -> Scalar:
         """The ρ for which |g| grows as |x|^ρ on that side; zero if it grows more slowly."""
 
-    def tail_mean(self, tail: Tail, params: Array) -> Array:
+    def tail_mean(self, tail: Tail, params: Params) -> Scalar:
         """The expectation of g(X / tail.unit), given that X falls in the tail."""
 
-    def tail_range(self, tail: Tail) -> tuple[Array, Array]:
+    def tail_range(self, tail: Tail) -> tuple[Scalar, Scalar]:
         """The infimum and supremum of g(x / tail.unit) over the tail; either may be infinite."""
 
-    def quadrature_error(self, tail: Tail, params: Array) -> Array:
+    def quadrature_error(self, tail: Tail, params: Params) -> Scalar:
         """The relative error of `tail_mean`, judged by a finer rule; NaN if either is."""
 
     def cost(self, tail: Tail) -> int:
@@ -50,8 +51,8 @@ class Functional(Protocol):
 class Power:
     """g(x) = x^r or |x|^r. Both fields are traced, so one compiled kernel serves every order."""
 
-    order: Array
-    left_sign: Array  # the sign of g below zero
+    order: Scalar
+    left_sign: Scalar  # the sign of g below zero
 
     @staticmethod
     def of(order: float, *, absolute: bool) -> "Power":
@@ -60,41 +61,41 @@ class Power:
         return Power(float(order), -1.0 if order % 2 == 1 and not absolute else 1.0)
 
     @property
-    def homogeneity(self) -> Array:
+    def homogeneity(self) -> Scalar:
         return self.order
 
     @property
     def increasing(self) -> bool:
         return bool(self.left_sign < 0)
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Floats) -> Floats:
         xp = namespace(x)
         magnitude = xp.abs(x) ** self.order
         return xp.where(x < 0, self.left_sign * magnitude, magnitude)
 
-    def growth(self, side: int) -> Array:
+    def growth(self, side: int) -> Scalar:
         return self.order
 
-    def tail_mean(self, tail: Tail, params: Array) -> Array:
+    def tail_mean(self, tail: Tail, params: Params) -> Scalar:
         excess = tail.model.power_excess(params, tail.threshold, self.order)
         if excess is None:
             return self._integrate(tail, params)
         return self(tail.side * tail.threshold / tail.unit) * (1 + excess)
 
     @jax.jit  # the solver meets this many times, and so traces it only once
-    def _integrate(self, tail: Tail, params: Array) -> Array:
+    def _integrate(self, tail: Tail, params: Params) -> Scalar:
         return quadrature.tail_expectation(
             tail, params, lambda x: self(x / tail.unit), self.order, kinks=(0.0,)
         )
 
-    def tail_range(self, tail: Tail) -> tuple[Array, Array]:
+    def tail_range(self, tail: Tail) -> tuple[Scalar, Scalar]:
         nearest = self(tail.side * tail.threshold / tail.unit)
         # An even power on a tail that straddles zero dips to zero on its way out.
         nearest = jnp.where((tail.threshold < 0) & (self.left_sign > 0), 0.0, nearest)
         farthest = jnp.inf * (1.0 if tail.side == RIGHT else self.left_sign)
         return jnp.minimum(nearest, farthest), jnp.maximum(nearest, farthest)
 
-    def quadrature_error(self, tail: Tail, params: Array) -> Array:
+    def quadrature_error(self, tail: Tail, params: Params) -> Scalar:
         return jnp.zeros(())
 
     def cost(self, tail: Tail) -> int:
@@ -106,17 +107,17 @@ class Power:
 class _Identity(Power):
     """g(x) = x in a kernel of its own, which needs no power, no kink and often no quadrature."""
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Floats) -> Floats:
         return x
 
-    def tail_mean(self, tail: Tail, params: Array) -> Array:
+    def tail_mean(self, tail: Tail, params: Params) -> Scalar:
         excess = tail.model.mean_excess(params, tail.threshold)
         if excess is None:
             return self._integrate(tail, params)
         return tail.side * (tail.threshold + excess) / tail.unit
 
     @jax.jit
-    def _integrate(self, tail: Tail, params: Array) -> Array:
+    def _integrate(self, tail: Tail, params: Params) -> Scalar:
         return quadrature.tail_expectation(tail, params, lambda x: x / tail.unit, 1.0)
 
 

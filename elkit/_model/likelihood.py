@@ -17,26 +17,28 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from elkit._arrays import Array
 from elkit._model.sample import Sample, Tail
+from elkit._model.shapes import AllParams, Floats, Params, PerEquation, Scalar
 
 
 class Support(NamedTuple):
     """A quantity at each row of the middle and of each tail. The rows lie along the last axis."""
 
-    middle: Array
-    tails: tuple[Array, ...]
+    middle: Float[Array, "... rows"]
+    tails: tuple[Float[Array, "... rows"], ...]
 
 
 class Distribution(NamedTuple):
     """A member of the model. Masses are logs of ratios to the empirical ones, 1/n and k/n."""
 
     log_mass: Support  # log(n p_i), and log(n q / k) for each tail
-    params: tuple[Array, ...]  # each tail's shape
+    params: AllParams  # each tail's shape
 
 
-def tail_log_likelihood(tail: Tail, params: Array) -> Array:
+def tail_log_likelihood(tail: Tail, params: Params) -> Scalar:
     """Σ log f(X_i | X_i ≥ u) over one tail. A censored value adds its log-survival instead."""
     total = jnp.sum(tail.weights * tail.model.log_density(params, tail.values, tail.threshold))
     if tail.censored is not None:
@@ -47,7 +49,7 @@ def tail_log_likelihood(tail: Tail, params: Array) -> Array:
     return total
 
 
-def l0(sample: Sample, distribution: Distribution) -> Array:
+def l0(sample: Sample, distribution: Distribution) -> Scalar:
     """l0 = l1 + l2, less a constant that would only cost digits."""
     log_mass, params = distribution
     l1 = sum(
@@ -63,24 +65,26 @@ def counts(sample: Sample) -> Support:
     return Support(sample.middle.weights, tuple(tail.row_weights for tail in sample.tails))
 
 
-def total(weights: Support, of: Support) -> Array:
+def total(weights: Support, of: Support) -> Floats:
     """The weighted sum of a quantity over all rows. It may have axes before that of the rows."""
     sums = jax.tree.map(lambda w, y: jnp.sum(jnp.broadcast_to(w, y.shape) * y, -1), weights, of)
     return sum(sums.tails, sums.middle)
 
 
-def expect(sample: Sample, distribution: Distribution, of: Support) -> Array:
+def expect(sample: Sample, distribution: Distribution, of: Support) -> Floats:
     """Σ p_i y_i + Σ q t: the expectation of a quantity."""
     masses = jax.tree.map(lambda w, log: w * jnp.exp(log), counts(sample), distribution.log_mass)
     return total(masses, of) / sample.n
 
 
-def mass_constraint(sample: Sample, distribution: Distribution) -> Array:
+def mass_constraint(sample: Sample, distribution: Distribution) -> Scalar:
     """(2.3): the masses sum to one where this is zero."""
     return expect(sample, distribution, jax.tree.map(jnp.ones_like, counts(sample))) - 1
 
 
-def moment_constraint(sample: Sample, distribution: Distribution, deviation: Support) -> Array:
+def moment_constraint(
+    sample: Sample, distribution: Distribution, deviation: Support
+) -> PerEquation:
     """(2.4), with one entry for each equation. For a mean, the deviation is X - μ."""
     return expect(sample, distribution, deviation)
 
@@ -89,9 +93,9 @@ def lagrangian(
     sample: Sample,
     distribution: Distribution,
     deviation: Support,
-    mass_multiplier: Array,
-    moment_multiplier: Array,
-) -> Array:
+    mass_multiplier: Scalar,
+    moment_multiplier: PerEquation,
+) -> Scalar:
     """l0 with (2.3) and (2.4). The moment's multiplier is the paper's λ2."""
     return (
         l0(sample, distribution)
@@ -100,18 +104,18 @@ def lagrangian(
     )
 
 
-def along(multiplier: Array, deviation: Array) -> Array:
+def along(multiplier: PerEquation, deviation: Float[Array, "equations ..."]) -> Floats:
     """λ·g at each row. XLA forms this far faster term by term than as a product of matrices."""
     terms = [multiplier[j] * deviation[j] for j in range(len(deviation))]
     return sum(terms[1:], terms[0])
 
 
-def tilt(deviation: Support, params: tuple[Array, ...], multiplier: Array) -> Distribution:
+def tilt(deviation: Support, params: AllParams, multiplier: PerEquation) -> Distribution:
     """(4.5): the masses p = 1/(n (1 + λ·g)) at which the Lagrangian is stationary, for λ = λ2/n."""
     return Distribution(jax.tree.map(lambda g: -jnp.log1p(along(multiplier, g)), deviation), params)
 
 
-def dual(sample: Sample, deviation: Support, params: tuple[Array, ...], multiplier: Array) -> Array:
+def dual(sample: Sample, deviation: Support, params: AllParams, multiplier: PerEquation) -> Scalar:
     """Minus the Lagrangian at the masses (4.5), where its two constraint terms cancel.
 
     Its minimum over the shapes of its maximum over λ is minus the maximum of l0 under

@@ -15,10 +15,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 from numpy.polynomial.legendre import leggauss
 
 from elkit._arrays import Array
 from elkit._model.sample import Tail
+from elkit._model.shapes import Floats, Kinks, Params, Scalar, Vector
 from elkit._tails import numerical
 from elkit._tails.limiting import Followed
 
@@ -34,13 +36,13 @@ def node_count(kinks: int = 0) -> int:
 
 def tail_expectation(
     tail: Tail,
-    params: Array,
-    g: Callable[[Array], Array],
-    growth: Array,
-    kinks: Array = (),
+    params: Params,
+    g: Callable[[Scalar], Floats],
+    growth: Floats,
+    kinks: Kinks = (),
     *,
     order: int = _ORDER,
-) -> Array:
+) -> Floats:
     """E[g(X) | X falls in the tail], twice differentiable in `params` and in all that g holds.
 
     Args:
@@ -91,11 +93,11 @@ def tail_expectation(
 
 
 def relative_error(
-    tail: Tail, params: Array, g: Callable[[Array], Array], growth: Array, kinks: Array
-) -> Array:
+    tail: Tail, params: Params, g: Callable[[Scalar], Floats], growth: Floats, kinks: Kinks
+) -> Floats:
     """How far `tail_expectation` is from a finer rule, over the mean of |g|; NaN if either is."""
 
-    def with_size(x: Array) -> Array:
+    def with_size(x: Scalar) -> Floats:
         value = g(x)
         return jnp.stack([value, jnp.abs(value)])
 
@@ -105,7 +107,7 @@ def relative_error(
     return jnp.where(error == 0, 0.0, error / size)
 
 
-def _remainder(integrand: Array, slack: Array, last: Array) -> Array:
+def _remainder(integrand: Float[Array, "3 ..."], slack: Floats, last: Scalar) -> Floats:
     """The integral of (a + bt) e^-δt beyond the last depth, from its values at the last nodes."""
     step = last * (_LAST_NODES[2] - _LAST_NODES[1])
     rate = jnp.where(slack > 0, slack, 1.0)
@@ -120,7 +122,7 @@ def _remainder(integrand: Array, slack: Array, last: Array) -> Array:
     return jnp.where(slack > 0, finite, divergent)
 
 
-def _insert(ends: Array, depths: Array) -> Array:
+def _insert(ends: Vector, depths: Kinks) -> Vector:
     """Merge depths into ascending panel ends. Each keeps its derivative, even in a tie."""
     if len(depths) > 2:
         return jnp.sort(jnp.concatenate([ends, depths]))

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from elkit._arrays import Array, namespace
+from elkit._arrays import namespace
+from elkit._model.shapes import Params, PerBlock, PerRow, PerValue, Scalar
 from elkit._runtime.pytrees import pytree
 from elkit._tails import user
 from elkit._tails.coordinates import Box
@@ -17,36 +18,36 @@ RIGHT, LEFT = 1, -1
 class Blocks(NamedTuple):
     """The parts of a middle that were compressed, each with covariates of its own."""
 
-    low: Array  # the range of each block's values
-    high: Array
-    size: Array  # how many observations it stands for
-    degree: Array  # its points give exact sums of polynomials below this degree
+    low: PerBlock  # the range of each block's values
+    high: PerBlock
+    size: PerBlock  # how many observations it stands for
+    degree: PerBlock  # its points give exact sums of polynomials below this degree
     covariates: Any = None
 
 
 class Middle(NamedTuple):
     """Weighted rows that stand for the middle of the sample."""
 
-    values: Array  # g(X_i) for equations in one expectation, otherwise X_i
-    weights: Array  # how many observations each row counts as; padding has weight zero
-    low: Array  # the least and greatest value
-    high: Array
+    values: PerRow  # g(X_i) for equations in one expectation, otherwise X_i
+    weights: PerRow  # how many observations each row counts as; padding has weight zero
+    low: Scalar  # the least and greatest value
+    high: Scalar
     covariates: Any = None  # a pytree with the rows along its first axis
     blocks: Blocks | None = None  # None if the rows are exact
-    importance: Array | None = None  # the user's `weights`, which multiply g
+    importance: PerRow | None = None  # the user's `weights`, which multiply g
 
 
 class Points(NamedTuple):
-    values: Array
-    weights: Array
+    values: PerValue
+    weights: PerValue
 
 
 class Rows(NamedTuple):
     """The rows of a tail. Each has its own mass and covariates, but they share one law for x."""
 
-    weights: Array
+    weights: PerRow
     covariates: Any
-    importance: Array | None = None
+    importance: PerRow | None = None
 
 
 @pytree
@@ -56,38 +57,38 @@ class Tail:
 
     model: TailModel = field(metadata={"static": True})
     side: int = field(metadata={"static": True})
-    threshold: Array
-    count: Array
-    values: Array
-    weights: Array  # with those of `censored` they sum to count; padding has weight zero
-    unit: Array  # functionals are applied to x / unit, so that powers cannot overflow
+    threshold: Scalar
+    count: Scalar
+    values: PerValue
+    weights: PerValue  # with those of `censored` they sum to count; padding has weight zero
+    unit: Scalar  # functionals are applied to x / unit, so that powers cannot overflow
     bounds: Box | None = None  # on the model's params
     censored: Points | None = None  # values that are known only to be at least so much
     rows: Rows | None = None  # with no covariates or importance, the whole tail is one row
-    penalty: Array | None = None  # the log-likelihood loses its inner product with the params
+    penalty: Params | None = None  # the log-likelihood loses its inner product with the params
 
     @property
     def covariates(self) -> Any:
         return None if self.rows is None else self.rows.covariates
 
     @property
-    def importance(self) -> Array | None:
+    def importance(self) -> PerRow | None:
         return None if self.rows is None else self.rows.importance
 
     @property
-    def row_weights(self) -> Array:
+    def row_weights(self) -> PerRow:
         return self.count[..., None] if self.rows is None else self.rows.weights
 
 
 class Sample(NamedTuple):
     """All that the likelihood needs of the data."""
 
-    n: Array
+    n: Scalar
     middle: Middle
     tails: tuple[Tail, ...]
 
 
-def make_tail(model: TailModel, side: int, largest: Array, count: Array, unit: Array) -> Tail:
+def make_tail(model: TailModel, side: int, largest: PerValue, count: Scalar, unit: Scalar) -> Tail:
     """The tail of the first `count` of `largest`, which descend along their last axis."""
     rank = namespace(largest).arange(largest.shape[-1]).reshape((1,) * count.ndim + (-1,))
     return weighted_tail(model, side, largest, (rank < count[..., None]).astype(float), unit)
@@ -96,13 +97,13 @@ def make_tail(model: TailModel, side: int, largest: Array, count: Array, unit: A
 def weighted_tail(
     model: TailModel,
     side: int,
-    largest: Array,
-    weights: Array,
-    unit: Array,
+    largest: PerValue,
+    weights: PerValue,
+    unit: Scalar,
     *,
-    censored: Array = None,
+    censored: PerValue = None,
     covariates: Any = None,
-    importance: Array = None,
+    importance: PerValue = None,
 ) -> Tail:
     """The tail in which each of `largest` occurs `weights` times. Zeros must come last.
 
@@ -112,7 +113,7 @@ def weighted_tail(
     inside, count = weights > 0, weights.sum(axis=-1)
     threshold = xp.where(inside, largest, xp.inf).min(axis=-1)
 
-    def points(weights: Array) -> Points:
+    def points(weights: PerValue) -> Points:
         values = xp.where(inside, largest, threshold[..., None])
         if (few := model.sufficient_points(values, weights, threshold)) is not None:
             return Points(*map(xp.asarray, few))
@@ -151,13 +152,13 @@ def padded_length(length: int) -> int:
     return max(64, 1 << (length - 1).bit_length())
 
 
-def _pad(weights: Array, length: int) -> Array:
+def _pad(weights: PerValue, length: int) -> PerValue:
     padding = np.zeros((*weights.shape[:-1], length - weights.shape[-1]))
     return np.concatenate([weights, padding], axis=-1)
 
 
 def exact_middle(
-    values: Array, weights: Array, covariates: Any = None, importance: Array = None
+    values: PerRow, weights: PerRow, covariates: Any = None, importance: PerRow = None
 ) -> Middle:
     """Every row of the middle. Values of weight zero may be anything; covariates must be finite."""
     xp, keep = namespace(values), weights > 0

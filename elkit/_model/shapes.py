@@ -12,18 +12,15 @@ stand for a scalar. The axes have these names, and no others:
     values      the values on which one tail's shape is fitted
     blocks      the compressed parts of a middle
     kinks       the values of x at which g is not smooth
-    corners     the starts of a search
-    goals       the questions that one kernel answers
-    i, j, k     any length, in plain algebra; "..." is any number of axes
+    i, j, k     any other length; "..." is any number of axes
 """
 
-from jaxtyping import Bool, Float, Int, Real
+from jaxtyping import Bool, Float, Real
 
 from elkit._arrays import Array
 
-Scalar = Real[Array, ""]
+Scalar = Real[Array, ""]  # an index or a code too
 Flag = Bool[Array, ""]
-Index = Int[Array, ""]  # or a count of steps, or a code
 
 Theta = Float[Array, "theta"]
 ThetaMask = Bool[Array, "theta"]
@@ -38,8 +35,10 @@ PerRow = Float[Array, "rows"]
 PerValue = Float[Array, "values"]
 PerBlock = Float[Array, "blocks"]
 Kinks = Float[Array, "kinks"]
-CornerMask = Bool[Array, "corners"]
+Ends = Float[Array, "tails 3 theta"]  # θ at three positions ever nearer each tail's edge
+Signs = Float[Array, "tails theta"]  # with which θ diverges at each tail's edge, or zero
 
 Vector = Float[Array, "i"]
+Mask = Bool[Array, "i"]
 Matrix = Float[Array, "i j"]
 Floats = Float[Array, "..."]

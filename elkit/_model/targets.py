@@ -9,8 +9,10 @@ from typing import Protocol
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from elkit._arrays import Array, namespace
+from elkit._model.shapes import Flag, Scalar, Theta, ThetaMask
 from elkit._runtime.pytrees import pytree
 from elkit._tracing.traced import Traced
 
@@ -21,12 +23,12 @@ class Target(Protocol):
     """A JAX pytree that maps θ to coordinates and back."""
 
     @property
-    def held(self) -> Array:
+    def held(self) -> ThetaMask:
         """Which coordinates are the quantities of interest."""
 
-    def coordinates(self, theta: Array) -> Array: ...
+    def coordinates(self, theta: Theta) -> Theta: ...
 
-    def theta(self, coordinates: Array) -> Array: ...
+    def theta(self, coordinates: Theta) -> Theta: ...
 
 
 @pytree
@@ -34,12 +36,12 @@ class Target(Protocol):
 class Components:
     """Some components of θ. Which ones is data, so that they all share a kernel."""
 
-    held: Array
+    held: ThetaMask
 
-    def coordinates(self, theta: Array) -> Array:
+    def coordinates(self, theta: Theta) -> Theta:
         return theta
 
-    def theta(self, coordinates: Array) -> Array:
+    def theta(self, coordinates: Theta) -> Theta:
         return coordinates
 
 
@@ -48,14 +50,14 @@ class Components:
 class Standardised:
     """Components as z in θ = centre + error sinh(z). The rays of a region are straight in z."""
 
-    held: Array
-    centre: Array
-    error: Array
+    held: ThetaMask
+    centre: Theta
+    error: Theta
 
-    def coordinates(self, theta: Array) -> Array:
+    def coordinates(self, theta: Theta) -> Theta:
         return jnp.where(self.held, jnp.arcsinh((theta - self.centre) / self.error), theta)
 
-    def theta(self, coordinates: Array) -> Array:
+    def theta(self, coordinates: Theta) -> Theta:
         z = jnp.where(self.held, coordinates, 0.0)
         return jnp.where(self.held, self.centre + self.error * jnp.sinh(z), coordinates)
 
@@ -65,27 +67,27 @@ class Standardised:
 class Function:
     """h(θ), in the place of one component. That component is found again from the level of h."""
 
-    held: Array
+    held: ThetaMask
     h: Traced
-    centre: Array  # where the search for the component starts, and its scale
-    error: Array
+    centre: Theta  # where the search for the component starts, and its scale
+    error: Theta
 
-    def coordinates(self, theta: Array) -> Array:
+    def coordinates(self, theta: Theta) -> Theta:
         return jnp.where(self.held, self.h(theta)[0], theta)
 
-    def theta(self, coordinates: Array) -> Array:
+    def theta(self, coordinates: Theta) -> Theta:
         """θ, with two exact derivatives; NaN if h never takes that level."""
         level, axis = quantity(self, coordinates), jax.lax.stop_gradient(self.held * self.error)
         theta = jnp.where(self.held, self.centre, coordinates)
         frozen, frozen_level, h = jax.lax.stop_gradient((theta, level, self.h))
         noise = 1e-15 * jnp.abs(quantity(self, jax.lax.stop_gradient(self.centre / self.error)))
 
-        def unfinished(state: tuple[Array, ...]) -> Array:
+        def unfinished(state: tuple[Scalar, ...]) -> Flag:
             steps, t, miss, slope, _ = state
             close = jnp.abs(miss / slope) < 1e-8 * (1 + jnp.abs(t)) + noise
             return (steps < _LEVEL_STEPS) & ~close
 
-        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def advance(state: tuple[Scalar, ...]) -> tuple[Scalar, ...]:
             steps, t, miss, slope, step = state
             value, rate = jax.jvp(lambda at: h(at)[0], (frozen + (t + step) * axis,), (axis,))
             taken = jnp.array([t + step, value - frozen_level, rate, (frozen_level - value) / rate])
@@ -107,28 +109,28 @@ class Contrast:
 
     a: Target
     b: Target
-    units: Array  # what one of a's units, and one of b's, is worth in a difference
+    units: Float[Array, "2"]  # what one of a's units, and one of b's, is worth in a difference
     is_ratio: bool = field(metadata={"static": True})
 
     @property
-    def held(self) -> Array:
+    def held(self) -> ThetaMask:
         xp = namespace(self.a.held)
         return xp.concatenate([self.a.held, xp.zeros_like(self.b.held)], axis=-1)
 
-    def coordinates(self, theta: Array) -> Array:
+    def coordinates(self, theta: Theta) -> Theta:
         first, second = jnp.split(theta, [len(self.a.held)])
         first, second = self.a.coordinates(first), self.b.coordinates(second)
         a, b = quantity(self.a, first), quantity(self.b, second)
         value = a / b if self.is_ratio else a * self.units[0] - b * self.units[1]
         return jnp.append(jnp.where(self.a.held, value, first), second)
 
-    def theta(self, coordinates: Array) -> Array:
+    def theta(self, coordinates: Theta) -> Theta:
         first, second = jnp.split(coordinates, [len(self.a.held)])
         value, b = quantity(self.a, first), quantity(self.b, second)
         a = value * b if self.is_ratio else (value + b * self.units[1]) / self.units[0]
         return jnp.append(self.a.theta(jnp.where(self.a.held, a, first)), self.b.theta(second))
 
 
-def quantity(target: Target, coordinates: Array) -> Array:
+def quantity(target: Target, coordinates: Theta) -> Scalar:
     """The one coordinate that a scalar target holds."""
     return jnp.sum(jnp.where(target.held, coordinates, 0.0))

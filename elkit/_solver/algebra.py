@@ -8,16 +8,18 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from elkit._arrays import Array
+from elkit._model.shapes import Flag, Matrix, Scalar, Vector
 
 _LONGEST_UNROLLED = 4
 
 
-def expand(function: Callable[[Array], tuple[Array, Any]], size: int) -> tuple[Any, ...]:
+def expand(function: Callable[[Vector], tuple[Scalar, Any]], size: int) -> tuple[Any, ...]:
     """The value, gradient and Hessian of a function at zero, and its second output."""
 
-    def gradient(step: Array) -> tuple[Array, tuple[Any, ...]]:
+    def gradient(step: Vector) -> tuple[Vector, tuple[Any, ...]]:
         (value, extra), first = jax.value_and_grad(function, has_aux=True)(step)
         return first, (value, first, extra)
 
@@ -35,34 +37,34 @@ def for_each(indices: Iterable[int], step: Callable[[Any, Any], Any], state: Any
     return state
 
 
-def eliminate(matrix: Array, index: Array, row: Array) -> Array:
+def eliminate(matrix: Matrix, index: Scalar, row: Float[Array, " j"]) -> Matrix:
     """One step of Gauss-Jordan elimination. `row` is the pivot's row, divided by the pivot."""
     own = (jnp.arange(len(matrix)) == index)[:, None]
     return jnp.where(own, row[None], matrix - matrix[:, index, None] * row[None])
 
 
-def reduce(matrix: Array, count: int) -> Array:
+def reduce(matrix: Matrix, count: int) -> Matrix:
     """Eliminate the first `count` unknowns, whose block must be definite."""
     return for_each(range(count), lambda i, m: eliminate(m, i, m[i] / m[i, i]), matrix)
 
 
-def solve(matrix: Array, right: Array) -> Array:
+def solve(matrix: Float[Array, "i i"], right: Float[Array, "i ..."]) -> Float[Array, "i ..."]:
     """The solution of a definite system, for a vector or for each column of a matrix."""
     size = len(matrix)
     joined = jnp.concatenate([matrix, right.reshape(size, -1)], axis=1)
     return reduce(joined, size)[:, size:].reshape(right.shape)
 
 
-def product(left: Array, right: Array) -> Array:
+def product(left: Matrix, right: Float[Array, "j k"]) -> Float[Array, "i k"]:
     """left @ right, in a form that XLA fuses with its neighbours."""
     return jnp.sum(left[:, :, None] * right[None], axis=1)
 
 
-def is_singular(products: Array) -> Array:
+def is_singular(products: Float[Array, "i i"]) -> Flag:
     """Whether a matrix of inner products has a vector that the others explain but for rounding."""
     length = jnp.sqrt(jnp.diagonal(products))
 
-    def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(index: Scalar, state: tuple[Matrix, Flag]) -> tuple[Matrix, Flag]:
         matrix, singular = state
         pivot = matrix[index, index]
         return eliminate(matrix, index, matrix[index] / pivot), singular | ~(pivot > 2e-12)

@@ -1,13 +1,26 @@
 """What a search has found, as an estimate, a limit or a distribution, and its derivatives."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from elkit._arrays import Array, namespace
+from elkit._arrays import namespace
 from elkit._model import likelihood
+from elkit._model.shapes import (
+    AllParams,
+    Flag,
+    Mask,
+    Matrix,
+    PerEquation,
+    Point,
+    Scalar,
+    Signs,
+    TailMask,
+    Theta,
+    Vector,
+)
 from elkit._solver import implicit, multiplier
 from elkit._solver.problem import Problem
 from elkit._solver.search import Found, search
@@ -16,15 +29,15 @@ from elkit._solver.search import Found, search
 class Answer(NamedTuple):
     """A search's findings, for the host. A failed one has NaN in `value` and `coordinates`."""
 
-    value: Array  # the statistic
-    coordinates: Array  # of the target. Those that a limit takes to infinity are infinite
-    point: Array
-    edges: Array
-    doubtful: Array
-    error_bound: Array
+    value: Scalar  # the statistic
+    coordinates: Theta  # of the target. Those that a limit takes to infinity are infinite
+    point: Point
+    edges: TailMask
+    doubtful: Flag
+    error_bound: Scalar
 
 
-def answer(problem: Problem, goal: Array, found: Found) -> Answer:
+def answer(problem: Problem, goal: Theta, found: Found) -> Answer:
     coordinates = found.point[problem.positions :]
     centre = problem.home()[problem.positions :]
     # On an edge, only the quantities that diverge there are infinite.
@@ -39,14 +52,19 @@ def answer(problem: Problem, goal: Array, found: Found) -> Answer:
 
 
 def ask(
-    problem: Problem, goals: Array, cut: Array, wanted: Array, thorough: Array, maxiter: Array
+    problem: Problem,
+    goals: Matrix,
+    cut: Scalar,
+    wanted: Mask,
+    thorough: Flag,
+    maxiter: Scalar,
 ) -> Answer:
-    """The answers for several goals, of which only the `wanted` are sought.
+    """The answers for the rows of `goals`, of which only the `wanted` are sought.
 
     A finite cut asks for limits, and an infinite one for statistics. One kernel serves both.
     """
 
-    def one(task: tuple[Array, Array]) -> Answer:
+    def one(task: tuple[Theta, Flag]) -> Answer:
         goal, active = task
         found = search(problem, goal, cut / 2, thorough=thorough, maxiter=maxiter, active=active)
         return answer(problem, goal, found)
@@ -54,7 +72,7 @@ def ask(
     return jax.lax.map(one, (goals, wanted))
 
 
-def with_divergence(estimate: Array, signs: Array, on_edge: Array) -> Array:
+def with_divergence(estimate: Theta, signs: Signs, on_edge: TailMask) -> Theta:
     """Infinite where a tail on its edge makes it so, and NaN where two such tails oppose."""
     xp = namespace(signs)
     up, down = ((on_edge[..., None] & (signs == way)).any(axis=-2) for way in (1, -1))
@@ -64,13 +82,13 @@ def with_divergence(estimate: Array, signs: Array, on_edge: Array) -> Array:
 class Maximiser(NamedTuple):
     """The distribution of one part at an optimum."""
 
-    params: tuple[Array, ...]
-    masses: tuple[Array, ...]  # of the tails
-    multiplier: Array  # λ
-    theta: Array
+    params: AllParams
+    masses: tuple[Scalar, ...]  # of the tails
+    multiplier: PerEquation  # λ
+    theta: Theta
 
 
-def maximisers(problem: Problem, point: Array, edges: Array) -> list[Maximiser]:
+def maximisers(problem: Problem, point: Point, edges: TailMask) -> list[Maximiser]:
     """Each part's distribution at a point, or with these tails on their edges if there are any."""
     empirical, flags, found = jnp.any(edges), iter(edges), []
     at = zip(problem.parts, problem.unpack(point), problem.deviations(point), strict=True)
@@ -90,7 +108,9 @@ def maximisers(problem: Problem, point: Array, edges: Array) -> list[Maximiser]:
     return found
 
 
-def differentiable(problem: Problem, found: Answer, goal: Array, cut: Array) -> tuple[Array, Array]:
+def differentiable(
+    problem: Problem, found: Answer, goal: Theta, cut: Scalar
+) -> tuple[Scalar, Theta]:
     """An answer's statistic and its coordinates, with their derivatives.
 
     Those are in the problem's data, and in the `goal` of a statistic or the `cut` of a limit.
@@ -100,16 +120,16 @@ def differentiable(problem: Problem, found: Answer, goal: Array, cut: Array) -> 
     return implicit.with_slope_of(_at_optimum, values, (problem, found, goal, cut / 2))
 
 
-def _at_optimum(data: tuple[Problem, Answer, Array, Array]) -> tuple[Array, Array]:
+def _at_optimum(data: tuple[Problem, Answer, Theta, Scalar]) -> tuple[Scalar, Theta]:
     """The statistic and the coordinates, as functions of all that the optimum depends on."""
     problem, found, goal, rise = data
     sizes = np.cumsum(problem.equation_counts())
 
-    def objective(flat: Array, problem: Problem) -> Array:
+    def objective(flat: Vector, problem: Problem) -> Scalar:
         *multipliers, point = jnp.split(flat, sizes)
         return problem.half_statistic(problem.deviations(point), multipliers) - problem.base
 
-    def conditions(scaled: Array, data: tuple[Problem, Array, Array, Array, Array, Array]) -> Array:
+    def conditions(scaled: Vector, data: tuple[Any, ...]) -> Vector:
         problem, goal, rise, flat, scale, stays = data
         at = scaled * scale
         value, gradient = jax.value_and_grad(objective)(at, problem)

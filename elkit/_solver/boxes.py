@@ -8,16 +8,16 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from elkit._arrays import Array
+from elkit._model.shapes import Point
 from elkit._tails.coordinates import Box
 
 
-def freedom(distance: Array, scale: Array) -> Array:
+def freedom(distance: Point, scale: Point) -> Point:
     """The map's slope at a distance from a bound: zero on it, and one far from it."""
     return jnp.sqrt(1 / (1 + scale / jnp.maximum(distance, 1e-300))) * (distance > 0)
 
 
-def around(centre: Array, box: Box, scale: Array) -> Callable[[Array], Array]:
+def around(centre: Point, box: Box, scale: Point) -> Callable[[Point], Point]:
     """The map that takes zero to `centre`, and far from a bound a step of one to `scale`."""
     below, above = centre - box.lower, box.upper - centre
     near, way = jnp.minimum(below, above), jnp.where(below <= above, 1.0, -1.0)
@@ -28,7 +28,7 @@ def around(centre: Array, box: Box, scale: Array) -> Callable[[Array], Array]:
     rate = jnp.where(moves, scale, 1.0)
     rate /= 2 * jnp.sqrt(width * (near + rate))
 
-    def place(step: Array) -> Array:
+    def place(step: Point) -> Point:
         # Differences of squares, factored so that a short step keeps its digits.
         change, total = rate * step, 2 * root + rate * step
         shift = jnp.where(both, width * jnp.sin(change) * jnp.sin(total), change * total)

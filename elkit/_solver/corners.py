@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from elkit._arrays import Array
+from elkit._model.shapes import Flag, Mask, PerTail, PointMask, Scalar, TailMask
 from elkit._solver.problem import Problem
 
 # Near its edge a tail's last sliver of the cut buys the most, so none of it is held back.
@@ -23,12 +23,12 @@ _ALL, _HALF = 1.0, 0.55
 
 
 class Corner(NamedTuple):
-    walker: Array  # the coordinate that walks there from the estimate, if any
-    way: Array  # +1 or -1
-    share: Array  # of the cut, which it spends on the way
-    held_on_way: Array
-    held_there: Array  # while the target moves on, and all else makes way for it
-    is_turn: Array = False
+    walker: PointMask  # the coordinate that walks there from the estimate, if any
+    way: Scalar  # +1 or -1
+    share: Scalar  # of the cut, which it spends on the way
+    held_on_way: PointMask
+    held_there: PointMask  # while the target moves on, and all else makes way for it
+    is_turn: Flag = False
 
 
 def corners(problem: Problem, size: int) -> Corner:
@@ -48,7 +48,7 @@ def corners(problem: Problem, size: int) -> Corner:
     return jax.tree.map(lambda *column: jnp.asarray(np.array(column)), *rows)
 
 
-def worth_trying(problem: Problem, every: Corner, pulls: Array, behind: Array) -> Array:
+def worth_trying(problem: Problem, every: Corner, pulls: PerTail, behind: TailMask) -> Mask:
     """Which corners may help. `pulls` is +1 for a tail whose edge lies toward the goal, -1 away.
 
     A tail that enters through plain moments moves the target one way only. `behind` marks those
@@ -61,7 +61,7 @@ def worth_trying(problem: Problem, every: Corner, pulls: Array, behind: Array) -
     return (jnp.sum(walks * pulls[None], axis=1) * every.way >= 0) & ~futile
 
 
-def turns_worth_trying(problem: Problem, every: Corner, pulls: Array, budget: Array) -> Array:
+def turns_worth_trying(problem: Problem, every: Corner, pulls: PerTail, budget: Scalar) -> Mask:
     """The turns of the tails whose edges are within the budget, but do not lie toward the goal."""
     edge_costs = problem.joined(lambda fit: fit.edge_costs)
     open_to_it = jnp.isfinite(edge_costs) & (edge_costs <= budget) & (pulls <= 0)

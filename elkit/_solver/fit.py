@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from elkit._arrays import Array, with_first
+from elkit._arrays import with_first
 from elkit._model.equations import Equations, empirical_mean, mean_importance
 from elkit._model.sample import Sample, Tail
+from elkit._model.shapes import AllParams, Ends, Flag, Matrix, Params, PerEquation, Scalar, Theta
 from elkit._model.targets import Components
 from elkit._runtime.pytrees import pytree
 from elkit._solver import algebra, implicit, newton, roots
@@ -91,17 +92,17 @@ def fit(equations: Equations, sample: Sample) -> SampleFit:
     return found._replace(estimate=implicit.attach(_mean_of_g, estimate, (equations, sample, best)))
 
 
-def _mean_of_g(theta: Array, data: tuple[Equations, Sample, tuple[Array, ...]]) -> Array:
+def _mean_of_g(theta: Theta, data: tuple[Equations, Sample, AllParams]) -> PerEquation:
     equations, sample, params = data
     return empirical_mean(sample, equations.deviations(sample, params, theta))
 
 
-def _near_edge(tail: TailFit, first: Array) -> Array:
+def _near_edge(tail: TailFit, first: Scalar) -> Params:
     position = tail.coordinates.position(jax.lax.stop_gradient(tail.edge_params))
     return tail.coordinates.params(with_first(position, first))
 
 
-def _finite_params(tail: TailFit) -> Array:
+def _finite_params(tail: TailFit) -> Params:
     """The fit, or the last of the ends if the fit is on the edge."""
     return jnp.where(tail.exists, tail.params, _near_edge(tail, _ENDS[-1]))
 
@@ -110,9 +111,9 @@ def _roots(
     equations: Equations,
     sample: Sample,
     tails: tuple[TailFit, ...],
-    origin: tuple[Array, ...],
-    best: tuple[Array, ...],
-) -> tuple[Array, Array, Array, Array]:
+    origin: AllParams,
+    best: AllParams,
+) -> tuple[Theta, Ends, Theta, Flag]:
     """θ at the origin, at each tail's ends and at the fit, and whether the first was found."""
     start = equations.start(sample, origin)
     stations, wanted = [origin], [jnp.array(True)]
@@ -124,7 +125,7 @@ def _roots(
     if equations.starts_at_root and not followed:
         return start, jnp.zeros((len(tails), len(_ENDS), len(start))), start, jnp.array(True)
 
-    def solve(state: tuple[Array, Array, Array], task: tuple[Any, ...]) -> Any:
+    def solve(state: tuple[Theta, Theta, Theta], task: tuple[Any, ...]) -> Any:
         (centre, last, edge), (index, params, active) = state, task
         # A tail's ends follow one another, and the fit follows the ends of a tail on its edge.
         theta = jnp.where(index % len(_ENDS) == 1, centre, last)
@@ -148,15 +149,15 @@ def _roots(
 
 
 def _spread(
-    local: roots.Linearised, sample: Sample, tails: tuple[TailFit, ...], centre: Array
-) -> tuple[Spread, Array]:
+    local: roots.Linearised, sample: Sample, tails: tuple[TailFit, ...], centre: Theta
+) -> tuple[Spread, Flag]:
     """The normal approximation to θ, and whether some change in θ leaves the mean of g as it is."""
     size = roots.column_sizes(local.by_theta)
     slopes = local.by_theta / size[None]
     weighted = algebra.solve(local.covariance, slopes)
     response = algebra.solve(algebra.product(slopes.T, weighted), weighted.T)
 
-    def carried(loadings: Array, covariance: Array) -> Array:
+    def carried(loadings: Matrix, covariance: Matrix) -> Matrix:
         return algebra.product(algebra.product(loadings, covariance), loadings.T)
 
     shares = [
@@ -179,30 +180,30 @@ class _Relaxed(Equations):
     """E g = τ × offset, with τ added to θ. The empirical masses meet this at τ = 1."""
 
     equations: Equations
-    offset: Array
+    offset: PerEquation
 
-    def at(self, value: Array, theta: Array, covariates: Any) -> Array:
+    def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
         return self.equations.at(value, theta[:-1], covariates) - theta[-1] * self.offset
 
-    def over_tail(self, tail: Tail, params: Array, theta: Array) -> Callable[[Any], Array]:
+    def over_tail(self, tail: Tail, params: Params, theta: Theta) -> Callable[[Any], PerEquation]:
         mean = self.equations.over_tail(tail, params, theta[:-1])
         return lambda covariates: mean(covariates) - theta[-1] * self.offset
 
     def count(self, parameters: int) -> int:
         return len(self.offset)
 
-    def growth(self, side: int) -> Array:
+    def growth(self, side: int) -> Scalar:
         return self.equations.growth(side)
 
-    def start(self, sample: Sample, params: tuple[Array, ...]) -> Array:
+    def start(self, sample: Sample, params: AllParams) -> Theta:
         return jnp.append(self.equations.start(sample, params), 1.0)
 
 
-def _with_side_information(part: Part, offset: Array) -> SampleFit:
+def _with_side_information(part: Part, offset: PerEquation) -> SampleFit:
     """The fit under surplus equations. Its cost is the statistic for τ = 0 in the relaxed ones."""
     equations, sample, found = jax.lax.stop_gradient(part)
 
-    def with_tau(array: Array, value: float) -> Array:
+    def with_tau(array: Theta | Ends, value: float) -> Theta | Ends:
         return jnp.concatenate([array, jnp.full((*array.shape[:-1], 1), value)], axis=-1)
 
     centre, error, *_ = found.spread
@@ -237,7 +238,7 @@ def _with_side_information(part: Part, offset: Array) -> SampleFit:
     region, firsts = problem.region(found.spread), np.array(problem.firsts, int)
     zeros = [jnp.zeros_like(offset)]
 
-    def edge_cost(task: tuple[Array, Array]) -> Array:
+    def edge_cost(task: tuple[Scalar, Flag]) -> Scalar:
         """Side information costs something on an edge too."""
         first, has_edge = task
         walk = newton.Walk(jnp.arange(len(point)) == first, jnp.full_like(point, _ENDS[-1]))

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax.custom_derivatives import SymbolicZero
 
-from elkit._arrays import Array
+from elkit._model.shapes import Floats, Mask, Vector
 
 
 def _slope(function: Callable[[Any], Any], data: Any, tangent: Any) -> Any:
@@ -21,6 +21,7 @@ def _slope(function: Callable[[Any], Any], data: Any, tangent: Any) -> Any:
 
     What does not move is left out, because its zero could meet an infinite slope.
     """
+    tree: Any  # some versions of JAX hide its methods from mypy
     leaves, tree = jax.tree.flatten(data)
     moving = {
         place: dot
@@ -28,7 +29,7 @@ def _slope(function: Callable[[Any], Any], data: Any, tangent: Any) -> Any:
         if not isinstance(dot, SymbolicZero) and dot.dtype != jax.dtypes.float0
     }
 
-    def of_moving(some: dict[int, Array]) -> Any:
+    def of_moving(some: dict[int, Floats]) -> Any:
         return function(tree.unflatten([some.get(*each) for each in enumerate(leaves)]))
 
     return jax.jvp(of_moving, ({place: leaves[place] for place in moving},), (moving,))[1]
@@ -46,13 +47,13 @@ def _(expression: Callable[[Any], Any], primals: Any, tangents: Any) -> Any:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def attach(conditions: Callable[[Array, Any], Array], point: Array, data: Any) -> Array:
+def attach(conditions: Callable[[Vector, Any], Vector], point: Vector, data: Any) -> Vector:
     """`point`, which is a root of `conditions(point, data)`, with the derivatives of that root."""
     return point
 
 
 @partial(attach.defjvp, symbolic_zeros=True)
-def _(conditions: Callable[[Array, Any], Array], primals: Any, tangents: Any) -> Any:
+def _(conditions: Callable[[Vector, Any], Vector], primals: Any, tangents: Any) -> Any:
     point, data = attach(conditions, *primals), primals[1]
     push = _slope(partial(conditions, point), data, tangents[1])
     return point, -jnp.linalg.solve(jax.jacfwd(conditions)(point, data), push)
@@ -60,8 +61,12 @@ def _(conditions: Callable[[Array, Any], Array], primals: Any, tangents: Any) ->
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def envelope(
-    function: Callable[[Array, Any], Array], value: Array, at: Array, is_free: Array, data: Any
-) -> Array:
+    function: Callable[[Vector, Any], Vector],
+    value: Vector,
+    at: Vector,
+    is_free: Mask,
+    data: Any,
+) -> Vector:
     """`value`, which is `function(at, data)` at its optimum, with the derivatives of that optimum.
 
     Each entry of `value` depends on its own entry of `at`. Where that is not free, it stays put.
@@ -70,7 +75,7 @@ def envelope(
 
 
 @partial(envelope.defjvp, symbolic_zeros=True)
-def _(function: Callable[[Array, Any], Array], primals: Any, tangents: Any) -> Any:
+def _(function: Callable[[Vector, Any], Vector], primals: Any, tangents: Any) -> Any:
     _, at, is_free, data = primals
     at = _stationary(function, at, is_free, data)
     return envelope(function, *primals), _slope(partial(function, at), data, tangents[3])
@@ -78,17 +83,17 @@ def _(function: Callable[[Array, Any], Array], primals: Any, tangents: Any) -> A
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _stationary(
-    function: Callable[[Array, Any], Array], at: Array, is_free: Array, data: Any
-) -> Array:
+    function: Callable[[Vector, Any], Vector], at: Vector, is_free: Mask, data: Any
+) -> Vector:
     """`at`, moving with the data. Only a second derivative of the optimum depends on that."""
     return at
 
 
 @partial(_stationary.defjvp, symbolic_zeros=True)
-def _(function: Callable[[Array, Any], Array], primals: Any, tangents: Any) -> Any:
+def _(function: Callable[[Vector, Any], Vector], primals: Any, tangents: Any) -> Any:
     (_, is_free, data), at = primals, _stationary(function, *primals)
 
-    def slope(at: Array, data: Any) -> Array:
+    def slope(at: Vector, data: Any) -> Vector:
         return jax.jvp(lambda each: function(each, data), (at,), (jnp.ones_like(at),))[1]
 
     bend = jax.jvp(lambda each: slope(each, data), (at,), (jnp.ones_like(at),))[1]

@@ -9,10 +9,10 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from elkit._arrays import Array
 from elkit._model import likelihood
 from elkit._model.likelihood import Support
 from elkit._model.sample import Sample
+from elkit._model.shapes import Flag, PerEquation, Scalar
 from elkit._solver import algebra, roots
 
 _MOST_STEPS = 200  # each at least doubles λ while it is far too small
@@ -21,9 +21,9 @@ _MOST_OF_THE_WAY = 0.9  # to where a mass would be infinite
 
 
 class Multiplier(NamedTuple):
-    value: Array
-    unit: Array  # a λ of this size changes the largest term by about one
-    converged: Array  # false if no masses can meet the constraints
+    value: PerEquation
+    unit: PerEquation  # a λ of this size changes the largest term by about one
+    converged: Flag  # false if no masses can meet the constraints
 
 
 def maximise(sample: Sample, deviation: Support) -> Multiplier:
@@ -34,7 +34,7 @@ def maximise(sample: Sample, deviation: Support) -> Multiplier:
     g = jnp.concatenate(jax.tree.leaves(deviation), axis=1) * unit[:, None]
     rows = sample._replace(middle=sample.middle._replace(weights=weights), tails=())
 
-    def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def advance(state: tuple[Scalar, PerEquation, Flag, Flag]) -> tuple:
         steps, at, _, _ = state
         _, gradient, hessian, _ = algebra.expand(
             lambda step: (likelihood.dual(rows, Support(g, ()), (), at + step), ()), len(at)

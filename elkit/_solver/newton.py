@@ -21,7 +21,7 @@ from jaxopt import base
 from jaxtyping import Float
 
 from elkit._arrays import Array
-from elkit._model.shapes import Flag, Index, Point, PointMask, Scalar
+from elkit._model.shapes import Flag, Point, PointMask, Scalar
 from elkit._solver import quadratic
 
 MAX_ITERATIONS = 400
@@ -262,7 +262,7 @@ class WalkingNewton(base.IterativeSolver):
     objective: Objective
     region: Region
     bounded: int  # how many leading coordinates may have bounds
-    maxiter: Index = MAX_ITERATIONS
+    maxiter: Scalar = MAX_ITERATIONS
     tol: float = 0.0
     implicit_diff: bool = False  # `implicit` attaches it, to the best of several solves alone
     jit: bool = False
@@ -330,7 +330,7 @@ def solve(
     *,
     bounded: int,
     active: Flag = True,
-    maxiter: Index = MAX_ITERATIONS,
+    maxiter: Scalar = MAX_ITERATIONS,
     extra: Any = (),
 ) -> Solution:
     """Follow the local minimum that lies downhill of `start`.

@@ -1,8 +1,8 @@
 """Fitted samples and a target: the function that every statistic and limit minimises.
 
-A *point* is each tail's position, then θ in the target's coordinates. The objective there is half
-the statistic with those shapes and that θ: the masses are at their best, by (4.5). Independent
-samples add their terms, which is all that a contrast needs.
+A *point* is each tail's *position* (its params in the solver's `Coordinates`), then θ in the
+target's coordinates. The objective there is half the statistic with those shapes and that θ: the
+masses are at their best, by (4.5). Independent samples add their terms, as a contrast needs.
 """
 
 from itertools import accumulate, pairwise
@@ -11,12 +11,28 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float
 
 from elkit._arrays import Array, namespace
 from elkit._model import compression, likelihood
 from elkit._model.equations import Equations
 from elkit._model.likelihood import Support
 from elkit._model.sample import Sample
+from elkit._model.shapes import (
+    AllParams,
+    Ends,
+    Floats,
+    Matrix,
+    PerEquation,
+    PerTail,
+    Point,
+    PointMask,
+    Scalar,
+    Signs,
+    TailMask,
+    Theta,
+    Vector,
+)
 from elkit._model.targets import Target
 from elkit._solver import algebra, multiplier, newton
 from elkit._solver.tail_fit import TailFit
@@ -29,28 +45,28 @@ _WIDTH = 3.0  # standard errors of θ, in a step of length one
 class Spread(NamedTuple):
     """The normal approximation to a vector's estimate."""
 
-    centre: Array
-    error: Array
-    correlation: Array
-    shares: Array  # for each tail, the part of `correlation` that its shape accounts for
+    centre: Theta
+    error: Theta
+    correlation: Float[Array, "theta theta"]
+    shares: Float[Array, "tails theta theta"]  # the part of `correlation` due to each tail's shape
 
 
 class SampleFit(NamedTuple):
     """The maximum of l0 under (2.2)-(2.3), and any side information, for one sample."""
 
-    estimate: Array  # with a tail that is on its edge put at the last of `ends`
+    estimate: Theta  # with a tail that is on its edge put at the last of `ends`
     tails: tuple[TailFit, ...]
     spread: Spread
-    leverage: Array  # the greatest share of a standard error that one observation supplies
+    leverage: Scalar  # the greatest share of a standard error that one observation supplies
     span: Box
-    home: tuple[tuple[Array, ...], Array]  # the positions and θ from which walks start
-    base: Array  # the least value of the objective: zero, unless there are surplus equations
-    ends: Array  # for each tail, θ at three positions ever nearer its edge
-    edge_costs: Array  # the least value with that tail on its edge, less `base`
-    on_edge: Array
-    collinear: Array  # for each tail, whether its rows leave out some mixture of the equations
-    defect: Array  # a code from `fit`, if the equations are unusable
-    quadrature_error: Array
+    home: tuple[AllParams, Theta]  # the positions and θ from which walks start
+    base: Scalar  # the least value of the objective: zero, unless there are surplus equations
+    ends: Ends
+    edge_costs: PerTail  # the least value with that tail on its edge, less `base`
+    on_edge: TailMask
+    collinear: TailMask  # for each tail, whether its rows leave out some mixture of the equations
+    defect: Scalar  # a code from `fit`, if the equations are unusable
+    quadrature_error: PerTail
 
 
 class Part(NamedTuple):
@@ -59,13 +75,13 @@ class Part(NamedTuple):
     fit: SampleFit
 
 
-def greatest_steps(fit: SampleFit) -> Array:
+def greatest_steps(fit: SampleFit) -> PerTail:
     """For each tail, how many standard errors its last step takes any component of θ."""
     last = abs(fit.ends[..., 2, :] - fit.ends[..., 1, :])
     return (last / fit.spread.error[..., None, :]).max(axis=-1)
 
 
-def divergence(ends: Array, error: Array, greatest: Array) -> Array:
+def divergence(ends: Ends, error: Theta, greatest: PerTail) -> Signs:
     """The sign with which quantities diverge, or zero, from their values at a tail's `ends`."""
     xp = namespace(ends)
     before, last = ends[..., 1, :] - ends[..., 0, :], ends[..., 2, :] - ends[..., 1, :]
@@ -79,7 +95,7 @@ def divergence(ends: Array, error: Array, greatest: Array) -> Array:
     return xp.where(diverges, xp.sign(last), 0.0)
 
 
-def _pieces(vector: Array, sizes: list[int]) -> list[Array]:
+def _pieces(vector: Vector | list[Any], sizes: list[int]) -> list[Any]:
     return [vector[a:b] for a, b in pairwise(accumulate(sizes, initial=0))]
 
 
@@ -102,7 +118,7 @@ class Problem(NamedTuple):
         return list(accumulate((len(tail.params) for tail in self.tails), initial=0))[:-1]
 
     @property
-    def can_turn(self) -> Array:
+    def can_turn(self) -> TailMask:
         """For each tail, whether the masses of its rows decide which way its edge takes θ.
 
         A difference of two arms, for one, goes to infinity with the sign of the difference between
@@ -116,7 +132,7 @@ class Problem(NamedTuple):
         return np.array(flags, bool)
 
     @property
-    def horizons(self) -> Array:
+    def horizons(self) -> PerTail:
         """For each tail, the greatest first coordinate that a search gives it.
 
         If its rows are collinear, the condition of λ's Hessian is the square of that coordinate, so
@@ -127,18 +143,18 @@ class Problem(NamedTuple):
         return jnp.where(self.joined(lambda fit: fit.collinear), sooner, farthest)
 
     @property
-    def held(self) -> Array:
+    def held(self) -> PointMask:
         return jnp.append(jnp.zeros(self.positions, bool), self.target.held)
 
     @property
-    def base(self) -> Array:
+    def base(self) -> Scalar:
         return sum(part.fit.base for part in self.parts)
 
-    def joined(self, field: Any) -> Array:
+    def joined(self, field: Any) -> Floats:
         """`field(fit)` of every part, end to end."""
         return jnp.concatenate([field(part.fit) for part in self.parts])
 
-    def home(self) -> Array:
+    def home(self) -> Point:
         positions = [each for part in self.parts for each in part.fit.home[0]]
         theta = self.joined(lambda fit: fit.home[1])
         return jnp.concatenate([*positions, self.target.coordinates(theta)])
@@ -151,7 +167,7 @@ class Problem(NamedTuple):
         size = jnp.max(jnp.abs(slopes), axis=1)
         blocks = [block.T for block in _pieces((slopes / size[:, None]).T, self._sizes())]
 
-        def carried(block: Array, matrix: Array) -> Array:
+        def carried(block: Matrix, matrix: Matrix) -> Matrix:
             return algebra.product(algebra.product(block, matrix), block.T)
 
         pairs = list(zip(blocks, spreads, strict=True))
@@ -163,7 +179,7 @@ class Problem(NamedTuple):
             self.target.coordinates(centre), size * length, total / lengths, shares / lengths[None]
         )
 
-    def signs(self, spread: Spread) -> Array:
+    def signs(self, spread: Spread) -> Signs:
         """For each tail, the sign with which each coordinate diverges at its edge, or zero."""
         # One tail near its edge has a vast error, beside which another's ends would look level.
         of_masses = 1 - jnp.sum(jnp.diagonal(spread.shares, axis1=1, axis2=2), axis=0)
@@ -171,7 +187,7 @@ class Problem(NamedTuple):
         signs = divergence(self.ends(), error, self.joined(greatest_steps))
         return jnp.where(jnp.isfinite(self.joined(lambda fit: fit.edge_costs))[:, None], signs, 0.0)
 
-    def ends(self) -> Array:
+    def ends(self) -> Ends:
         """For each tail, the target's coordinates at three positions ever nearer its edge."""
         centres, ends = [part.fit.spread.centre for part in self.parts], []
         for index, part in enumerate(self.parts):
@@ -195,7 +211,7 @@ class Problem(NamedTuple):
     def _sizes(self) -> list[int]:
         return [len(part.fit.estimate) for part in self.parts]
 
-    def unpack(self, point: Array) -> list[tuple[tuple[Array, ...], Array]]:
+    def unpack(self, point: Point) -> list[tuple[AllParams, Theta]]:
         """Each part's params and θ."""
         positions = _pieces(point, [len(tail.params) for tail in self.tails])
         params = [t.coordinates.params(at) for t, at in zip(self.tails, positions, strict=True)]
@@ -203,7 +219,7 @@ class Problem(NamedTuple):
         thetas = _pieces(self.target.theta(point[self.positions :]), self._sizes())
         return [(tuple(own), theta) for own, theta in zip(shapes, thetas, strict=True)]
 
-    def deviations(self, point: Array) -> list[tuple[tuple[Array, ...], Support]]:
+    def deviations(self, point: Point) -> list[tuple[AllParams, Support]]:
         """Each part's params, and its g at every row."""
         return [
             (params, part.equations.deviations(part.sample, params, theta))
@@ -214,20 +230,20 @@ class Problem(NamedTuple):
         return [part.equations.count(len(part.fit.estimate)) for part in self.parts]
 
     def half_statistic(
-        self, at: list[tuple[tuple[Array, ...], Support]], multipliers: list[Array]
-    ) -> Array:
+        self, at: list[tuple[AllParams, Support]], multipliers: list[PerEquation]
+    ) -> Scalar:
         """The function of λ whose maximum is the objective, from the `deviations` at a point."""
         total = sum(tail.log_likelihood for tail in self.tails)
         for part, (params, deviation), own in zip(self.parts, at, multipliers, strict=True):
             total += likelihood.dual(part.sample, deviation, params, own)
         return total
 
-    def objective(self, point: Array, scale: Array) -> newton.Local:
+    def objective(self, point: Point, scale: Point) -> newton.Local:
         """The maximum over λ, with its derivatives in the point. `extra` holds each part's λ."""
         counts = self.equation_counts()
         inner = sum(counts)
 
-        def joint(step: Array) -> tuple[Array, Any]:
+        def joint(step: Vector) -> tuple[Scalar, Any]:
             at = self.deviations(point + scale * step[inner:])
             best = [
                 multiplier.maximise(p.sample, g) for p, (_, g) in zip(self.parts, at, strict=True)
@@ -243,16 +259,16 @@ class Problem(NamedTuple):
         matrix = jnp.block([[hessian, gradient[:, None]], [gradient[None], 2 * value[None, None]]])
         matrix = algebra.reduce(matrix, inner)[inner:, inner:]
         value = jnp.where(jnp.all(jnp.array(found)), matrix[-1, -1] / 2, jnp.inf)
-        terms: Array = sum(jnp.abs(tail.log_likelihood) for tail in self.tails)
+        terms: Scalar = sum(jnp.abs(tail.log_likelihood) for tail in self.tails)
         terms += sum(jnp.sqrt(part.sample.n * (1 + jnp.abs(value))) for part in self.parts)
         noise = 4e-15 * (terms + jnp.abs(value)) + 1e-13
         return newton.Local(value, matrix[:-1, -1], matrix[:-1, :-1], noise, multipliers)
 
-    def error_bound(self, point: Array, multipliers: list[Array]) -> Array:
+    def error_bound(self, point: Point, multipliers: list[PerEquation]) -> Scalar:
         """The most by which compressing the middles can have moved the statistic here."""
         thetas = _pieces(self.target.theta(point[self.positions :]), self._sizes())
 
-        def bound(part: Part, theta: Array, own: Array) -> Array:
+        def bound(part: Part, theta: Theta, own: PerEquation) -> Scalar:
             return compression.error_bound(
                 part.sample.middle, lambda at, z: jnp.sum(own * part.equations.at(at, theta, z))
             )

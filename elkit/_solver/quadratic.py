@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from elkit._arrays import Array
-from elkit._model.shapes import Flag, Index, Matrix, Point, PointMask, Scalar
+from elkit._model.shapes import Flag, Matrix, Point, PointMask, Scalar
 from elkit._solver import algebra
 
 _LEAST_PIVOT = 1e-13  # of the curvature. Elimination leaves about so much rounding in a pivot
@@ -58,7 +58,7 @@ def minimise(
     size, matrix = len(toward), _bordered(gradient, hessian, toward)
     floors = _LEAST_PIVOT * (1 + jnp.abs(jnp.diagonal(hessian)))
 
-    def step(index: Index, state: tuple[Matrix, PointMask, Flag], on_bound: bool) -> tuple:
+    def step(index: Scalar, state: tuple[Matrix, PointMask, Flag], on_bound: bool) -> tuple:
         matrix, moved, convex = state
         pivot, slope = matrix[index, index], matrix[index, -1]
         moves = free[index] & (outward[index] * slope > 0 if on_bound else outward[index] == 0)

@@ -5,12 +5,23 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jaxtyping import Float
 
 from elkit._arrays import Array
 from elkit._model import likelihood
 from elkit._model.equations import Equations, empirical_mean
 from elkit._model.likelihood import Support
 from elkit._model.sample import Sample, Tail
+from elkit._model.shapes import (
+    AllParams,
+    Flag,
+    Matrix,
+    PerEquation,
+    Scalar,
+    TailMask,
+    Theta,
+    Vector,
+)
 from elkit._solver import algebra, newton
 
 _ROUNDS, _STEPS = 20, 60
@@ -20,17 +31,17 @@ _FAINT, _LOST = 1e-3, 1e-13  # shares of an equation's slope that the others lea
 class Linearised(NamedTuple):
     """The mean of g under the empirical masses. All but `size` are in units of `size`."""
 
-    size: Array  # the root mean square of each equation
-    mean: Array
-    covariance: Array
-    by_params: tuple[Array, ...]
-    by_theta: Array
-    largest: Array  # the greatest |g| of any row
-    middle_is_finite: Array
-    collinear: Array  # for each tail, whether its rows leave out some mixture of the equations
+    size: PerEquation  # the root mean square of each equation
+    mean: PerEquation
+    covariance: Float[Array, "equations equations"]
+    by_params: tuple[Float[Array, "equations params"], ...]
+    by_theta: Float[Array, "equations theta"]
+    largest: PerEquation  # the greatest |g| of any row
+    middle_is_finite: Flag
+    collinear: TailMask  # for each tail, whether its rows leave out some mixture of the equations
 
 
-def peak(sample: Sample, deviation: Support) -> Array:
+def peak(sample: Sample, deviation: Support) -> PerEquation:
     """For each equation, the greatest |g| of any row that counts; one if that is zero."""
     each = jax.tree.map(
         lambda w, g: jnp.max(jnp.where(w[None] != 0, jnp.abs(g), 0.0), axis=1),
@@ -43,7 +54,7 @@ def peak(sample: Sample, deviation: Support) -> Array:
     return jnp.where(largest == 0, 1.0, largest)
 
 
-def _is_collinear(tail: Tail, g: Array) -> Array:
+def _is_collinear(tail: Tail, g: Float[Array, "equations rows"]) -> Flag:
     """Whether a tail's rows make the equations that they enter proportional, as in one category."""
     if len(g) == 1 or tail.covariates is None:
         return jnp.array(False)
@@ -51,10 +62,8 @@ def _is_collinear(tail: Tail, g: Array) -> Array:
     return algebra.is_singular(products + jnp.diag(1.0 * (jnp.diagonal(products) == 0)))
 
 
-def linearise(
-    equations: Equations, sample: Sample, params: tuple[Array, ...], theta: Array
-) -> Linearised:
-    def mean(flat: Array) -> tuple[Array, Support]:
+def linearise(equations: Equations, sample: Sample, params: AllParams, theta: Theta) -> Linearised:
+    def mean(flat: Vector) -> tuple[PerEquation, Support]:
         shapes, at = unravel(flat)
         deviation = equations.deviations(sample, shapes, at)
         return empirical_mean(sample, deviation), deviation
@@ -81,12 +90,12 @@ def linearise(
     )
 
 
-def column_sizes(matrix: Array) -> Array:
+def column_sizes(matrix: Matrix) -> Float[Array, " j"]:
     largest = jnp.max(jnp.abs(matrix), axis=0)
     return jnp.where(largest > 0, largest, 1.0)
 
 
-def _unmixing(slopes: Array) -> Array:
+def _unmixing(slopes: Float[Array, "equations theta"]) -> Float[Array, "equations equations"]:
     """Combinations of the equations in which none is nearly explained by those before it.
 
     Near a tail's edge, its rows swamp every equation that they enter. The rest of the sample then
@@ -94,7 +103,7 @@ def _unmixing(slopes: Array) -> Array:
     """
     count, size = slopes.shape
 
-    def step(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def step(index: Scalar, state: tuple[Matrix, Matrix]) -> tuple[Matrix, Matrix]:
         """One step of Gram and Schmidt, on the slopes beside the combinations that give them."""
         rest, mixing = state
         length = jnp.sqrt(jnp.sum(rest[index, :size] ** 2))
@@ -113,8 +122,8 @@ def _unmixing(slopes: Array) -> Array:
 
 
 def locate(
-    equations: Equations, sample: Sample, params: tuple[Array, ...], theta: Array, active: Array
-) -> tuple[Array, Array]:
+    equations: Equations, sample: Sample, params: AllParams, theta: Theta, active: Flag
+) -> tuple[Theta, Flag]:
     """The root nearest `theta`, and whether it was found. With surplus equations, the best fit.
 
     This minimises the squared mean of g by Gauss-Newton steps. Each equation is measured against
@@ -122,8 +131,8 @@ def locate(
     """
     equations, sample, params, theta = jax.lax.stop_gradient((equations, sample, params, theta))
 
-    def residuals(at: Array) -> tuple[Array, Array, Array]:
-        def mean(at: Array) -> tuple[Array, Support]:
+    def residuals(at: Theta) -> tuple[PerEquation, Matrix, PerEquation]:
+        def mean(at: Theta) -> tuple[PerEquation, Support]:
             deviation = equations.deviations(sample, params, at)
             return empirical_mean(sample, deviation), deviation
 
@@ -131,13 +140,13 @@ def locate(
         size = empirical_mean(sample, jax.tree.map(jnp.abs, deviation))
         return empirical_mean(sample, deviation), slopes, jnp.where(size == 0, 1.0, size)
 
-    def search(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def search(state: tuple[Scalar, Theta, Flag, Flag]) -> tuple:
         rounds, start, _, _ = state
         _, slopes, size = residuals(start)
         mixing = jnp.sqrt(sample.n) * _unmixing(slopes / size[:, None])
         rounding = 1e-15 * jnp.max(jnp.abs(mixing))
 
-        def objective(at: Array, scale: Array) -> newton.Local:
+        def objective(at: Theta, scale: Theta) -> newton.Local:
             mean, slopes, now = residuals(at)
             mean = jnp.sum(mixing * (mean / size)[None], axis=1)
             slopes = algebra.product(mixing, slopes / size[:, None] * scale[None])

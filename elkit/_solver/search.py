@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from elkit._arrays import Array
+from elkit._model.shapes import Flag, Mask, PerEquation, PerTail, Point, Scalar, TailMask, Theta
 from elkit._model.targets import Components
 from elkit._solver import corners, newton, uniqueness
 from elkit._solver.problem import Problem, Spread
@@ -30,27 +30,27 @@ _VAST = 1e3  # standard errors
 
 
 class Found(NamedTuple):
-    point: Array
-    value: Array  # half the statistic there; infinite if no distribution reaches the destination
-    multipliers: list[Array]
-    edges: Array  # which tails are on their edges, if the answer is a supremum there
-    endless: Array  # whether a limit is infinite
-    converged: Array
-    doubtful: Array  # whether the corners are needed but were not tried
-    error_bound: Array  # from compressing the middle
+    point: Point
+    value: Scalar  # half the statistic there; infinite if no distribution reaches the destination
+    multipliers: list[PerEquation]
+    edges: TailMask  # which tails are on their edges, if the answer is a supremum there
+    endless: Flag  # whether a limit is infinite
+    converged: Flag
+    doubtful: Flag  # whether the corners are needed but were not tried
+    error_bound: Scalar  # from compressing the middle
 
 
 class _Progress(NamedTuple):
-    corner: Array
-    phase: Array
-    point: Array  # where the last walk ended
+    corner: Scalar
+    phase: Scalar
+    point: Point  # where the last walk ended
     best: newton.Solution
-    score: Array  # of the best: its value for a statistic, minus its progress for a limit
-    threat: Array  # the best score seen on a walk that did not converge
-    answered: Array
-    wanted: Array  # which corners may help, in the light of the first walk
+    score: Scalar  # of the best: its value for a statistic, minus its progress for a limit
+    threat: Scalar  # the best score seen on a walk that did not converge
+    answered: Flag
+    wanted: Mask  # which corners may help, in the light of the first walk
     turn: newton.Solution  # the end of the walk to this corner
-    error_bound: Array
+    error_bound: Scalar
 
 
 class _Task(NamedTuple):
@@ -59,32 +59,32 @@ class _Task(NamedTuple):
     problem: Problem
     spread: Spread
     region: newton.Region
-    home: Array
-    destination: Array
-    rise: Array  # half the cut of a limit; infinite for a statistic
-    costs: Array  # of each tail's edge, if that takes the target toward the destination; else ∞
-    cap: Array  # the least cost of reaching the destination through edges alone
-    scalar: Array
+    home: Point
+    destination: Point
+    rise: Scalar  # half the cut of a limit; infinite for a statistic
+    costs: PerTail  # of each tail's edge, if that takes the target toward the destination; else ∞
+    cap: Scalar  # the least cost of reaching the destination through edges alone
+    scalar: Flag
     corners: corners.Corner
 
     @property
-    def is_limit(self) -> Array:
+    def is_limit(self) -> Flag:
         return jnp.isfinite(self.rise)
 
-    def progress(self, point: Array) -> Array:
+    def progress(self, point: Point) -> Scalar:
         """How far the target has come from home toward the destination, in its own units."""
         heading = jnp.where(self.problem.held, self.destination - self.home, 0.0)
         heading /= jnp.maximum(jnp.max(jnp.abs(heading)), 1e-300)
         return jnp.sum(jnp.where(self.problem.held, heading * point, 0.0))
 
-    def pressed(self, found: newton.Solution, least: float = 0.0) -> Array:
+    def pressed(self, found: newton.Solution, least: float = 0.0) -> TailMask:
         """Which tails a solution holds at their horizons, against a pull toward their edges."""
         problem = self.problem
         firsts = np.array(problem.firsts, int)
         edged = jnp.isfinite(problem.joined(lambda fit: fit.edge_costs))
         return edged & (found.point[firsts] >= problem.horizons) & (found.pull[firsts] < -least)
 
-    def has_turned(self, found: newton.Solution) -> Array:
+    def has_turned(self, found: newton.Solution) -> Flag:
         """Whether a tail that can turn carries the target, and only its horizon stops it."""
         pressed = jnp.any(self.pressed(found, newton.SLIGHT) & self.problem.can_turn)
         error = jnp.sum(self.problem.target.held * self.spread.error)
@@ -92,17 +92,17 @@ class _Task(NamedTuple):
         return self.scalar & pressed & is_vast
 
 
-def _cancelling(costs: Array, above: Array) -> Array:
+def _cancelling(costs: PerTail, above: Scalar) -> Scalar:
     """The least cost, above a given one, of two tails on their edges at once."""
     pairs = costs[:, None] + costs[None]
     return jnp.min(pairs, where=~np.eye(len(costs), dtype=bool) & (pairs > above), initial=jnp.inf)
 
 
-def _best_known(task: _Task, state: _Progress) -> Array:
+def _best_known(task: _Task, state: _Progress) -> Point:
     return jnp.where(task.is_limit & jnp.isfinite(state.score), state.best.point, task.destination)
 
 
-def _plan(task: _Task, state: _Progress) -> tuple[Array, newton.Walk]:
+def _plan(task: _Task, state: _Progress) -> tuple[Point, newton.Walk]:
     """The start of the next walk, and the walk."""
     problem, region, held = task.problem, task.region, task.problem.held
     corner = jax.tree.map(lambda column: column[state.corner], task.corners)
@@ -157,7 +157,7 @@ def _plan(task: _Task, state: _Progress) -> tuple[Array, newton.Walk]:
     )
 
 
-def _by_phase(phase: Array, to_corner: Array, to_best: Array, to_goal: Array) -> Array:
+def _by_phase(phase: Scalar, to_corner: Any, to_best: Any, to_goal: Any) -> Any:
     return jnp.where(phase == _TO_CORNER, to_corner, jnp.where(phase == _TO_BEST, to_best, to_goal))
 
 
@@ -226,12 +226,12 @@ def _within_horizons(problem: Problem, region: newton.Region) -> newton.Region:
 
 def search(
     problem: Problem,
-    goal: Array,
-    rise: Array,
+    goal: Theta,
+    rise: Scalar,
     *,
-    thorough: Array,
-    maxiter: Array,
-    active: Array = True,
+    thorough: Flag,
+    maxiter: Scalar,
+    active: Flag = True,
 ) -> Found:
     """Walk the target toward `goal`, in its coordinates, until the objective has risen by `rise`.
 
@@ -294,7 +294,7 @@ def search(
         state = state._replace(wanted=jnp.where(state.corner == 0, wanted, state.wanted))
         return _next(task, _record(task, state, found), found)
 
-    def unfinished(state: _Progress) -> Array:
+    def unfinished(state: _Progress) -> Flag:
         more = (state.corner == 0) | (thorough & (state.corner < len(state.wanted)))
         return active & ~settled & more
 
@@ -333,7 +333,7 @@ def search(
     )
 
 
-def _outside_span(problem: Problem, goal: Array) -> Any:
+def _outside_span(problem: Problem, goal: Theta) -> Any:
     """Whether the goal is known to be out of reach. That is known only of θ's own components."""
     if not isinstance(problem.target, Components):
         return False

@@ -20,14 +20,14 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
-from elkit._arrays import Array
 from elkit._model import likelihood
 from elkit._model.likelihood import Distribution, Support
+from elkit._model.shapes import Flag, Matrix, PerEquation, Point, PointMask, Scalar, Theta, Vector
 from elkit._solver import boxes
 from elkit._solver.problem import Problem
 from elkit._tails.coordinates import Box
 
-Solver = Callable[[Callable[[Array], Array]], Any]  # from an objective to a jaxopt solver
+Solver = Callable[[Callable[[Vector], Scalar]], Any]  # from an objective to a jaxopt solver
 DEFAULT: Solver = jaxopt.LBFGS
 
 # Residuals are in standard errors, so the statistic is good to about the square of one.
@@ -43,7 +43,7 @@ class Unknowns(NamedTuple):
     While (2.4) is left out it holds the tails' own params, which may lie on an edge.
     """
 
-    place: Array
+    place: Point
     log_mass: list[Support]  # of each part
 
 
@@ -51,35 +51,35 @@ class Task(NamedTuple):
     """What to solve. It is all data, so that one kernel serves every task."""
 
     box: Box  # of the place. Equal ends hold a coordinate
-    constrained: Array  # whether (2.4) is imposed
+    constrained: Flag  # whether (2.4) is imposed
     mobility: Unknowns  # factors on the lengths of steps, which steer a start
-    rough: Array  # whether to stop as soon as the constraints roughly hold
+    rough: Flag  # whether to stop as soon as the constraints roughly hold
 
 
 class Share(NamedTuple):
     """One sample's share of an answer."""
 
     distribution: Distribution
-    theta: Array
-    lambda1: Array
-    lambda2: Array
+    theta: Theta
+    lambda1: Scalar
+    lambda2: PerEquation
 
 
 class Maximum(NamedTuple):
     unknowns: Unknowns
     parts: list[Share]
-    value: Array  # of the Lagrangian
-    residual: Array  # the length of its gradient, in the unknowns and the multipliers
-    converged: Array
-    at_horizon: Array  # whether a tail is as near its edge as it can be put
+    value: Scalar  # of the Lagrangian
+    residual: Scalar  # the length of its gradient, in the unknowns and the multipliers
+    converged: Flag
+    at_horizon: Flag  # whether a tail is as near its edge as it can be put
 
 
 class Landmarks(NamedTuple):
     """The places from which solves start, and the boxes that they keep to."""
 
-    home: Array
+    home: Point
     box: Box
-    initial: Array  # these three are in the tails' own params
+    initial: Point  # these three are in the tails' own params
     bounds: Box
     edges: Box
 
@@ -106,7 +106,7 @@ def name(solver: Solver) -> str:
     return type(solver(jnp.sum)).__name__
 
 
-def _logarithmic(problem: Problem) -> Array:
+def _logarithmic(problem: Problem) -> PointMask:
     flags = [t.coordinates.is_reciprocal & (jnp.arange(len(t.params)) == 0) for t in problem.tails]
     return jnp.concatenate([*flags, jnp.zeros_like(problem.target.held)])
 
@@ -115,7 +115,7 @@ def landmarks(problem: Problem) -> Landmarks:
     logarithmic, home = _logarithmic(problem), problem.home()
     region, theta = problem.region(problem.spread()), home[problem.positions :]
 
-    def place(point: Array) -> Array:
+    def place(point: Point) -> Point:
         return jnp.where(logarithmic, jnp.log(point), point)
 
     def joined(each: list[Box]) -> Box:
@@ -132,21 +132,21 @@ def landmarks(problem: Problem) -> Landmarks:
     )
 
 
-def _unpack(problem: Problem, place: Array, constrained: Array) -> tuple[Array, list[Any]]:
+def _unpack(problem: Problem, place: Point, constrained: Flag) -> tuple[Point, list[Any]]:
     """The point at which (2.4) is evaluated, and each part's params."""
     logarithmic = _logarithmic(problem) & constrained
     point = jnp.where(logarithmic, jnp.exp(jnp.where(logarithmic, place, 0.0)), place)
     point, firsts = jnp.where(constrained, point, problem.home()), iter(problem.firsts)
 
-    def chosen(params: Array) -> Array:
+    def chosen(params: Vector) -> Vector:
         return jnp.where(constrained, params, place[next(firsts) :][: len(params)])
 
     return point, [tuple(map(chosen, params)) for params, _ in problem.unpack(point)]
 
 
 def _evaluate(
-    problem: Problem, unknowns: Unknowns, multipliers: Array, constrained: Array
-) -> tuple[Array, Array, list[Share]]:
+    problem: Problem, unknowns: Unknowns, multipliers: Vector, constrained: Flag
+) -> tuple[Scalar, Vector, list[Share]]:
     """The Lagrangian, its constraints, and the parts. Each has (2.3) and then (2.4)."""
     point, params = _unpack(problem, unknowns.place, constrained)
     ends = list(accumulate(1 + count for count in problem.equation_counts()))
@@ -168,7 +168,7 @@ def _evaluate(
     return value, jnp.concatenate(constraints), parts
 
 
-def _standard_errors(problem: Problem, place: Array, constrained: Array) -> Unknowns:
+def _standard_errors(problem: Problem, place: Point, constrained: Flag) -> Unknowns:
     """Steps along which the likelihood bends about equally. Rows of weight zero do not move."""
     scales = []
     for first, tail in zip(problem.firsts, problem.tails, strict=True):
@@ -191,28 +191,28 @@ def _standard_errors(problem: Problem, place: Array, constrained: Array) -> Unkn
 class _Survey(NamedTuple):
     """The Lagrangian's first derivatives at one point, in the units of the next round."""
 
-    value: Array
-    multipliers: Array  # refitted, by least squares
-    force: Array  # their size: about the root of the statistic
-    whitener: Array  # makes the constraints' gradients orthonormal
-    violation: Array  # the whitened constraints
-    residual: Array
+    value: Scalar
+    multipliers: Vector  # refitted, by least squares
+    force: Scalar  # their size: about the root of the statistic
+    whitener: Matrix  # makes the constraints' gradients orthonormal
+    violation: Vector  # the whitened constraints
+    residual: Scalar
     scale: Unknowns
-    release: Array  # a move of the place that frees it from a bound that no longer holds it
+    release: Point  # a move of the place that frees it from a bound that no longer holds it
 
 
-def _survey(problem: Problem, task: Task, unknowns: Unknowns, multipliers: Array) -> _Survey:
+def _survey(problem: Problem, task: Task, unknowns: Unknowns, multipliers: Vector) -> _Survey:
     place, size = unknowns.place, len(unknowns.place)
     scale = _standard_errors(problem, place, task.constrained)
     scale = jax.tree.map(jnp.multiply, scale, task.mobility)
     below, above = place - task.box.lower, task.box.upper - place
     (flat, unravel), lengths = ravel_pytree(unknowns), ravel_pytree(scale)[0]
 
-    def both(at: Array) -> tuple[Array, Array]:
+    def both(at: Vector) -> tuple[Vector, Vector]:
         value, constraints, _ = _evaluate(problem, unravel(at), multipliers, task.constrained)
         return (jnp.append(value, constraints),) * 2
 
-    def within(distance: Array) -> Array:
+    def within(distance: Point) -> Vector:
         return jnp.ones_like(flat).at[:size].set(boxes.freedom(distance, scale.place))
 
     slopes, values = jax.jacrev(both, has_aux=True)(flat)
@@ -248,8 +248,8 @@ def _survey(problem: Problem, task: Task, unknowns: Unknowns, multipliers: Array
 
 
 def _round(
-    solver: Solver, problem: Problem, task: Task, unknowns: Unknowns, at: _Survey, caution: Array
-) -> tuple[Unknowns, Array]:
+    solver: Solver, problem: Problem, task: Task, unknowns: Unknowns, at: _Survey, caution: Scalar
+) -> tuple[Unknowns, Flag]:
     """One run of the minimiser, and whether it did any good."""
     size, (masses, unravel) = len(unknowns.place), ravel_pytree(unknowns.log_mass)
     place = boxes.around(unknowns.place + at.release, task.box, at.scale.place)
@@ -261,11 +261,11 @@ def _round(
     # In units of the residual, the solver's own tolerance asks for a relative gain.
     unit = jnp.clip(at.residual, _LEAST_UNIT, 1.0)
 
-    def moved(step: Array) -> Unknowns:
+    def moved(step: Vector) -> Unknowns:
         return Unknowns(place(unit * step[:size]), unravel(masses + lengths * unit * step[size:]))
 
     @jax.jit  # a line search calls it in many places, and it is traced once
-    def objective(step: Array) -> Array:
+    def objective(step: Vector) -> Scalar:
         value, constraints, _ = _evaluate(problem, moved(step), at.multipliers, task.constrained)
         miss = at.whitener @ constraints - remaining
         penalty = _PENALTY * (1 + at.force) * jnp.sum(miss**2)
@@ -281,13 +281,13 @@ def _round(
 
 
 class _State(NamedTuple):
-    rounds: Array
+    rounds: Scalar
     unknowns: Unknowns
-    multipliers: Array
-    caution: Array  # grows after a round that fails
-    idle: Array  # rounds since the residual last halved
-    best: tuple[Array, Array, Unknowns, Array]  # residual, value, unknowns and multipliers
-    done: Array
+    multipliers: Vector
+    caution: Scalar  # grows after a round that fails
+    idle: Scalar  # rounds since the residual last halved
+    best: tuple[Scalar, Scalar, Unknowns, Vector]  # residual, value, unknowns and multipliers
+    done: Flag
 
 
 def solve(solver: Solver, problem: Problem, task: Task, start: Unknowns) -> Maximum:

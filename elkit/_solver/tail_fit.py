@@ -4,10 +4,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Float
 
 from elkit._arrays import Array, with_first
 from elkit._model.likelihood import tail_log_likelihood
 from elkit._model.sample import Tail
+from elkit._model.shapes import Flag, Matrix, Params, Scalar
 from elkit._solver import algebra, implicit, newton
 from elkit._tails import user
 from elkit._tails.coordinates import Box, Coordinates
@@ -18,24 +20,24 @@ ORIGIN_LOSS, _FARTHEST_ORIGIN = 0.02, 1e6
 class TailFit(NamedTuple):
     """One tail at its best."""
 
-    free: Array  # the best params, whether or not the expectation exists there
-    params: Array  # the best params under (2.2): on the edge if `free` lies beyond it
-    log_likelihood: Array  # at `params`
-    covariance: Array  # of the params, in the normal approximation
-    exists: Array  # whether the expectation exists at `free`
-    edge_params: Array  # the best params on the edge
-    edge_loss: Array  # the log-likelihood lost there; infinite if there is no edge
+    free: Params  # the best params, whether or not the expectation exists there
+    params: Params  # the best params under (2.2): on the edge if `free` lies beyond it
+    log_likelihood: Scalar  # at `params`
+    covariance: Float[Array, "params params"]  # of the params, in the normal approximation
+    exists: Flag  # whether the expectation exists at `free`
+    edge_params: Params  # the best params on the edge
+    edge_loss: Scalar  # the log-likelihood lost there; infinite if there is no edge
     coordinates: Coordinates
-    origin: Array  # the position at which solves start: the fit, drawn back if it is near the edge
-    converged: Array
-    flaw: Array  # how a user's model breaks its contract, if it does
+    origin: Params  # the position at which solves start: the fit, drawn back if it is near the edge
+    converged: Flag
+    flaw: Scalar  # how a user's model breaks its contract, if it does
 
 
-def maximise(tail: Tail, start: Array, box: Box, active: Array = True) -> newton.Solution:
+def maximise(tail: Tail, start: Params, box: Box, active: Flag = True) -> newton.Solution:
     """The params in a box that minimise a tail's negative log-likelihood."""
     tail, start, box = jax.lax.stop_gradient((tail, start, box))
 
-    def objective(params: Array, scale: Array) -> newton.Local:
+    def objective(params: Params, scale: Params) -> newton.Local:
         value, gradient, hessian, _ = algebra.expand(
             lambda step: (-tail_log_likelihood(tail, params + scale * step), ()), len(params)
         )
@@ -51,8 +53,8 @@ def maximise(tail: Tail, start: Array, box: Box, active: Array = True) -> newton
     )
 
 
-def _with_derivatives(params: Array, box: Box, tail: Tail) -> Array:
-    def conditions(at: Array, data: tuple[Tail, Array, Box]) -> Array:
+def _with_derivatives(params: Params, box: Box, tail: Tail) -> Params:
+    def conditions(at: Params, data: tuple[Tail, Params, Box]) -> Params:
         tail, found, box = data
         score = jax.grad(tail_log_likelihood, 1)(tail, at)
         return jnp.where((box.lower < found) & (found < box.upper), score, at - found)
@@ -60,7 +62,7 @@ def _with_derivatives(params: Array, box: Box, tail: Tail) -> Array:
     return implicit.attach(conditions, params, (tail, *jax.lax.stop_gradient((params, box))))
 
 
-def fit_tail(tail: Tail, growth: Array) -> TailFit:
+def fit_tail(tail: Tail, growth: Scalar) -> TailFit:
     """Fit a tail on which a function that grows as x^growth must have an expectation."""
     frozen, growth = jax.lax.stop_gradient((tail, jnp.asarray(growth, float)))
     model, threshold = tail.model, frozen.threshold
@@ -109,12 +111,12 @@ def fit_tail(tail: Tail, growth: Array) -> TailFit:
     )
 
 
-def _covariance(information: Array, bounds: Box) -> Array:
+def _covariance(information: Matrix, bounds: Box) -> Float[Array, "params params"]:
     """The inverse of the information. It may be singular on a bound, so pivots have a floor."""
     size, movable = len(information), bounds.lower < bounds.upper
     both = jnp.outer(movable, movable)
 
-    def step(index: Array, matrix: Array) -> Array:
+    def step(index: Scalar, matrix: Matrix) -> Matrix:
         floor = jnp.maximum(1e-3 * jnp.abs(information[index, index]), 1e-30)
         pivot = jnp.maximum(jnp.abs(matrix[index, index]), floor)
         return algebra.eliminate(matrix, index, matrix[index] / pivot)
@@ -123,7 +125,7 @@ def _covariance(information: Array, bounds: Box) -> Array:
     return jnp.where(both, algebra.for_each(range(size), step, joined)[:, size:], 0.0)
 
 
-def _origin(tail: Tail, params: Array, coordinates: Coordinates) -> Array:
+def _origin(tail: Tail, params: Params, coordinates: Coordinates) -> Params:
     """The fit's position, or one further from the edge that costs next to nothing."""
     inward = coordinates.inward()
     _, (slope,), ((bend,),), _ = algebra.expand(

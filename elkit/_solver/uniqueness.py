@@ -9,13 +9,13 @@ A tail that the optimum makes lighter adds no maximum: its cost only steepens.
 
 import jax.numpy as jnp
 
-from elkit._arrays import Array
+from elkit._model.shapes import Flag, Point, Scalar
 from elkit._solver.problem import Problem, Spread
 
 _MILD, _DOMINANT = 0.45, 0.5
 
 
-def is_assured(problem: Problem, spread: Spread, point: Array, spent: Array) -> Array:
+def is_assured(problem: Problem, spread: Spread, point: Point, spent: Scalar) -> Flag:
     """`point` is a local optimum for a scalar target, where half the statistic is `spent`."""
     simple = all(part.equations.is_linear_in_tails for part in problem.parts)
     if not simple or not problem.tails:
