@@ -1,7 +1,7 @@
 """The shapes of arrays in the model and the solver. They are for the reader: nothing checks them.
 
-A shape describes one sample. The eager code stacks a batch axis in front, and a Python number may
-stand for a scalar. The axes have these names, and no others:
+A shape describes one sample. The eager code stacks a batch axis in front, as does all code that
+summarises data. A Python number may stand for a scalar. The axes have these names, and no others:
 
     theta       the components of θ, or of the target's coordinates, which are as many
     equations   the components of g, and of λ

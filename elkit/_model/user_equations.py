@@ -42,7 +42,7 @@ class UserEquations(Equations):
         return self.initial
 
     def quadrature_error(self, tail: Tail, params: Params, theta: Theta) -> Scalar:
-        def error(covariates: Any) -> Scalar:
+        def error(covariates: Any) -> PerEquation:
             return quadrature.relative_error(tail, params, *self.integrand(tail, theta, covariates))
 
         return jnp.max(error(None) if tail.covariates is None else jax.vmap(error)(tail.covariates))
