@@ -14,7 +14,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Bool
 
+from elkit._arrays import Array
 from elkit._model.shapes import Flag, Mask, PerTail, PointMask, Scalar, TailMask
 from elkit._solver.problem import Problem
 
@@ -23,6 +25,8 @@ _ALL, _HALF = 1.0, 0.55
 
 
 class Corner(NamedTuple):
+    """One start. Where it is called `every`, each field has a first axis over all of them."""
+
     walker: PointMask  # the coordinate that walks there from the estimate, if any
     way: Scalar  # +1 or -1
     share: Scalar  # of the cut, which it spends on the way
@@ -48,6 +52,10 @@ def corners(problem: Problem, size: int) -> Corner:
     return jax.tree.map(lambda *column: jnp.asarray(np.array(column)), *rows)
 
 
+def _walking_tails(problem: Problem, every: Corner) -> Bool[Array, "i tails"]:
+    return every.walker[:, np.array(problem.firsts, int)]
+
+
 def worth_trying(problem: Problem, every: Corner, pulls: PerTail, behind: TailMask) -> Mask:
     """Which corners may help. `pulls` is +1 for a tail whose edge lies toward the goal, -1 away.
 
@@ -56,7 +64,7 @@ def worth_trying(problem: Problem, every: Corner, pulls: PerTail, behind: TailMa
     """
     if not all(part.equations.is_linear_in_tails for part in problem.parts):
         return jnp.ones(len(every.way), bool)
-    walks = every.walker[:, np.array(problem.firsts, int)]
+    walks = _walking_tails(problem, every)
     futile = jnp.any(walks & behind[None], axis=1) & (every.way > 0)
     return (jnp.sum(walks * pulls[None], axis=1) * every.way >= 0) & ~futile
 
@@ -65,5 +73,4 @@ def turns_worth_trying(problem: Problem, every: Corner, pulls: PerTail, budget: 
     """The turns of the tails whose edges are within the budget, but do not lie toward the goal."""
     edge_costs = problem.joined(lambda fit: fit.edge_costs)
     open_to_it = jnp.isfinite(edge_costs) & (edge_costs <= budget) & (pulls <= 0)
-    walks = every.walker[:, np.array(problem.firsts, int)]
-    return every.is_turn & jnp.any(walks & open_to_it[None], axis=1)
+    return every.is_turn & jnp.any(_walking_tails(problem, every) & open_to_it[None], axis=1)

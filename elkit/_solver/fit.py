@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from elkit._arrays import with_first
-from elkit._model.equations import Equations, empirical_mean, mean_importance
+from elkit._model.equations import Equations, mean_importance, mean_of_g
 from elkit._model.sample import Sample, Tail
 from elkit._model.shapes import AllParams, Ends, Flag, Matrix, Params, PerEquation, Scalar, Theta
 from elkit._model.targets import Components
@@ -89,12 +89,9 @@ def fit(equations: Equations, sample: Sample) -> SampleFit:
         return _with_side_information(Part(equations, sample, found), local.mean * local.size)
     if equations.starts_at_root:
         return found._replace(estimate=equations.start(sample, best))
-    return found._replace(estimate=implicit.attach(_mean_of_g, estimate, (equations, sample, best)))
-
-
-def _mean_of_g(theta: Theta, data: tuple[Equations, Sample, AllParams]) -> PerEquation:
-    equations, sample, params = data
-    return empirical_mean(sample, equations.deviations(sample, params, theta))
+    given = {"equations": equations, "sample": sample, "params": best}
+    root = implicit.attach(lambda theta, of: mean_of_g(theta=theta, **of), estimate, given)
+    return found._replace(estimate=root)
 
 
 def _near_edge(tail: TailFit, first: Scalar) -> Params:

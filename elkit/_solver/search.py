@@ -219,6 +219,7 @@ def _next(task: _Task, state: _Progress, found: newton.Solution) -> _Progress:
 
 
 def _within_horizons(problem: Problem, region: newton.Region) -> newton.Region:
+    """Only a search stops at the nearer horizons of collinear tails. The stock route goes on."""
     own = np.arange(len(region.upper))[:, None] == np.array(problem.firsts, int)[None]
     horizons = jnp.sum(jnp.where(own, problem.horizons[None], 0.0), axis=1)
     return region._replace(upper=jnp.where(region.horizon, horizons, region.upper))
