@@ -59,7 +59,7 @@ def ask(
     thorough: Flag,
     maxiter: Scalar,
 ) -> Answer:
-    """The answers for the rows of `goals`, of which only the `wanted` are sought.
+    """The answers, stacked, for the rows of `goals`, of which only the `wanted` are sought.
 
     A finite cut asks for limits, and an infinite one for statistics. One kernel serves both.
     """

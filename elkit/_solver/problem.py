@@ -21,7 +21,6 @@ from elkit._model.sample import Sample
 from elkit._model.shapes import (
     AllParams,
     Ends,
-    Floats,
     Matrix,
     PerEquation,
     PerTail,
@@ -150,7 +149,7 @@ class Problem(NamedTuple):
     def base(self) -> Scalar:
         return sum(part.fit.base for part in self.parts)
 
-    def joined(self, field: Any) -> Floats:
+    def joined(self, field: Any) -> PerTail | TailMask | Theta:
         """`field(fit)` of every part, end to end."""
         return jnp.concatenate([field(part.fit) for part in self.parts])
 
