@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elkit._arrays import Array
+from elkit._arrays import Array, namespace
 
 
 class ConfidenceInterval(NamedTuple):
@@ -28,8 +28,20 @@ class ConfidenceSet(NamedTuple):
 
     @property
     def is_interval(self) -> Array:
-        whole = np.isnan(self.gap_low)
-        return whole if whole.ndim else bool(whole)
+        whole = namespace(self.gap_low).isnan(self.gap_low)
+        return bool(whole) if isinstance(whole, np.bool_) else whole
+
+
+class Caution(NamedTuple):
+    """A reason to doubt a result.
+
+    Attributes:
+        kind: A short name that a program can test, such as "misfit". The manual lists them.
+        message: The cause and the cure, in words.
+    """
+
+    kind: str
+    message: str
 
 
 class LikelihoodRatioTest(NamedTuple):

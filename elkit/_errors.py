@@ -6,4 +6,8 @@ class ConvergenceError(RuntimeError):
 
 
 class ElkitWarning(UserWarning):
-    """A result is infinite or undefined, or some samples of a batch have none."""
+    """A result is infinite, undefined or in doubt, or some samples of a batch have none."""
+
+
+class RejectedAssumption(ElkitWarning):
+    """The data speak against something that the likelihood assumes. See `Result.cautions`."""

@@ -14,7 +14,7 @@ import numpy as np
 import pytest
 
 import elkit
-from elkit._results import stock_route
+from elkit._profiles import stock_route
 from elkit._solver import jaxopt
 from elkit._tails import user
 

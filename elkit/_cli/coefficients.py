@@ -10,6 +10,7 @@ from elkit._cli import columns, inputs, notes, options, output, records
 from elkit._data import factors
 from elkit._data.factors import MOST_CATEGORIES
 from elkit._files.request import Loaded, quote
+from elkit._results.result import description_of
 
 _LIMITS = ("estimate", "low", "high")
 
@@ -35,12 +36,12 @@ def run(args: argparse.Namespace) -> None:
     values, further = columns.arguments(sample, args)
     model = further | options.model_arguments(args)
     result = elkit.regression(values, design, link=args.link, **model)
-    record = records.describe(result, sample, args)
+    record, described = records.describe(result, sample, args), description_of(result)
     record["coefficients"] = [
         {
             "name": name,
             **{key: record[key][index] for key in _LIMITS},
-            "test": _test(result._component(index), name, args),
+            "test": _test(elkit.Result(described.at(index)), name, args),
         }
         for index, name in enumerate(design.columns)
     ]
@@ -60,7 +61,7 @@ def run(args: argparse.Namespace) -> None:
         f"Data: {sample.label}{columns.describe(args)}",
         f"Regression coefficients, with {records.interval_name(args)}s",
         output.format_table(["term", *_LIMITS, "p for 0"], rows, digits=6),
-        "\n".join(notes.paragraph(text, f"{name:<14}") for name, text in result._details()),
+        "\n".join(notes.paragraph(text, f"{name:<14}") for name, text in described.lines()),
         *map(notes.paragraph, record["notes"]),
         *notes.next_step(record["coefficients"], args),
         sep="\n\n",

@@ -14,6 +14,7 @@ HELP = {
     "per": "a denominator, such as sessions or exposure: gives the ratio of the two means",
     "censored": "1, true, yes or Y where the real value is known only to be at least that much",
 }
+OF_ANY_ESTIMATOR = ("weights", "censored")  # beside --counts
 MOST_WRITTEN_OUT = 10**7
 
 
@@ -34,8 +35,6 @@ def add_options(parser: argparse.ArgumentParser, *uses: str) -> None:
 
 def _check(args: argparse.Namespace) -> None:
     options.refuse(args, "censored", ["censored_at"], "each says which values are censored")
-    others = ["weights", "censored", "censored_at"]
-    options.refuse(args, "per", others, "a ratio of means takes neither weights nor censoring")
     for use in HELP:
         same = [o for o in HELP if o != use and getattr(args, o, None) == getattr(args, use, None)]
         options.refuse(args, use, same, "they name the same column")

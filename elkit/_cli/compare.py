@@ -25,7 +25,7 @@ def add_command(subparsers: options.Subparsers) -> None:
     )
     parser.add_argument("file", metavar="FILE", help=inputs.FILE_HELP)
     parser.add_argument("other", nargs="?", metavar="OTHER", help="the file of sample B")
-    inputs.add_reading_options(parser, "weights", "per", "censored")
+    inputs.add_reading_options(parser, *columns.OF_ANY_ESTIMATOR, "per")
     parser.add_argument(
         "--sheets",
         nargs=2,
@@ -60,8 +60,7 @@ def add_command(subparsers: options.Subparsers) -> None:
 
 def _check(args: argparse.Namespace) -> None:
     options.refuse(args, "control", ["groups"], "each says which groups to compare")
-    unequal = ["weights", "per", "censored", "censored_at"]
-    options.refuse(args, "shared_tail", unequal, "a shared tail takes only values and counts")
+    options.refuse(args, "shared_tail", ["per"], "a shared tail compares means, not their ratios")
     options.refuse(args, "sheets", ["sheet", "by"], "each says where the samples are")
     if args.by is not None:
         if args.other is not None:

@@ -10,9 +10,12 @@ import numpy as np
 import elkit
 from elkit._cli import columns, notes, options, output, records
 from elkit._cli.estimating import estimate
+from elkit._cli.output import SAID
 from elkit._cli.records import Record
 from elkit._files.request import Loaded, listing, quote
+from elkit._reports.notes import Note
 from elkit._reports.text import percent
+from elkit._results.result import description_of
 
 _LIMITS = ("estimate", "low", "high")
 Mean = tuple[elkit.Result, Record]
@@ -28,7 +31,7 @@ def print_pair(source: str, a: Loaded, b: Loaded, args: argparse.Namespace) -> N
     record["ahead"] = _ahead(record, record["test"]["pvalue"], args)
     if args.json:
         # The keys that every command has describe the difference.
-        limits = {key: record["difference"][key] for key in _LIMITS}
+        limits = {key: record["difference"][key] for key in (*_LIMITS, "cautions")}
         output.print_json(limits | record | _settings(args))
     else:
         names = {"a": "A", "b": "B"}
@@ -106,8 +109,9 @@ def _separate(first: Mean, second: Mean, args: argparse.Namespace) -> Record:
 
 
 def _shared(a: Loaded, b: Loaded, args: argparse.Namespace) -> Record:
-    counts = None if args.counts is None else (a.beside[args.counts], b.beside[args.counts])
-    found = elkit.compare(a.values, b.values, counts=counts, **options.model_arguments(args))
+    (x, of_a), (y, of_b) = columns.arguments(a, args), columns.arguments(b, args)
+    pairs = {name: (of_a[name], of_b[name]) for name in of_a}
+    found = elkit.compare(x, y, **pairs, **options.model_arguments(args))
 
     def arm(sample: Loaded, mean: elkit.Result) -> Record:
         limits = zip(_LIMITS, (mean.estimate, *mean.confidence_interval(args.level)), strict=True)
@@ -126,7 +130,7 @@ def _shared(a: Loaded, b: Loaded, args: argparse.Namespace) -> Record:
         "difference": _contrast(found.difference, args),
         "ratio": _contrast(found.ratio, args, is_ratio=True),
         "test": test,
-        "tails": dict(found.difference._details()),
+        "tails": dict(description_of(found.difference).lines()),
     }
 
 
@@ -137,13 +141,16 @@ def _contrast(result: elkit.Result, args: argparse.Namespace, *, is_ratio: bool 
         gap = None if found.is_interval else [found.gap_low, found.gap_high]
     else:
         found, gap = result.confidence_interval(args.level, alternative=args.alternative), None
-    return {
-        "estimate": result.estimate,
-        "low": found.low,
-        "high": found.high,
-        "status": result.status,
-        "notes": records.cautions(result, found, args),
-    } | ({"gap": gap} if is_ratio else {})
+    return (
+        {
+            "estimate": result.estimate,
+            "low": found.low,
+            "high": found.high,
+            "status": result.status,
+        }
+        | records.noted(result, found, args)
+        | ({"gap": gap} if is_ratio else {})
+    )
 
 
 def _ahead(record: Record, pvalue: float, args: argparse.Namespace) -> str | None:
@@ -158,11 +165,11 @@ def _ahead(record: Record, pvalue: float, args: argparse.Namespace) -> str | Non
     return "a" if lead > 0 else "b" if lead < 0 else None
 
 
-def _notes(record: Record) -> dict[str, list[str]]:
-    found = {key.upper(): record[key].get("notes", []) for key in "ab"}
+def _notes(record: Record) -> dict[str, list[Note]]:
+    found = {key.upper(): record[key].get(SAID, []) for key in "ab"}
     said = (*found["A"], *found["B"])  # A contrast repeats the notes on its samples.
     for key in ("difference", "ratio"):
-        found[key.capitalize()] = [note for note in record[key]["notes"] if not note.endswith(said)]
+        found[key.capitalize()] = [n for n in record[key][SAID] if n._replace(about="") not in said]
     return found
 
 
@@ -225,9 +232,9 @@ def _arm_blocks(found: list[Record], control: str, args: argparse.Namespace) -> 
         limits = [record[name][key] for name in ("difference", "ratio") for key in _LIMITS]
         pvalues = [output.format_pvalue(record["test"][key]) for key in ("pvalue", "holm_pvalue")]
         rows.append([record["treatment"], record["a"]["n"], *limits, *pvalues])
-        whose = {"A": "In the treatment: ", "B": "In the control: "}
-        texts = (whose.get(key, "") + text for key, own in _notes(record).items() for text in own)
-        said[subject] = list(dict.fromkeys(texts))
+        whose = {"A": "In the treatment", "B": "In the control"}
+        each = ((whose.get(key), note) for key, own in _notes(record).items() for note in own)
+        said[subject] = list(dict.fromkeys(n._replace(about=who or n.about) for who, n in each))
     size = next(record["b"]["n"] for record in found if "b" in record)
     tails = "one tail for each pair" if args.shared_tail else "each arm's own tails"
     heading = (

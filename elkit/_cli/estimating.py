@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 import elkit
+from elkit._results.result import description_of
 
 
 def estimate(values: Any, args: argparse.Namespace, p: Any = None, **model: Any) -> Any:
@@ -39,6 +40,6 @@ def _payment(attachment: float, limit: float | None, loss: Any) -> Any:
 
 def title(result: Any, args: argparse.Namespace) -> str:
     if args.command != "layer":
-        return result._title
+        return description_of(result).title
     size = "unlimited layer" if args.limit is None else f"layer of {args.limit:.15g}"
     return f"mean payment of the {size} above {args.attachment:.15g}"

@@ -10,8 +10,9 @@ from elkit._cli.estimating import estimate, title
 from elkit._cli.records import Record
 from elkit._data import validation
 from elkit._files.request import Loaded, quote
-from elkit._reports.reach import averaged_in_batch
+from elkit._reports.of_ranked import averaged_in_batch
 from elkit._reports.text import percent
+from elkit._results.result import description_of
 
 Page = tuple[Loaded, elkit.Result]
 _PARAMETERS = ("order", "absolute", "attachment", "limit", "side")
@@ -77,8 +78,8 @@ def _run_table(args: argparse.Namespace) -> list[Page]:
         listed = {"results": found} if args.by is None else {"by": args.by, "groups": found}
         output.print_json(_settings(label, args) | listed)
     else:
-        name = title(next(iter(pages.values()))[1], args)
-        name = name.partition("% ")[2] if len(args.p) > 1 else name
+        _, first = next(iter(pages.values()))
+        name = description_of(first).measure if len(args.p) > 1 else title(first, args)
         by = "" if args.by is None else f" by {quote(args.by)}"
         heading = f"The {name}{by}, with {records.interval_name(args)}s"
         if args.command == "shortfall":

@@ -19,8 +19,8 @@ from typing import Any, NoReturn
 import elkit
 from elkit._cli.options import UsageError
 from elkit._cli.output import tell
-from elkit._cli.wording import FLAGS_IN_USE
-from elkit._errors import ConvergenceError, ElkitWarning
+from elkit._errors import ConvergenceError, ElkitWarning, RejectedAssumption
+from elkit._wording import FLAGS_IN_USE
 
 # Modules of elkit._cli, in the order of the help. Each has `add_command(subparsers)`.
 COMMANDS: list[str] = [
@@ -147,6 +147,7 @@ def _run(argv: Sequence[str] | None, owns_process: bool) -> int:
         check(args)
     with warnings.catch_warnings(), contextlib.ExitStack() as stack:
         warnings.simplefilter("always", ElkitWarning)
+        warnings.simplefilter("ignore", RejectedAssumption)  # the answer itself has the cautions
         warnings.showwarning = lambda message, *_, **__: tell("warning", message)
         if owns_process:
             from elkit._cli import compiling

@@ -3,29 +3,27 @@
 import argparse
 import contextlib
 import math
-import re
 import textwrap
 import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 from elkit._cli.output import format_table
-from elkit._cli.wording import with_flags
 from elkit._errors import ElkitWarning
 from elkit._files.request import listing
+from elkit._reports.notes import Note
 from elkit._reports.text import WIDTH
 from elkit._text import for_terminal
 
-_FIGURE = re.compile(r"(-?\d+(?:[.,]\d+)*(?:e[-+]?\d+)?)")
-# Said of nearly every sample, and so no caution.
-_ROUTINE = re.compile(r"(In the \w+: )?The (\w+ tail index is|fitted index of the) ")
+_ROUTINE = "index"  # the kind of note that nearly every sample has
+_PUNCTUATION = "(),.:;"
 _NAMED = 5  # subjects in one warning
 
 
 def paragraph(text: str, label: str = "") -> str:
     """Wrapped text, in which no flag is split."""
     return textwrap.fill(
-        for_terminal(with_flags(text)),
+        for_terminal(text),
         WIDTH,
         initial_indent=label,
         subsequent_indent=" " * len(label),
@@ -33,30 +31,30 @@ def paragraph(text: str, label: str = "") -> str:
     )
 
 
-def paragraphs(notes: dict[str, list[str]]) -> list[str]:
+def paragraphs(notes: dict[str, list[Note]]) -> list[str]:
     """Each subject's notes, with one paragraph for a note that several of them share."""
     subjects: dict[str, list[str]] = {}
-    for subject, texts in notes.items():
-        for text in texts:
-            subjects.setdefault(text, []).append(subject)
+    for subject, own in notes.items():
+        for note in own:
+            subjects.setdefault(note.text, []).append(subject)
     return [paragraph(_capital(f"{', '.join(names)}: {text}")) for text, names in subjects.items()]
 
 
 def under_table(
     header: list[str],
     rows: list[list[Any]],
-    notes: dict[str, list[str]],
+    notes: dict[str, list[Note]],
     *,
     in_full: bool,
     digits: int = 7,
 ) -> list[str]:
     """A table, and the notes on each of its rows: as short footnotes, or else in full."""
     if not in_full:
-        notes = {key: [t for t in texts if not _ROUTINE.match(t)] for key, texts in notes.items()}
+        notes = {key: [n for n in own if n.kind != _ROUTINE] for key, own in notes.items()}
     if in_full or not any(notes.values()):
         return [format_table(header, rows, digits=digits), *paragraphs(notes)]
     kinds = _by_kind(
-        (subject, first_sentence(text)) for subject, texts in notes.items() for text in texts
+        (subject, first_sentence(note.text)) for subject, own in notes.items() for note in own
     )
     marks: dict[str, list[str]] = {subject: [] for subject in notes}
     footnotes = []
@@ -82,21 +80,25 @@ def next_step(found: Iterable[dict[str, Any]], args: argparse.Namespace) -> list
 
 
 def first_sentence(text: str) -> str:
-    return re.split(r"(?<=\.) (?=[A-Z])", text)[0]
+    sentence, stop, _ = text.partition(". ")
+    return sentence + stop.rstrip()
 
 
 def _by_kind(said: Iterable[tuple[str, str]]) -> list[dict[str, str]]:
     """Subjects and their texts, gathered where the texts differ only in their figures."""
-    kinds: dict[str, dict[str, str]] = {}
+    kinds: dict[tuple[str, ...], dict[str, str]] = {}
     for subject, text in said:
-        kinds.setdefault(_FIGURE.sub("", text), {}).setdefault(subject, text)
+        words = tuple("" if any(map(str.isdigit, word)) else word for word in text.split())
+        kinds.setdefault(words, {}).setdefault(subject, text)
     return list(kinds.values())
 
 
 def _in_common(texts: Iterable[str]) -> str:
-    pieces = zip(*map(_FIGURE.split, texts), strict=False)
-    text = "".join(piece[0] if len(set(piece)) == 1 else "..." for piece in pieces)
-    return text.replace("....", "...")
+    def shared(*words: str) -> str:
+        figure = words[0].strip(_PUNCTUATION)
+        return words[0] if len(set(words)) == 1 else words[0].replace(figure, "...")
+
+    return " ".join(map(shared, *(text.split() for text in texts))).replace("....", "...")
 
 
 def _capital(text: str) -> str:

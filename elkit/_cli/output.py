@@ -8,15 +8,15 @@ import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
-from elkit._cli.wording import with_flags
 from elkit._text import for_json, for_terminal
 
+SAID = "said"  # the key under which a record keeps its notes as data, for the text alone
 _NUMERAL = re.compile(r"(< )?[-+.\de]*")
 
 
 def tell(kind: str, message: object) -> None:
     """Write `elkit: KIND: MESSAGE` to stderr."""
-    text = "\n  ".join(for_terminal(line) for line in with_flags(str(message)).split("\n"))
+    text = "\n  ".join(for_terminal(line) for line in str(message).split("\n"))
     print(f"elkit: {kind}: {text}", file=sys.stderr)
 
 
@@ -35,7 +35,7 @@ def _strict(value: Any) -> Any:
     if hasattr(value, "_asdict"):
         value = value._asdict()
     if isinstance(value, Mapping):
-        return {str(key): _strict(item) for key, item in value.items()}
+        return {str(key): _strict(item) for key, item in value.items() if key != SAID}
     if isinstance(value, list | tuple):
         return [_strict(item) for item in value]
     return for_json(value) if isinstance(value, float) else value

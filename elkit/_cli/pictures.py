@@ -35,7 +35,8 @@ def _check_can_plot(args: argparse.Namespace) -> None:
     """Fail before the work is done, not after it."""
     if (path := args.plot) is None:
         return
-    options.refuse(args, "plot", ["weights", "per"], "the plots count every row alike")
+    if args.command != "sweep":
+        options.refuse(args, "plot", ["weights", "per"], "the plots count every row alike")
     if not path.parent.is_dir():
         raise ValueError(f"--plot {path}: there is no folder {path.parent}. Create it first.")
     if options.given(args, "by") and path.suffix.lower() != ".pdf":

@@ -3,7 +3,7 @@
 import argparse
 from functools import partial
 
-from elkit._cli import inputs, options, pictures
+from elkit._cli import columns, inputs, options, pictures
 
 PAGE, RETURN_LEVELS = "a page of plots", "the quantile against the return period"
 
@@ -23,7 +23,7 @@ def add_command(subparsers: options.Subparsers) -> None:
             "cut -f3 claims.tsv | elkit mean - --json",
         ],
     )
-    _add_shared_options(mean, "weights", "per", "censored", plot=PAGE, baselines=True)
+    _add_shared_options(mean, "per", plot=PAGE, baselines=True)
 
     moment = new(
         "moment",
@@ -41,7 +41,7 @@ def add_command(subparsers: options.Subparsers) -> None:
         help="the r of E X^r: any number above 0",
     )
     moment.add_argument("--absolute", action="store_true", help="take the moment of |X|")
-    _add_shared_options(moment, "weights", "censored", plot=PAGE, baselines=True)
+    _add_shared_options(moment, plot=PAGE, baselines=True)
 
     variance = new(
         "variance",
@@ -52,7 +52,7 @@ def add_command(subparsers: options.Subparsers) -> None:
             "elkit variance claims.csv --column loss --level 0.9 --json",
         ],
     )
-    _add_shared_options(variance, "censored", plot=PAGE, baselines=True)
+    _add_shared_options(variance, plot=PAGE, baselines=True)
 
     quantile = new(
         "quantile",
@@ -88,7 +88,7 @@ def add_command(subparsers: options.Subparsers) -> None:
             required=True,
             help="the share of values below the quantile, such as 0.99, or a list as in 0.9,0.99",
         )
-        _add_shared_options(parser, "censored", plot=RETURN_LEVELS)
+        _add_shared_options(parser, plot=RETURN_LEVELS)
 
     layer = new(
         "layer",
@@ -113,7 +113,7 @@ def add_command(subparsers: options.Subparsers) -> None:
         metavar="L",
         help="the most that it pays for one loss, so that it ends at A + L (default: no limit)",
     )
-    _add_shared_options(layer, "weights", "censored", plot=RETURN_LEVELS)
+    _add_shared_options(layer, plot=RETURN_LEVELS)
 
     index = new(
         "tail-index",
@@ -127,7 +127,7 @@ def add_command(subparsers: options.Subparsers) -> None:
     index.add_argument(
         "--side", choices=("right", "left"), default="right", help="which tail (default: right)"
     )
-    _add_shared_options(index, "censored", tails=("pareto", "generalized-pareto"))
+    _add_shared_options(index, tails=("pareto", "generalized-pareto"))
 
 
 def _add_shared_options(
@@ -138,7 +138,7 @@ def _add_shared_options(
     tails: tuple[str, ...] = options.TAILS,
 ) -> None:
     parser.set_defaults(p=None, plot=None, compare=False)
-    inputs.add_input_options(parser, *uses)
+    inputs.add_input_options(parser, *columns.OF_ANY_ESTIMATOR, *uses)
     parser.add_argument("--by", metavar="COLUMN", help="give an interval for each group")
     model = options.add_model_options(parser, tails=tails)
     options.add_alternative_option(parser, model, "a true value above --value")

@@ -7,9 +7,11 @@ import numpy as np
 
 import elkit
 from elkit._cli import notes
-from elkit._cli.wording import with_flags
+from elkit._cli.output import SAID
 from elkit._files.request import Loaded
 from elkit._reports import text
+from elkit._reports.notes import Note
+from elkit._results.result import contents, description_of
 
 Record = dict[str, Any]
 
@@ -27,16 +29,17 @@ def describe(result: elkit.Result, sample: Loaded, args: argparse.Namespace) -> 
         "status": result.status,
         "k_reason": result.k_reason,
         "m_reason": result.m_reason,
-        "notes": cautions(result, interval, args),
-    }
+    } | noted(result, interval, args)
 
 
-def cautions(result: elkit.Result, interval: Any, args: argparse.Namespace) -> list[str]:
+def noted(result: elkit.Result, interval: Any, args: argparse.Namespace) -> Record:
     """The result's notes. The open end of a one-sided interval needs no explaining."""
     if args.alternative != "two-sided":
         end = "high" if args.alternative == "greater" else "low"
         interval = interval._replace(**{end: np.full_like(interval.low, np.nan)})
-    return [with_flags(note) for note in result._notes(interval, args.level)]
+    said = description_of(result).notes(elkit.ConfidenceInterval(*interval[:2]), args.level)
+    cautions = [note.as_caution() for note in said if note.is_caution]
+    return {"notes": [note.text for note in said], "cautions": cautions, SAID: said}
 
 
 def describe_test(result: elkit.Result, value: float, args: argparse.Namespace) -> Record:
@@ -45,11 +48,13 @@ def describe_test(result: elkit.Result, value: float, args: argparse.Namespace) 
 
 
 def failure(error: Exception) -> Record:
-    return {"status": "error", "error": with_flags(str(error))}
+    return {"status": "error", "error": str(error)}
 
 
-def notes_of(record: Record) -> list[str]:
-    return [f"No result: {record['error']}"] if "error" in record else record["notes"]
+def notes_of(record: Record) -> list[Note]:
+    if "error" in record:
+        return [Note("error", f"No result: {record['error']}", is_caution=False)]
+    return record[SAID]
 
 
 def interval_name(args: argparse.Namespace) -> str:
@@ -60,11 +65,13 @@ def interval_name(args: argparse.Namespace) -> str:
 def summary(result: elkit.Result, title: str, args: argparse.Namespace) -> str:
     """What `print(result)` shows, with a one-sided bound if asked, and advice that names flags."""
     if args.alternative == "two-sided":
-        lines, said = result._contents(args.level)
+        lines, said = contents(result, args.level)
     else:
         interval = result.confidence_interval(args.level, alternative=args.alternative)
         bound = interval.low if args.alternative == "greater" else interval.high
         headline = {"Estimate": result.estimate, interval_name(args): bound}
         lines = [(name, text.number(value)) for name, value in headline.items()]
-        lines, said = lines + result._details(), cautions(result, interval, args)
-    return "\n\n".join([text.summary(title, lines, []), *map(notes.paragraph, said)])
+        lines, said = lines + description_of(result).lines(), noted(result, interval, args)[SAID]
+    return "\n\n".join(
+        [text.summary(title, lines, []), *(notes.paragraph(note.text) for note in said)]
+    )

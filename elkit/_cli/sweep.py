@@ -25,7 +25,7 @@ def add_command(subparsers: options.Subparsers) -> None:
             "elkit sweep returns.csv --k 30 --m 10,20,40 --order 2",
         ],
     )
-    inputs.add_input_options(parser, "censored")
+    inputs.add_input_options(parser, *columns.OF_ANY_ESTIMATOR)
     group = parser.add_argument_group("model")
     group.add_argument(
         "--k",

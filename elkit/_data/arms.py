@@ -2,12 +2,12 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from elkit._arrays import Array, namespace
+from elkit._arrays import Array, namespace, take
 from elkit._choice import Reason
 from elkit._choice.sizes import standard_size
 from elkit._data import passes, split, validation
@@ -18,7 +18,6 @@ from elkit._data.split import Cuts
 from elkit._data.table import Columns, Table, align
 from elkit._model.functionals import IDENTITY
 from elkit._model.sample import LEFT, RIGHT, Middle, Rows, Tail
-from elkit._arrays import take
 
 MARKS = np.array([[1.0], [0.0]])  # the covariate of the treatment, and of the control
 ARM_NAMES = ("treatment", "control")

@@ -33,7 +33,11 @@ def orthonormal(prepared: Prepared, labels: tuple[str, ...]) -> tuple[Prepared, 
     if not may_hold(found.usable):
         return prepared, np.eye(size)
     # Under a trace every sample has a row of the table to itself.
-    sound = np.isin(np.arange(len(table.values)), prepared.rows[found.usable]) if xp is np else found.usable
+    sound = (
+        np.isin(np.arange(len(table.values)), prepared.rows[found.usable])
+        if xp is np
+        else found.usable
+    )
     counts, given = table.counts * sound[:, None], frozen(table.covariates, xp)
     rows = xp.where(sound[:, None, None], given, 0.0) * xp.sqrt(counts / counts.sum())[..., None]
     upper = xp.linalg.qr(rows.reshape(-1, size), mode="r")

@@ -18,13 +18,17 @@ MISSING = "nan"
 _PACKAGE = str(Path(__file__).parents[1])
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = ElkitWarning) -> None:
     """Warn, in the name of the first caller outside elkit."""
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, ElkitWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
+
+
+def place(row: int, shape: tuple[int, ...]) -> str:
+    return ", ".join(map(str, np.unravel_index(row, shape)))
 
 
 class Faults:
@@ -48,8 +52,8 @@ class Faults:
             return
         if is_fatal and not self.shape:
             raise (ConvergenceError if status == FAILED else ValueError)(explain(row))
-        place = ", ".join(str(i) for i in np.unravel_index(row, self.shape))
-        self._first.setdefault(status, (f"Sample {place}: " if place else "") + explain(row))
+        prefix = f"Sample {place(row, self.shape)}: " if self.shape else ""
+        self._first.setdefault(status, prefix + explain(row))
 
     def refuse(self, where: Array, explain: Callable[[int], str]) -> None:
         """A fault of the call itself, which is an error for a batch too."""
@@ -61,9 +65,10 @@ class Faults:
         """Which samples the solver could not fit, though nothing was found wrong with them."""
         return self.status == FAILED
 
-    def quiet_copy(self) -> "Faults":
-        copy = Faults(self.shape, is_quiet=True)
-        copy.usable, copy.status = self.usable, self.status.copy()
+    def copy(self, *, is_quiet: bool = False) -> "Faults":
+        """The samples that are lost so far stay lost, and are not spoken of again."""
+        copy = Faults(self.shape, is_quiet=is_quiet)
+        copy.usable, copy.status[~self.usable] = self.usable, self.status[~self.usable]
         return copy
 
     def only(self, row: int) -> "Faults":
@@ -119,7 +124,7 @@ class TracedFaults(Faults):
     def failed(self) -> Array:
         return self._failed
 
-    def quiet_copy(self) -> "Faults":
+    def copy(self, *, is_quiet: bool = False) -> "Faults":
         copy = TracedFaults(self.shape)
         copy.usable = self.usable
         return copy

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from elkit._arrays import Array
+from elkit._arrays import Array, take
 from elkit._data import passes
 from elkit._data.panels import graded_middles
 from elkit._data.pooled import PooledSource
@@ -17,7 +17,6 @@ from elkit._data.split import SMALLEST_MIDDLE, Cuts
 from elkit._data.streaming import StreamedSource
 from elkit._model.functionals import Functional
 from elkit._model.sample import LEFT, RIGHT, Middle, Tail, exact_middle
-from elkit._arrays import take
 from elkit._runtime.precision import float64
 
 _POINTS_AT_ONCE = 2**22

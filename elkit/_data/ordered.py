@@ -41,12 +41,13 @@ class Ordered(NamedTuple):
             values, counts = sign * table.values[order], table.counts[order]
             if table.importance is not None:
                 importance = table.importance[order]
-                importance /= frozen(importance.max(axis=1, keepdims=True), xp)
 
         def before(each: Array) -> Array:
             return xp.pad(xp.cumsum(each, axis=1), ((0, 0), (1, 0)))
 
-        masses = None if importance is None else before(counts * importance)
+        masses = None
+        if importance is not None:
+            masses = before(counts * (importance / frozen(importance.max(axis=1)[:, None], xp)))
         values = xp.where(counts > 0, values, np.inf)
         return Ordered(xp.asarray(prepared.rows), values, before(counts), masses, importance)
 

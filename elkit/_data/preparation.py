@@ -106,7 +106,7 @@ class Prepared:
         """The batch with no tail on its robust sides. Samples that need one are quietly lost."""
         sides = [side for side, each in self.sides.items() if each.model.joins_owen]
         most = self.most | dict.fromkeys(sides, 0)
-        quiet = replace(self, faults=self.faults.quiet_copy(), most=most)
+        quiet = replace(self, faults=self.faults.copy(is_quiet=True), most=most)
         return quiet.resized(dict.fromkeys(sides, 0 * self.n), dict.fromkeys(sides))
 
     def _checked(self) -> "Prepared":

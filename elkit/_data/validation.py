@@ -22,6 +22,7 @@ from elkit._tails.tempered_pareto import ROBUST
 
 TailSize: TypeAlias = ArrayLike | str | Callable[..., int]
 Tails: TypeAlias = TailModel | str | tuple[TailModel | str, TailModel | str]
+Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
 NanPolicy: TypeAlias = Literal["raise", "omit", "propagate"]
 
 
@@ -165,11 +166,23 @@ def confidence_level(value: ArrayLike, *, traced: bool = False) -> Array:
     return level
 
 
-def tested_value(value: ArrayLike, *, traced: bool = False) -> Array:
+def value_to_test(value: ArrayLike, *, traced: bool = False) -> Array:
     checked = numbers(value, "value", traced=traced).astype(float)
     if not traced and np.isnan(checked).any():
         raise ValueError("The value to test is NaN. Pass a number.")
     return checked
+
+
+def component(index: Any, shape: tuple[int, ...]) -> int:
+    """The position of a component in a value of this shape."""
+    size = shape[0] if shape else 1
+    if (
+        not isinstance(index, int | np.integer)
+        or isinstance(index, bool)
+        or not -size <= index < size
+    ):
+        raise ValueError(f"θ has no component {index!r:.40}. Pass an index from 0 to {size - 1}.")
+    return int(index) % size
 
 
 def nan_policy(value: str) -> None:

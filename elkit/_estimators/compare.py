@@ -1,41 +1,179 @@
 """`compare`: two arms of an experiment, with one tail between them."""
 
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
+from elkit._arrays import Array, namespace
 from elkit._data import arms, frames, validation
 from elkit._data.arms import ARM_NAMES, CONSTANT_ARM, ArmMiddles
 from elkit._data.middles import Middles
 from elkit._data.opening import open_source
 from elkit._data.pooled import PooledSource
-from elkit._data.preparation import prepare
+from elkit._data.preparation import Prepared
 from elkit._data.source import Source
 from elkit._data.table import Columns
-from elkit._data.validation import NanPolicy, Tails, TailSize
-from elkit._estimators.robust import joinable
-from elkit._model.arms import Arms
-from elkit._model.functionals import IDENTITY
-from elkit._model.sample import LEFT, RIGHT
-from elkit._results.arms import SharedDifference, SharedRatio
+from elkit._estimators.estimand import Estimand, Options, traced_result
+from elkit._estimators.fronts import estimator
+from elkit._model.equations import AffineEquations, separate_roots
+from elkit._model.functionals import IDENTITY, Functional
+from elkit._model.sample import LEFT, RIGHT, Sample
+from elkit._model.shapes import AllParams, Flag, PerEquation, Scalar, Theta, ThetaMask
+from elkit._model.targets import Target
+from elkit._profiles.apportioned import Operand
+from elkit._profiles.fitted import Fitted
+from elkit._profiles.profile import Profile
+from elkit._profiles.quantities import Quantity, Selection, repeated
+from elkit._profiles.ratio import Ratio
+from elkit._profiles.smooth import Smooth
+from elkit._reports.description import OfOneBatch
+from elkit._reports.shared_tail import UNBOUNDED_DIFFERENCE, OfArms, unbounded_ratio
 from elkit._results.comparison import Comparison
-from elkit._results.fitted import Defect, Fitted
-from elkit._results.sample_result import ComponentsResult
-from elkit._tails.pareto import PARETO
+from elkit._results.result import Result, give_warnings
+from elkit._results.traced import ComparedFits
+from elkit._runtime.pytrees import pytree
+from elkit._solver.fit import Defect
 
 
-@joinable
-def compare(
-    treatment: Any,
-    control: Any,
-    k: TailSize = "auto",
-    m: TailSize = "auto",
-    *,
-    counts: tuple[Any, Any] | None = None,
-    tail: Tails = PARETO,
-    axis: int | None = 0,
-    nan_policy: NanPolicy = "raise",
-) -> Comparison:
+@pytree
+@dataclass(frozen=True)
+class Arms(AffineEquations):
+    """E Z(X - θ₀) = 0 and E (1 - Z)(X - θ₁) = 0, so θ is the treatment's mean and the control's.
+
+    How a contrast diverges depends on each arm's share of the tail, so the solver follows θ there.
+    """
+
+    functional: Functional
+
+    def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
+        return jnp.append(covariates, 1 - covariates) * (value - theta)
+
+    def start(self, sample: Sample, params: AllParams) -> Theta:
+        return separate_roots(self, sample, params, 2)
+
+    @property
+    def starts_at_root(self) -> bool:
+        return True
+
+
+@pytree
+@dataclass(frozen=True)
+class Between:
+    """The target θ₀ - θ₁, θ₀ / θ₁ or θ₁ / θ₀. Which one is data, so that they share a kernel."""
+
+    held: (
+        ThetaMask  # the first coordinate. The second is the mean that is subtracted, or divided by
+    )
+    is_ratio: Flag
+    inverted: Flag
+
+    def coordinates(self, theta: Theta) -> Theta:
+        a, b = jnp.where(self.inverted, theta[::-1], theta)
+        return jnp.stack([jnp.where(self.is_ratio, a / jnp.where(self.is_ratio, b, 1.0), a - b), b])
+
+    def theta(self, coordinates: Theta) -> Theta:
+        value, b = coordinates
+        pair = jnp.stack([jnp.where(self.is_ratio, value * b, value + b), b])
+        return jnp.where(self.inverted, pair[::-1], pair)
+
+
+@pytree
+@dataclass(frozen=True)
+class OfMeans(Quantity):
+    """The difference or the ratio of the arms' means."""
+
+    is_ratio: bool = field(metadata={"static": True})
+    inverted: bool = field(default=False, metadata={"static": True})
+
+    def of(self, theta: Array) -> Array:
+        a, b = (theta[..., :1], theta[..., 1:])[:: -1 if self.inverted else 1]
+        return a / namespace(b).where(b == 0, np.nan, b) + 0.0 if self.is_ratio else a - b
+
+    def errors(self, fitted: Fitted) -> Array:
+        xp, order = fitted.xp, slice(None, None, -1 if self.inverted else 1)
+        (top, bottom), (a, b) = fitted.error.T[order], fitted.centre.T[order]
+        return (xp.hypot(top, a / b * bottom) / abs(b) if self.is_ratio else xp.hypot(top, bottom))[
+            :, None
+        ]
+
+    def bits(self, fitted: Fitted) -> Array:
+        return fitted.bits[:, :1] * (not self.is_ratio)
+
+    def target(self, fitted: Fitted, rows: Array, attempt: Array) -> Target:
+        return repeated(
+            Between(np.array([True, False]), self.is_ratio, self.inverted), rows, fitted.xp
+        )
+
+
+class TwoMeans(Estimand):
+    """Its x is the pair of arms."""
+
+    def prepare(self, options: Options) -> Prepared:
+        axis, pairs = options.axis, Columns(options.counts, options.censored, None, options.weights)
+        axes = [axis if axis in (None, 0) or _dimensions(x) != 1 else 0 for x in self.x]
+        data: Any = PooledSource(*map(_open, ARM_NAMES, self.x, axes, [options.traced] * 2))
+        columns = Columns()
+        if pairs.given or options.traced:
+            data, columns = arms.as_one_table(data, pairs, [np.shape(x) for x in self.x], axes)
+        for place, (name, x, along) in enumerate(zip(ARM_NAMES, self.x, axes, strict=True)):
+            own = {f"{column}[{place}]": pair[place] for column, pair in pairs.by_name().items()}
+            frames.warn_of_order({name: x, **own}, along)
+        pooled = replace(self, x=data, covariates=columns.covariates)
+        options = options._replace(
+            counts=columns.counts, censored=columns.censored, weights=columns.weights, axis=-1
+        )
+        prepared = pooled.split(options, growth={RIGHT: 1.0, LEFT: 1.0}, homogeneity=1.0)
+        sizes = ((RIGHT, options.k), (LEFT, options.m))
+        return arms.widened(prepared, [s for s, k in sizes if isinstance(k, str) and k == "auto"])
+
+    def profile(self, prepared: Prepared) -> Profile:
+        middles = Middles(prepared, IDENTITY, 1) if prepared.has_columns else ArmMiddles(prepared)
+        arms.checked_sizes(middles)
+        wording = dict.fromkeys((Defect.DEPENDENT, Defect.UNIDENTIFIED), ("constant", CONSTANT_ARM))
+        fitted = Fitted.of(middles, Arms(IDENTITY), np.ones(2), wording)
+        return Smooth.of(fitted, Selection(np.arange(2)), is_vector=True)
+
+    def _four(self, prepared: Prepared) -> list[Profile]:
+        """The difference, the ratio, and each arm's mean."""
+        means, rows = self.joined(prepared), np.arange(len(prepared.rows))
+        # A left tail could take a mean below zero, whatever the data.
+        positive = (prepared.census.least >= 0) & (prepared.sides[LEFT].size == 0)
+
+        def ratio(part: Smooth) -> Profile:
+            ways = (Smooth.of(part.fitted, OfMeans(True, inverted)) for inverted in (False, True))
+            return Ratio.of(*ways, *(Operand(part.select(arm), rows) for arm in range(2)), positive)  # type: ignore[call-arg]
+
+        difference = means.map(lambda part: Smooth.of(part.fitted, OfMeans(False)))
+        return [difference, means.map(ratio), means.select(0), means.select(1)]
+
+    def describe(self, **known: Any) -> OfOneBatch:
+        return OfArms(**known)
+
+    def result(self, prepared: Prepared) -> Comparison:
+        titles = (
+            "difference of the means",
+            "ratio of the means",
+            "treatment's mean",
+            "control's mean",
+        )
+        with np.errstate(all="ignore"):
+            profiles = self._four(prepared)
+        reasons = (UNBOUNDED_DIFFERENCE, unbounded_ratio(), "", "")
+        described = [
+            replace(replace(self, title=title).description(prepared, profile), why_unbounded=why)  # type: ignore[call-arg]
+            for title, profile, why in zip(titles, profiles, reasons, strict=True)
+        ]
+        give_warnings(described[0])
+        return Comparison(*map(Result, described))
+
+    def fit(self, prepared: Prepared) -> ComparedFits:
+        return ComparedFits(*(traced_result(prepared, each) for each in self._four(prepared)))
+
+
+@estimator
+def compare(treatment: Any, control: Any) -> Estimand:
     """Compare the means of two arms that share one tail: their difference, ratio and a p-value.
 
     The arms are pooled. Beyond one threshold they have one law, and each has its own chance of
@@ -49,11 +187,10 @@ def compare(
             control can serve several treatments.
         k: How many of the pooled values form the right tail, as for `mean`. "auto" takes about
             twice what `mean` would for the pooled sample.
-        m: The same for the left tail.
         counts: A pair: how many times each value of the treatment, and of the control, occurs.
-        tail: The tail model, or a pair `(left, right)` of them.
+        weights: A pair, likewise. Either may be None.
+        censored: A pair, likewise.
         axis: The axis along which one sample lies. A vector is always one sample.
-        nan_policy: "raise", "omit" or "propagate".
 
     Returns:
         A `Comparison`, whose `difference` and `ratio` are each a `Result`.
@@ -69,45 +206,15 @@ def compare(
         >>> print(f"{result.ratio.estimate:.2f}, from {low:.2f} to {high:.2f}")
         1.08, from 0.94 to 1.23
     """
-    given = (treatment, control)
-    axes = [axis if axis in (None, 0) or _dimensions(x) != 1 else 0 for x in given]
-    data: Any = PooledSource(*map(_open, ARM_NAMES, given, axes))
-    columns = Columns()
-    if counts is not None:
-        data, columns = arms.with_counts(data, counts, [np.shape(x) for x in given], axes)
-        for name, x, own, along, place in zip(ARM_NAMES, given, counts, axes, "01", strict=True):
-            frames.warn_of_order({name: x, f"counts[{place}]": own}, along)
-    prepared = prepare(
-        data,
-        columns=columns,
-        k=k,
-        m=m,
-        tail=tail,
-        axis=-1,
-        nan_policy=nan_policy,
-        growth={RIGHT: 1.0, LEFT: 1.0},
-        homogeneity=1.0,
-    )
-    automatic = [
-        s for s, size in ((RIGHT, k), (LEFT, m)) if isinstance(size, str) and size == "auto"
-    ]
-    prepared, grown = arms.widened(prepared, automatic)
-    middles = ArmMiddles(prepared) if counts is None else Middles(prepared, IDENTITY, degree=1)
-    sizes = arms.checked_sizes(middles)
-
-    wording = dict.fromkeys((Defect.DEPENDENT, Defect.UNIDENTIFIED), ("constant", CONSTANT_ARM))
-    fitted = Fitted(middles, Arms(IDENTITY), np.ones(2), wording)
-    means = [ComponentsResult(fitted, (j,), f"{name}'s mean") for j, name in enumerate(ARM_NAMES)]
-    contrasts = SharedDifference(fitted, grown), SharedRatio(fitted, grown, means)
-    return Comparison(*contrasts, means[0], means[1], sizes)
+    return TwoMeans(title="comparison of two means", x=(treatment, control))
 
 
 def _dimensions(x: Any) -> int:
     return x.ndim if hasattr(x, "ndim") else validation.numbers(x).ndim
 
 
-def _open(name: str, x: Any, axis: int | None) -> Source:
+def _open(name: str, x: Any, axis: int | None, traced: bool) -> Source:
     try:
-        return open_source(x, axis)
+        return open_source(x, axis, traced=traced)
     except ValueError as error:
         raise ValueError(f"In the {name}: {error}") from error

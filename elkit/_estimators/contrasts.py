@@ -1,70 +1,99 @@
 """`difference` and `ratio` of two independent results."""
 
-import warnings
-from itertools import product
 from typing import Any
 
 import numpy as np
 
-from elkit._errors import ElkitWarning
-from elkit._results.difference import Difference
-from elkit._results.joined import Joined, join, parts
-from elkit._results.ratio import Ratio
-from elkit._results.result import Result
-from elkit._results.solved import SolvedResult
+from elkit._data import faults
+from elkit._profiles.answering import rows_of
+from elkit._profiles.apportioned import Operand
+from elkit._profiles.contrast import contrast
+from elkit._profiles.profile import Profile
+from elkit._reports.of_contrast import OfContrast
+from elkit._results import traced
+from elkit._results.result import Result, description_of
+from elkit._results.traced import Fit
+from elkit._runtime.precision import require_float64
+from elkit._text import number
 
 
-def _batch_shape(a: Result, b: Result) -> tuple[int, ...]:
-    """Check that two results can be compared."""
-    for name, result in (("a", a), ("b", b)):
-        if not isinstance(result, SolvedResult):
-            raise ValueError(
-                f"{name} must be a result of elkit, not a {type(result).__name__}. To compare two "
-                "samples' means, pass elkit.mean(x) and elkit.mean(y)."
-            )
-        if result._value_shape:
-            raise ValueError(f"{name} estimates a vector. Pass one component: {name}.profile(0).")
-        if isinstance(result, Ratio):
-            raise ValueError(
-                f"{name} is a ratio, whose confidence set need not be an interval, so it cannot be "
-                "compared further. Pass means, moments, expectations, variances or differences."
-            )
-    if any(mine is theirs for mine in a._samples() for theirs in b._samples()):
+def _opened(name: str, given: Any) -> tuple[Profile, tuple[int, ...]]:
+    if not isinstance(given, Result | Fit):
+        raise ValueError(
+            f"{name} must be a result of elkit, not a {type(given).__name__}. To compare two "
+            "samples' means, pass elkit.mean(x) and elkit.mean(y)."
+        )
+    described = None if isinstance(given, Fit) else description_of(given)
+    profile, shape = (
+        traced.contents(given) if described is None else (described.profile, described.shape)
+    )  # type: ignore[arg-type]
+    if profile.value_shape:
+        raise ValueError(f"{name} estimates a vector. Pass one component: {name}.profile(0).")
+    return profile, shape
+
+
+def _contrast(a: Any, b: Any, *, is_ratio: bool) -> Any:
+    pair = _opened("a", a), _opened("b", b)
+    if isinstance(a, Fit) != isinstance(b, Fit):
+        raise ValueError(
+            "One of a and b is from elkit.pure, and the other is not. Make both alike."
+        )
+    try:
+        shape = np.broadcast_shapes(pair[0][1], pair[1][1])
+    except ValueError:
+        raise ValueError(
+            f"Batches of shapes {pair[0][1]} and {pair[1][1]} cannot be paired. Give them the "
+            "same shape, or shapes that broadcast."
+        ) from None
+    first, second = (Operand(profile, rows_of(own, other=shape)[1]) for profile, own in pair)
+    if isinstance(a, Fit):
+        require_float64("elkit.pure")
+        return traced.fit_of(
+            contrast(first, second, is_ratio=is_ratio), shape, a.k + b.k, a.m + b.m
+        )
+    return Result(_described(description_of(a), description_of(b), first, second, shape, is_ratio))
+
+
+def _described(
+    a: Any, b: Any, first: Operand, second: Operand, shape: tuple[int, ...], is_ratio: bool
+) -> OfContrast:
+    if any(mine is theirs for mine in a.samples for theirs in b.samples):
         raise ValueError(
             "a and b come from the same result, but they must be independent. For two parameters "
             "of one sample, use elkit.estimating_equations and profile a function of them."
         )
-    try:
-        return np.broadcast_shapes(a._shape, b._shape)
-    except ValueError:
-        raise ValueError(
-            f"Batches of shapes {a._shape} and {b._shape} cannot be paired. Give them the same "
-            "shape, or shapes that broadcast."
-        ) from None
+    with np.errstate(all="ignore"):
+        profile = contrast(first, second, is_ratio=is_ratio)
+    name = "ratio" if is_ratio else "difference"
+    # Each result has already warned of its own estimate.
+    fresh = np.isnan(profile.estimate) & ~np.isnan(first.estimate) & ~np.isnan(second.estimate)
+    for row in np.flatnonzero(fresh)[:1]:
+        faults.warn(
+            f"The {name} of {number(first.estimate[row])} and {number(second.estimate[row])} is "
+            "undefined, so the estimate is NaN"
+            + (f" in {fresh.sum()} of {len(fresh)} samples" if shape else "")
+            + ". Tests and confidence sets are still valid."
+        )
+    title = f"{name} of the {a.title} of a and the {b.title} of b"
+    if a.title == b.title:
+        title = f"{name} of the {a.title} between two samples"
+    fault = np.where(first.usable, b.fault[second.rows], a.fault[first.rows])
+    operands: Any = {"a": a, "b": b, "rows": (first.rows, second.rows), "is_ratio": is_ratio}
+    return OfContrast(title=title, profile=profile, shape=shape, fault=fault, **operands)
 
 
-def _contrast(kind: type[Difference | Ratio], a: Result, b: Result) -> Any:
-    """If a or b joins several likelihoods, so does the contrast: one for each pair of them."""
-    shape = _batch_shape(parts(a)[0], parts(b)[0])
-    if not isinstance(a, Joined) and not isinstance(b, Joined):
-        return kind(a, b, shape)
-    with warnings.catch_warnings(action="ignore", category=ElkitWarning):  # of unshown estimates
-        pairs = [kind(*pair, shape) for pair in product(parts(a), parts(b))]
-    return join(*pairs)
-
-
-def difference(a: Result, b: Result) -> Result:
+def difference(a: Result | Fit, b: Result | Fit) -> Any:
     """Estimate a - b from two independent samples, with tests and intervals.
 
     The statistic is l(δ) = min over t of l_a(t + δ) + l_b(t), and is chi-squared with one degree of
     freedom in large samples. A limit is infinite if the limit of a or of b that pushes its way is.
 
     Args:
-        a: A scalar result, such as a mean, moment, expectation, variance or difference.
+        a: Any scalar result, or any scalar `Fit` of `elkit.pure`.
         b: The same from an independent sample. Batches broadcast against each other.
 
     Returns:
-        A `Result`. Its `n`, `k` and `m` are totals, and its `optimum` is a pair.
+        A `Result`, or a `Fit`. Its `n`, `k` and `m` are totals, and its `optimum` is a pair.
 
     Raises:
         ValueError: If a and b are the same result, or either is not a scalar result.
@@ -77,10 +106,10 @@ def difference(a: Result, b: Result) -> Result:
         >>> print(f"{low:.3f} to {high:.3f}")
         -1.154 to 1.617
     """
-    return _contrast(Difference, a, b)
+    return _contrast(a, b, is_ratio=False)
 
 
-def ratio(a: Result, b: Result) -> Result:
+def ratio(a: Result | Fit, b: Result | Fit) -> Any:
     """Estimate a / b from two independent samples, with tests and confidence sets.
 
     The statistic is l(ρ) = min over t of l_a(ρt) + l_b(t). If b may be zero, the confidence set
@@ -105,4 +134,8 @@ def ratio(a: Result, b: Result) -> Result:
         >>> print(f"{found.low:.3f} to {found.high:.3f}", found.is_interval)
         0.744 to 1.487 True
     """
-    return _contrast(Ratio, a, b)
+    return _contrast(a, b, is_ratio=True)
+
+
+for _function in (difference, ratio):
+    vars(_function)["traceable"] = _function

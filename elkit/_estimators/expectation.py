@@ -1,42 +1,75 @@
 """`expectation`: the likelihood for E g(X), with any g that JAX can trace."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elkit._arrays import Array
+from elkit._arrays import Array, namespace
 from elkit._choice import Side
 from elkit._data.bounded import Growths
-from elkit._data.preparation import Prepared, prepare
-from elkit._data.table import Columns
-from elkit._data.validation import NanPolicy, Tails, TailSize
-from elkit._estimators.robust import joinable
+from elkit._data.preparation import Prepared
+from elkit._estimators.estimand import Estimand, Options, Parameter
+from elkit._estimators.fronts import estimator
+from elkit._estimators.moments import wording_for
 from elkit._functions import integrand
 from elkit._model.expectand import evaluate
-from elkit._results.expectation import expectation_of
-from elkit._results.result import Result
-from elkit._tails.pareto import PARETO
+from elkit._model.expectation import Expectation
+from elkit._profiles.profile import Profile
+from elkit._reports.description import OfOneBatch
+from elkit._reports.of_smooth import OfSmooth
 from elkit._tracing.traced import Traced
 
 
-@joinable
+@dataclass(frozen=True, kw_only=True)
+class MeanOfFunction(Estimand):
+    g: Traced
+    stated: dict[int, float] | None  # its growth
+    kinks: Array
+
+    def prepare(self, options: Options) -> Prepared:
+        integrand.check_concrete("g", (self.g, self.kinks), traced=options.traced)
+        rough = Growths(self.stated, self.g) if self.stated else integrand.rough_growth(self.g)
+        return self.split(options, growth=rough)
+
+    def profile(self, prepared: Prepared) -> Profile:
+        sides, scale = integrand.extent(prepared)
+        for side in sides:
+            self._check_tail_values(prepared, side)
+        equations = Expectation(integrand.describe(self.g, self.stated, self.kinks, sides, scale))
+        known: Any = {"title": self.title, "x": None, "wording": wording_for(self.title)}
+        return Parameter(equations=equations, powers=(0,), **known).profile(prepared)
+
+    def _check_tail_values(self, prepared: Prepared, side: int) -> None:
+        """The likelihood never evaluates g at the observations in a tail, so do that here."""
+        _, size, _, largest, repeats = prepared.sides[side]
+        values = evaluate(self.g, side * largest)
+        inside = Side(largest, None, None, repeats).among_first(size) > 0
+        bad = inside & ~namespace(values).isfinite(values)
+
+        def explain(row: int) -> str:
+            at = np.argmax(bad[row])
+            return (
+                f"g returns {integrand.word(values[row, at])} on the data, at x = "
+                f"{side * largest[row, at]:g}. Make it finite on all of x."
+            )
+
+        prepared.faults.flag("not_finite", bad.any(axis=1), explain)
+
+    def describe(self, **known: Any) -> OfOneBatch:
+        return OfSmooth(estimand=replace(self, x=None), g=self.g, **known)
+
+
+@estimator
 def expectation(
     x: Any,
     g: Callable[[Array], Array],
-    k: TailSize = "auto",
-    m: TailSize = "auto",
     *,
     growth: float | tuple[float, float] | None = None,
     kinks: ArrayLike = (),
-    weights: Any = None,
-    counts: Any = None,
-    censored: Any = None,
-    tail: Tails = PARETO,
-    axis: int | None = 0,
-    nan_policy: NanPolicy = "raise",
-) -> Result:
+) -> Estimand:
     """Estimate E g(X), with tests and intervals, for a function g written in JAX.
 
     This is the likelihood of Peng (2004) with g(x) in place of x in the constraint (2.4). A tail
@@ -48,19 +81,10 @@ def expectation(
         x: Independent observations, as for `mean`.
         g: A function from one observation to one number, written with `jax.numpy`. The values
             that it closes over are read once, now; new values need no new compilation.
-        k: The size of the right tail, as for `mean`.
-        m: The size of the left tail, as for `mean`.
         growth: The power ρ, or a pair `(left, right)` of them; zero for a g that is bounded or
             logarithmic. By default it is found from g's values far beyond the data.
         kinks: Values of x at which g jumps, has a corner or turns sharply. Up to 32 that come
             from a comparison, `maximum`, `abs`, `clip` or the like are found without being named.
-        weights: A weight W ≥ 0 for each value, such as a survey's. The result is then for
-            E[W g(X)] / E[W]. Weights are part of the data: for repeats, use `counts`.
-        counts: How many times each value occurs. The answer is that for `np.repeat(x, counts)`.
-        censored: True where the real value is known only to be at least `x`, as at a policy limit.
-        tail: The tail model, or a pair `(left, right)` of them.
-        axis: The axis along which one sample lies.
-        nan_policy: "raise", "omit" or "propagate".
 
     Returns:
         A `Result`.
@@ -79,37 +103,5 @@ def expectation(
         >>> print(f"{result.estimate:.4f}, from {low:.4f} to {high:.4f}")
         0.1720, from 0.0570 to 0.5869
     """
-    traced, stated = integrand.trace(g), integrand.stated_growth(growth)
-    named = integrand.named_kinks(kinks)
-    rough = Growths(stated, traced) if stated else integrand.rough_growth(traced)
-    prepared = prepare(
-        x,
-        columns=Columns(counts, censored, None if weights is None else {"weights": weights}),
-        k=k,
-        m=m,
-        tail=tail,
-        axis=axis,
-        nan_policy=nan_policy,
-        growth=rough,
-    )
-    sides, scale = integrand.extent(prepared)
-    for side in sides:
-        _check_tail_values(prepared, traced, side)
-    functional = integrand.describe(traced, stated, named, sides, scale)
-    return expectation_of(prepared, functional, "expectation")
-
-
-def _check_tail_values(prepared: Prepared, g: Traced, side: int) -> None:
-    """The likelihood never evaluates g at the observations in a tail, so do that here."""
-    _, size, _, largest, repeats = prepared.sides[side]
-    values = evaluate(g, side * largest)
-    bad = ~np.isfinite(values) & (Side(largest, None, None, repeats).among_first(size) > 0)
-
-    def explain(row: int) -> str:
-        at = np.argmax(bad[row])
-        return (
-            f"g returns {integrand.word(values[row, at])} on the data, at x = "
-            f"{side * largest[row, at]:g}. Make it finite on all of x."
-        )
-
-    prepared.faults.flag("not_finite", bad.any(axis=1), explain)
+    given: Any = {"g": integrand.trace(g), "stated": integrand.stated_growth(growth)}
+    return MeanOfFunction(title="expectation", x=x, kinks=integrand.named_kinks(kinks), **given)

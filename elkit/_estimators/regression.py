@@ -1,53 +1,139 @@
 """`regression`: the mean of a heavy-tailed response, given covariates."""
 
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
+import jax.numpy as jnp
 import numpy as np
 
 from elkit._data import design, factors, frames
 from elkit._data.middles import Middles
-from elkit._data.preparation import prepare
-from elkit._data.table import Columns, Matrix
-from elkit._data.validation import NanPolicy, Tails, TailSize
-from elkit._estimators.robust import joinable
-from elkit._model.functionals import IDENTITY
-from elkit._model.regression import Regression
-from elkit._model.sample import LEFT, RIGHT
+from elkit._data.preparation import Prepared
+from elkit._data.table import Matrix
+from elkit._estimators.estimand import Estimand, Options
+from elkit._estimators.fronts import estimator
+from elkit._model.equations import AffineEquations
+from elkit._model.functionals import IDENTITY, Functional
+from elkit._model.likelihood import along
+from elkit._model.sample import LEFT, RIGHT, Sample
+from elkit._model.shapes import AllParams, PerEquation, Scalar, Theta
+from elkit._profiles.fitted import Fitted, Wording
+from elkit._profiles.profile import Profile
+from elkit._profiles.quantities import Combinations
+from elkit._profiles.smooth import Smooth
+from elkit._reports.description import OfOneBatch
+from elkit._reports.of_smooth import OfSmooth
 from elkit._results.equations import EquationsResult
-from elkit._results.fitted import Defect, Fitted
-from elkit._results.regression import RegressionResult
-from elkit._tails.pareto import PARETO
+from elkit._runtime.pytrees import pytree
+from elkit._solver.fit import Defect
+from elkit._wording import option
 
 _EXACT_FIT = (
-    "dependent",
     "Some coefficient fits its rows exactly, so the data say nothing about its sampling error. "
     "This happens if y is a function of X, or if a category has one row, one value of y, or rows "
-    "only in a tail. Merge or drop such categories, or use smaller tails.",
-)
-_NO_ROOT = (
-    "no_root",
-    "The log link has no finite coefficients on these data. It needs y to have a positive mean "
-    "everywhere, so look for a category in which y is always zero, or use link='identity'.",
-)
-_LOG_WORDING = dict.fromkeys(
-    (Defect.MIDDLE_NOT_FINITE, Defect.SLOPE_NOT_FINITE, Defect.UNIDENTIFIED, Defect.NO_ROOT),
-    _NO_ROOT,
+    "only in a tail. Merge or drop such categories, or use smaller tails."
 )
 
 
-@joinable
-def regression(
-    y: Any,
-    X: Any,
-    k: TailSize = "auto",
-    m: TailSize = "auto",
-    *,
-    link: Literal["identity", "log"] = "identity",
-    counts: Any = None,
-    tail: Tails = PARETO,
-    axis: int | None = 0,
-    nan_policy: NanPolicy = "raise",
-) -> EquationsResult:
+@pytree
+@dataclass(frozen=True)
+class Regression(AffineEquations):
+    """The equations of least squares, or with a log link those of Poisson regression."""
+
+    functional: Functional
+    log_link: bool = field(metadata={"static": True})
+
+    def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
+        predictor = along(theta, covariates)
+        return covariates * (value - (jnp.exp(predictor) if self.log_link else predictor))
+
+    def start(self, sample: Sample, params: AllParams) -> Theta:
+        """Least squares; for a log link, the θ that comes nearest to a constant mean."""
+        design = [sample.middle.covariates] + [tail.covariates for tail in sample.tails]
+        weights = [sample.middle.weights] + [tail.row_weights for tail in sample.tails]
+        values = [sample.middle.values] + [
+            jnp.full_like(tail.row_weights, self.functional.tail_mean(tail, shape))
+            for tail, shape in zip(sample.tails, params, strict=True)
+        ]
+        z, w, y = (jnp.concatenate(parts) for parts in (design, weights, values))
+        if sample.middle.importance is not None:
+            w *= jnp.concatenate([each.importance for each in (sample.middle, *sample.tails)])
+        if self.log_link:
+            y = jnp.log(w @ y / jnp.sum(w))
+        return jnp.linalg.solve(z.T @ (w[:, None] * z), z.T @ (w * y))
+
+    @property
+    def starts_at_root(self) -> bool:
+        return not self.log_link
+
+
+def _wording(log_link: bool) -> Wording:
+    identity = option("link", "identity", "'")
+    no_root = (
+        "The log link has no finite coefficients on these data. It needs y to have a positive mean "
+        f"everywhere, so look for a category in which y is always zero, or use {identity}."
+    )
+    defects = (
+        Defect.MIDDLE_NOT_FINITE,
+        Defect.SLOPE_NOT_FINITE,
+        Defect.UNIDENTIFIED,
+        Defect.NO_ROOT,
+    )
+    of_link = dict.fromkeys(defects * log_link, ("no_root", no_root))
+    return {Defect.DEPENDENT: ("dependent", _EXACT_FIT), **of_link}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Coefficients(Estimand):
+    """They are `basis @ θ`, for the solver's θ in a design whose columns are orthonormal."""
+
+    log_link: bool
+    names: tuple[str, ...] | None
+
+    def prepare(self, options: Options) -> Prepared:
+        homogeneity = None if self.log_link else 1.0
+        return self.split(
+            options, name="y", growth={RIGHT: 1.0, LEFT: 1.0}, homogeneity=homogeneity
+        )
+
+    def _labels(self, prepared: Prepared) -> tuple[str, ...]:
+        size = prepared.observations.table.covariates.shape[-1]  # type: ignore[union-attr]
+        return frames.column_labels(self.names, "X", size)
+
+    def profile(self, prepared: Prepared) -> Profile:
+        restated, basis = design.orthonormal(prepared, self._labels(prepared))
+        powers = np.full(len(basis), 0.0 if self.log_link else 1.0)
+        equations, wording = Regression(IDENTITY, self.log_link), _wording(self.log_link)
+        fitted = Fitted.of(Middles(restated, IDENTITY, 1), equations, powers, wording)
+        return Smooth.of(fitted, Combinations(basis), is_vector=True)
+
+    def describe(self, **known: Any) -> OfOneBatch:
+        prepared = known["prepared"]
+        known["labels"] = labels = self._labels(prepared)
+        link = "log: exp of a coefficient multiplies the mean" if self.log_link else "identity"
+        names = self.names or tuple(f"X[{j}]" for j in range(len(labels)))
+        return OfRegression(
+            names=names,
+            heading=(("Link", link),),
+            component_title="coefficient of {}",
+            estimand=replace(self, x=None, covariates=None),
+            **known,
+        )
+
+    def wrap(self, description: Any) -> EquationsResult:
+        return EquationsResult(description)
+
+
+class OfRegression(OfSmooth):
+    def details(self) -> list[tuple[str, str]]:
+        lines, columns = super().details(), self.prepared.table.covariates[0]  # type: ignore[union-attr]
+        if self.profile.usable[0] and not factors.spans_a_constant(columns):
+            lines.insert(1, ("Intercept", "none, as no column of the design is constant"))
+        return lines
+
+
+@estimator
+def regression(y: Any, X: Any, *, link: Literal["identity", "log"] = "identity") -> Estimand:
     """Regress a heavy-tailed response on covariates, with tests, intervals and regions.
 
     The equations are E X(Y - X·β) = 0, those of least squares, or with a log link
@@ -63,12 +149,6 @@ def regression(
             before gives a constant. A batch shares one matrix, or X has the shape of `y` and a
             last axis for the columns.
         link: "identity" or "log".
-        k: The size of the right tail of y, as for `mean`.
-        m: The size of its left tail, as for `mean`.
-        counts: How many times each row occurs.
-        tail: The tail model, or a pair `(left, right)` of them.
-        axis: The axis along which one sample lies.
-        nan_policy: "raise", "omit" or "propagate". A NaN in any column makes its row missing.
 
     Returns:
         An `EquationsResult` for β, whose `profile` also takes a column's name.
@@ -84,27 +164,8 @@ def regression(
     """
     if not isinstance(link, str) or link not in ("identity", "log"):
         raise ValueError(f"link must be 'identity' or 'log', not {link!r:.40}.")
-    log_link = link == "log"
     matrix, names = factors.expand(X)
-    given = prepare(
-        y,
-        name="y",
-        columns=Columns(counts, covariates={"X": Matrix(matrix, X)}),
-        k=k,
-        m=m,
-        tail=tail,
-        axis=axis,
-        nan_policy=nan_policy,
-        growth={RIGHT: 1.0, LEFT: 1.0},
-        homogeneity=None if log_link else 1.0,
+    covariates = {"X": Matrix(matrix, X)}
+    return Coefficients(
+        title="regression", x=y, covariates=covariates, log_link=link == "log", names=names
     )
-    size = given.table.covariates.shape[-1]  # type: ignore[union-attr]
-    labels = frames.column_labels(names, "X", size)
-    prepared, basis = design.orthonormal(given, labels)
-    fitted = Fitted(
-        Middles(prepared, IDENTITY, degree=1),
-        Regression(IDENTITY, log_link),
-        np.full(size, 0.0 if log_link else 1.0),
-        {Defect.DEPENDENT: _EXACT_FIT, **(_LOG_WORDING if log_link else {})},
-    )
-    return RegressionResult(fitted, basis, link, names, (given, labels))

@@ -1,5 +1,6 @@
 """The interval as a function of k, to show how much the choice matters."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -12,10 +13,11 @@ from elkit._data import passes, validation
 from elkit._data.opening import open_source
 from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._data.table import Columns, read_table
+from elkit._errors import RejectedAssumption
 from elkit._estimators.moments import mean
 from elkit._model.sample import LEFT, RIGHT
 from elkit._reports.text import layout, number, percent
-from elkit._results.result import Result
+from elkit._results.result import Result, description_of
 from elkit._tails.pareto import PARETO
 from elkit._text import for_terminal
 
@@ -51,7 +53,7 @@ class Sweep:
     result: Result
 
     def __repr__(self) -> str:
-        return f"<elkit.Sweep: {self.result._title}, {len(self.k)} sizes of the {self.side} tail>"
+        return f"<elkit.Sweep: {description_of(self.result).title}, {len(self.k)} sizes of the {self.side} tail>"
 
     def __str__(self) -> str:
         rows = [["k", "m", "estimate", "low", "high", "status"]]
@@ -60,7 +62,7 @@ class Sweep:
             rows.append([str(self.k[row]), str(self.m[row]), *numbers, status])
         heading = (
             f"{percent(self.confidence_level)} intervals for the "
-            f"{for_terminal(self.result._title)}, by the size of the {self.side} tail"
+            f"{for_terminal(description_of(self.result).title)}, by the size of the {self.side} tail"
         )
         return f"{heading}\n\n{layout(rows)}"
 
@@ -85,7 +87,7 @@ def sweep(
         m: Likewise for the left tail. If neither is a list, the one that is left out varies over
             about 30 sizes, from a quarter of the fixed rule's size to four times it. If both are
             left out, that is `k`, unless only the left side can have a tail; the other is "auto".
-        method: `elkit.mean`, `elkit.moment`, `elkit.expectation` or `elkit.variance`.
+        method: An estimator of one number, such as `elkit.mean` or `elkit.variance`.
         confidence_level: The level of every interval.
         **options: The method's other arguments, such as `order`, `g`, `tail` and `nan_policy`.
 
@@ -130,13 +132,15 @@ def sweep(
                 f"{other if len(free) == 1 else 'k or m'} a list of several sizes."
             )
     right, left = ("auto" if asked[side] is None else asked[side] for side in (RIGHT, LEFT))
-    return tabulate(method(x, k=right, m=left, **options), side, level)
+    # That the model fails at some sizes is what a sweep is there to show.
+    with warnings.catch_warnings(action="ignore", category=RejectedAssumption):
+        return tabulate(method(x, k=right, m=left, **options), side, level)
 
 
 def tabulate(result: Result, side: int, level: float) -> Sweep:
     """The sweep that a batch over the sizes of one side amounts to."""
     low, high = result.confidence_interval(level)
-    if not result._usable.any():
+    if not description_of(result).profile.usable.any():
         kinds = ", ".join(map(repr, sorted(set(result.status.tolist()))))
         raise ValueError(f"No size gives an interval ({kinds}). The warning says what to change.")
     name = SIDE_NAME[side]
@@ -171,7 +175,7 @@ def room_for_tails(
         table = read_table(source, Columns(counts), 0, np.shape(x))
         census, n = table.census(), int(table.counts.sum())
     room = {RIGHT: int(census.positive[0]), LEFT: int(census.negative[0])}
-    for side, model in validation.tail_models(validation.with_robust(tail) or tail).items():
+    for side, model in validation.tail_models(tail).items():
         if model.shift_invariant:
             room[side] = n
     return room, census

@@ -1,50 +1,85 @@
 """`variance`: two estimating equations, with the mean profiled out."""
 
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 
-from elkit._data.middles import Middles
-from elkit._data.preparation import Prepared, prepare
-from elkit._data.table import Columns
-from elkit._data.validation import NanPolicy, Tails, TailSize
-from elkit._estimators.robust import joinable
-from elkit._model.functionals import IDENTITY
-from elkit._model.sample import LEFT, RIGHT
-from elkit._model.variance import POWERS, Variance
-from elkit._results.fitted import Defect, Fitted
-from elkit._results.result import Result
-from elkit._results.sample_result import ComponentsResult
-from elkit._tails.pareto import PARETO
+from elkit._estimators.estimand import Estimand, Parameter
+from elkit._estimators.fronts import estimator
+from elkit._model import quadrature
+from elkit._model.equations import Equations, mean_of_g
+from elkit._model.functionals import Power
+from elkit._model.sample import Sample, Tail
+from elkit._model.shapes import AllParams, Params, PerEquation, Scalar, Theta
+from elkit._runtime.pytrees import pytree
+from elkit._solver.fit import Defect
+from elkit._tails.coordinates import Box
 
+_POWERS = np.array([1.0, 2.0])
 _TWO_VALUES = (
     "The data take only two distinct values, counting a modelled tail as one, so their variance is "
     "a function of their mean. Use elkit.mean, or smaller tails."
 )
 
 
-class VarianceResult(ComponentsResult):
-    """See `Result`."""
+@pytree
+@dataclass(frozen=True)
+class Variance(Equations):
+    """E(X - μ) = 0 and E(X - μ)² = σ², with θ = (μ, σ²)."""
 
-    def __init__(self, prepared: Prepared) -> None:
-        middles = Middles(prepared, IDENTITY, degree=2)
-        wording = {Defect.DEPENDENT: ("dependent", _TWO_VALUES)}
-        super().__init__(Fitted(middles, Variance(), POWERS, wording), (1,), "variance")
-        self._warn()
+    def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
+        deviation = value - theta[0]
+        return jnp.stack([deviation, deviation**2 - theta[1]])
+
+    def over_tail(self, tail: Tail, params: Params, theta: Theta) -> Callable[[Any], PerEquation]:
+        first, second = (tail.model.power_excess(params, tail.threshold, r) for r in _POWERS)
+        if first is None or second is None:
+            mean = quadrature.tail_expectation(
+                tail, params, lambda x: self.at(x / tail.unit, theta, None), _POWERS
+            )
+        else:
+            threshold = tail.side * tail.threshold / tail.unit
+            spread = threshold**2 * (second - first * (2 + first))
+            mean = self.at(threshold * (1 + first), theta, None) + jnp.stack([0.0, spread])
+        return lambda _: mean
+
+    def growth(self, side: int) -> Scalar:
+        return 2.0
+
+    def start(self, sample: Sample, params: AllParams) -> Theta:
+        def about(centre: Scalar) -> PerEquation:
+            return mean_of_g(self, sample, params, jnp.stack([centre, 0.0]))
+
+        mean = about(0.0)[0]
+        return jnp.stack([mean, about(mean)[1]])
+
+    @property
+    def degree(self) -> int:
+        return 2
+
+    @property
+    def starts_at_root(self) -> bool:
+        return True
+
+    @property
+    def is_linear_in_tails(self) -> bool:
+        return True
+
+    def span(self, sample: Sample, theta: Theta) -> Box:
+        return Box(jnp.array([-jnp.inf, 0.0]), jnp.full(2, jnp.inf))
+
+    def divergence(self, tail: Tail) -> Theta:
+        return jnp.array([0.0, 1.0])
+
+    def cost(self, tail: Tail) -> int:
+        return Power(2.0, 1.0).cost(tail)
 
 
-@joinable
-def variance(
-    x: Any,
-    k: TailSize = "auto",
-    m: TailSize = "auto",
-    *,
-    counts: Any = None,
-    censored: Any = None,
-    tail: Tails = PARETO,
-    axis: int | None = 0,
-    nan_policy: NanPolicy = "raise",
-) -> Result:
+@estimator
+def variance(x: Any) -> Estimand:
     """Estimate the variance of heavy-tailed data, with tests and intervals.
 
     The equations are E(X - μ) = 0 and E(X - μ)² = σ², with μ profiled out. The variance needs a
@@ -53,13 +88,6 @@ def variance(
 
     Args:
         x: Independent observations, in memory; otherwise as for `mean`.
-        k: The size of the right tail, as for `mean`.
-        m: The size of the left tail, as for `mean`.
-        counts: How many times each value occurs. The answer is that for `np.repeat(x, counts)`.
-        censored: True where the real value is known only to be at least `x`, as at a policy limit.
-        tail: The tail model, or a pair `(left, right)` of them.
-        axis: The axis along which one sample lies.
-        nan_policy: "raise", "omit" or "propagate".
 
     Returns:
         A `Result`. If a fitted tail has no variance, the estimate is infinite, with a warning.
@@ -74,21 +102,7 @@ def variance(
         >>> print(f"{result.estimate:.4f}, from {low:.4f} to {high:.4f}")
         0.4878, from 0.4198 to 0.5834
     """
-    growth = {RIGHT: 2.0, LEFT: 2.0}
-    prepared = prepare(
-        x,
-        columns=Columns(counts, censored),
-        k=k,
-        m=m,
-        tail=tail,
-        axis=axis,
-        nan_policy=nan_policy,
-        growth=growth,
-        homogeneity=2.0,
+    wording = {Defect.DEPENDENT: ("dependent", _TWO_VALUES)}
+    return Parameter(
+        title="variance", x=x, equations=Variance(), powers=(1, 2), component=1, wording=wording
     )
-    prepared.faults.flag(
-        "overflow",
-        np.abs(np.log2(prepared.cuts.unit)) > 480,
-        lambda _: "The variance is too large or too small for a float. Rescale x.",
-    )
-    return VarianceResult(prepared)

@@ -1,7 +1,8 @@
 """From a user's g(x, θ) to `Equations`: its program, growth and kinks, or why there are none."""
 
 from collections.abc import Collection
-from dataclasses import replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import jax
@@ -21,8 +22,8 @@ from elkit._tracing.traced import Traced, trace_checked
 
 
 def initial_theta(initial: Any) -> Array:
-    theta = validation.numbers(initial, "initial").astype(float)
-    if theta.ndim > 1 or not theta.size or not np.isfinite(theta).all():
+    theta = validation.numbers(initial, "initial", traced=True).astype(float)
+    if theta.ndim > 1 or not theta.size or not np.isfinite(_known(theta)).all():
         raise ValueError(
             f"initial must be a finite number, or a vector of them, not {initial!r:.40}. Pass a "
             "rough guess at θ; every sample of a batch starts from it."
@@ -30,45 +31,39 @@ def initial_theta(initial: Any) -> Array:
     return theta
 
 
+def _known(array: Array) -> Array:
+    """Values to probe g with: these, or if they are traced some that are nothing special."""
+    if isinstance(array, jax.core.Tracer):
+        return 1 + np.sin(1.0 + np.arange(array.size)).reshape(array.shape) / 2
+    return array
+
+
+@dataclass(frozen=True)
+class _OnVectors:
+    """A user's function, taking and returning vectors. Unlike a closure, it can be pickled."""
+
+    function: Any
+    shapes: tuple[tuple[int, ...], ...]  # in which it takes its arguments
+
+    def __call__(self, *arguments: Array) -> Array:
+        return jnp.asarray(self.function(*map(jnp.reshape, arguments, self.shapes))).ravel()
+
+
 def trace_in_theta(
-    name: str,
-    function: Any,
-    shape: tuple[int, ...],
-    *before: Array,
-    after: tuple[Array, ...] = (),
-    eager: bool = True,
+    name: str, function: Any, shape: tuple[int, ...], *before: Array, row: Any = None
 ) -> tuple[Traced, Any]:
-    """Trace a function of θ between other arguments, so that it takes and returns vectors."""
+    """Trace a function of θ, after some arguments and before a `row` of covariates, if any."""
     if not callable(function):
         raise ValueError(f"{name} must be a function, not {function!r:.40}.")
-
-    def on_vector(*arguments: Array) -> Array:
-        theta, *rest = arguments[len(before) :]
-        return jnp.asarray(function(*arguments[: len(before)], theta.reshape(shape), *rest)).ravel()
-
-    traced, value = trace_checked(name, on_vector, *before, np.zeros(shape).ravel(), *after)
-    if eager and not traced.concrete:
-        raise ValueError(
-            f"{name} closes over a traced value. Inside jit, vmap and grad, use elkit.pure."
-        )
-    return traced, value
+    vectors = [np.zeros(each) for each in (shape, row) if each is not None]
+    shapes = tuple(each.shape for each in (*before, *vectors))
+    return trace_checked(name, _OnVectors(function, shapes), *before, *map(np.ravel, vectors))
 
 
-def trace_equations(
-    g: Any, theta: Array, *, row: tuple[int, ...] | None = None, eager: bool = True
-) -> Traced:
-    """`row` is the shape in which g takes one row's covariates. They are traced as a vector."""
-    if row is None or not callable(g):
-        traced, value = trace_in_theta("g", g, theta.shape, np.zeros(()), eager=eager)
-    else:
-        traced, value = trace_in_theta(
-            "g(x, theta, z)",
-            lambda x, at, z: g(x, at, z.reshape(row)),
-            theta.shape,
-            np.zeros(()),
-            after=(np.zeros(row).ravel(),),
-            eager=eager,
-        )
+def trace_equations(g: Any, theta: Array, *, row: tuple[int, ...] | None = None) -> Traced:
+    """`row` is the shape in which g takes one row's covariates."""
+    name = "g" if row is None or not callable(g) else "g(x, theta, z)"
+    traced, value = trace_in_theta(name, g, theta.shape, np.zeros(()), row=row)
     if value.size < theta.size:
         raise ValueError(
             f"The equations do not identify θ: g returns {value.size}, but θ has {theta.size} "
@@ -79,16 +74,18 @@ def trace_equations(
 
 def check_takes_one_number(g: Any, theta: Array, shape: tuple[int, ...]) -> None:
     """For a g that could not be traced: say so if it wants a whole row of an x of this shape."""
-    attempts: list[Any] = [
-        ((np.zeros(width),), ()) for width in set(shape) if len(shape) > 1 and width < 100
-    ]
-    attempts += [((np.zeros(()),), (np.zeros(row),)) for row in ((), (2,))]
-    for before, after in attempts:
+    wide = set(shape) if len(shape) > 1 else ()
+    attempts: list[Any] = [(np.zeros(width), None) for width in wide if width < 100]
+    for x, row in [*attempts, (np.zeros(()), ()), (np.zeros(()), (2,))]:
         try:
-            trace_in_theta("g", g, theta.shape, *before, after=after)
+            trace_in_theta("g", g, theta.shape, x, row=row)
         except ValueError:
             continue
-        cause = "g takes a third argument" if after else f"x has shape {shape} and g reads its rows"
+        cause = (
+            f"x has shape {shape} and g reads its rows"
+            if row is None
+            else "g takes a third argument"
+        )
         raise ValueError(
             f"{cause}, but an observation is one number. Pass the heavy-tailed column as x and the "
             "others as covariates=, and write g(x, theta, z)."
@@ -100,15 +97,16 @@ def at_rows(g: Traced, covariates: Array, size: int) -> Traced:
 
     They are the rows at which each column is least and greatest, and some spread over the rest.
     """
+    covariates = _known(covariates)
     rows = covariates[np.isfinite(covariates).all(axis=1)]
     rows = rows if len(rows) else np.zeros((1, rows.shape[1]))
     spread = np.linspace(0, len(rows) - 1, 4).astype(int)
     few = rows[np.concatenate([rows.argmin(axis=0), rows.argmax(axis=0), spread])]
-    return Traced.of(
-        lambda x, theta: jax.vmap(g, (None, None, 0))(x, theta, few).ravel(),
-        np.zeros(()),
-        np.zeros(size),
-    )
+    return Traced.of(partial(_at_rows, g, few), np.zeros(()), np.zeros(size))
+
+
+def _at_rows(g: Traced, rows: Array, x: Array, theta: Array) -> Array:
+    return jax.vmap(g, (None, None, 0))(x, theta, rows).ravel()
 
 
 @jax.jit
@@ -122,20 +120,21 @@ def nudged(theta: Array, by: Array) -> Array:
 
 
 def growth_at(g: Traced, theta: Array, side: int, scale: float) -> Growth:
-    with float64():
+    with float64(), jax.ensure_compile_time_eval():
         return find_growth(lambda x: _at_each(g, x, theta), side, scale)
 
 
 def _probes(theta: Array) -> list[Array]:
+    theta = _known(theta).ravel()
     size = np.where(theta == 0, 1.0, np.abs(theta))
     return [nudged(theta, share * size) for share in (1e-3, 2e-3)]
 
 
-def rough_growth(g: Traced, theta: Array) -> dict[int, float]:
+def rough_growth(g: Traced, theta: Array, stated: Any = None) -> dict[int, float]:
     """Growth for the choice of k and m, which comes before the scale of the data is known."""
-    powers = {
-        side: growth_at(g, _probes(theta)[0], side, 1.0).power.max() for side in (RIGHT, LEFT)
-    }
+    if stated is not None or not g.concrete:
+        return dict.fromkeys((RIGHT, LEFT), 1.0 if stated is None else float(np.max(stated)))
+    powers = {s: growth_at(g, _probes(theta)[0], s, 1.0).power.max() for s in (RIGHT, LEFT)}
     return {side: float(power) if np.isfinite(power) else 1.0 for side, power in powers.items()}
 
 
@@ -146,19 +145,25 @@ def describe(
     sides: Collection[int],
     scale: float,
     probed: Traced | None = None,
+    stated: Any = None,
 ) -> UserEquations:
     """The equations for data of this magnitude, with tails on these sides.
 
-    If g takes covariates, `probed` is what `at_rows` makes of it.
+    If g takes covariates, `probed` is what `at_rows` makes of it. `stated` is the user's `growth`.
     """
-    probes, powers, probed = _probes(theta.ravel()), {}, probed or g
-    for side in (RIGHT, LEFT):
-        found = growth_at(probed, probes[0], side, scale)
-        if side in sides:
-            _check_growth(found, side)
-        powers[side] = _for_each_equation(g, np.nan_to_num(found.power, posinf=1.0))
-
-    fixed = _fixed_kinks(probed, probes, scale) if sides else np.zeros(0)
+    probes, probed, fixed = _probes(theta), probed or g, np.zeros(0)
+    if stated is not None or not g.concrete:
+        powers = dict.fromkeys((RIGHT, LEFT), _as_stated(g, stated, sides))
+    else:
+        found = {side: growth_at(probed, probes[0], side, scale) for side in (RIGHT, LEFT)}
+        for side in sides:
+            _check_growth(found[side], side)
+        powers = {
+            s: _for_each_equation(g, np.nan_to_num(found[s].power, posinf=1.0)) for s in found
+        }
+    if sides and g.concrete:
+        with jax.ensure_compile_time_eval():
+            fixed = _fixed_kinks(probed, probes, scale)
     moving = trace_kinks(named, fixed, theta.shape)
     return UserEquations(g, moving, powers[RIGHT], powers[LEFT], theta.ravel())
 
@@ -168,38 +173,28 @@ def _for_each_equation(g: Traced, powers: Array) -> Array:
     return powers.reshape(-1, g.program.jaxpr.outvars[0].aval.size).max(axis=0)
 
 
-def describe_traced(
-    g: Any, initial: Any, growth: Any, named: Any, sides: Collection[int]
-) -> UserEquations:
-    """`describe` inside a JAX program, where `initial` and what g closes over may be traced."""
-    start = jnp.asarray(initial, float)
-    known = not any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(initial))
-    theta = initial_theta(initial if known else np.ones(start.shape))
-    traced = trace_equations(g, theta, eager=False)
-    if traced.concrete and growth is None:
-        with jax.ensure_compile_time_eval():
-            return replace(describe(traced, named, theta, sides, 1.0), initial=start.ravel())
-    count = traced.program.jaxpr.outvars[0].aval.size
+def _as_stated(g: Traced, growth: Any, sides: Collection[int]) -> Array:
+    count = g.program.jaxpr.outvars[0].aval.size
     if sides and (growth is None or np.size(growth) not in (1, count) or not np.min(growth) >= 0):
         raise ValueError(
-            f"Pass growth=, with the power of |x| at which each of the {count} equations grows. "
-            "elkit cannot probe a g that closes over a traced value."
+            f"Pass growth=, with the power of |x| at which each of the {count} equations grows."
+            + " elkit cannot probe a g that closes over a traced value." * (not g.concrete)
         )
-    powers = np.broadcast_to(np.asarray(0 if growth is None else growth, float), count)
-    return UserEquations(
-        traced, trace_kinks(named, np.zeros(0), theta.shape), powers, powers, start.ravel()
-    )
+    return np.broadcast_to(np.asarray(0 if growth is None else growth, float), count)
 
 
 def trace_kinks(named: Any, fixed: Array, shape: tuple[int, ...]) -> Traced:
     """The user's kinks and those that were found, as one function of θ."""
-    if not callable(named):
-        fixed = kinks.distinct(np.append(fixed, integrand.named_kinks(named)))
+    moving = named if callable(named) else None
+    if moving is None:
+        named = integrand.named_kinks(named)
+        is_traced = isinstance(named, jax.Array)
+        fixed = jnp.append(fixed, named) if is_traced else kinks.distinct(np.append(fixed, named))
+    return trace_in_theta("kinks", partial(_every_kink, fixed, moving), shape)[0]
 
-    def every_kink(theta: Array) -> Array:
-        return jnp.append(fixed, jnp.asarray(named(theta) if callable(named) else [], float))
 
-    return trace_in_theta("kinks", every_kink, shape, eager=False)[0]
+def _every_kink(fixed: Array, moving: Any, theta: Array) -> Array:
+    return jnp.append(fixed, jnp.asarray(moving(theta) if moving else [], float))
 
 
 def _fixed_kinks(g: Traced, probes: list[Array], scale: float) -> Array:
@@ -232,6 +227,7 @@ def check_steady_growth(
         if np.any(np.abs(after - equations.growths(side)) > 1e-6):
             raise ValueError(
                 f"The power at which g grows on the {SIDE_NAME[side]} changes with θ, so there is "
-                "no one tail index at which its expectation stops existing. Keep θ out of the "
-                f"exponent of x, or pass {SIZE_NAME[side]} = 0."
+                "no one tail index at which its expectation stops existing; or it is not the "
+                f"`growth` that was stated. Keep θ out of the exponent of x, or pass "
+                f"{SIZE_NAME[side]} = 0."
             )

@@ -30,6 +30,11 @@ def trace(g: Callable[[Array], Array]) -> Traced:
     return traced
 
 
+def check_concrete(name: str, given: Any, *, traced: bool) -> None:
+    if not traced and any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(given)):
+        raise ValueError(f"{name} holds a traced value. Inside jit, vmap and grad, use elkit.pure.")
+
+
 def stated_growth(growth: Any) -> dict[int, float] | None:
     if growth is None:
         return None
@@ -57,16 +62,20 @@ def word(value: float) -> str:
 
 def rough_growth(g: Traced) -> dict[int, float]:
     """Growth for the choice of k and m, which comes before the scale of the data is known."""
-    found = {side: find_growth(partial(evaluate, g), side, 1.0).power for side in (RIGHT, LEFT)}
+    if not g.concrete:  # `describe` asks for its growth, if there is a tail
+        return {RIGHT: 1.0, LEFT: 1.0}
+    with jax.ensure_compile_time_eval():
+        found = {side: find_growth(partial(evaluate, g), side, 1.0).power for side in (RIGHT, LEFT)}
     powers = {side: float(power) if np.isfinite(power) else 1.0 for side, power in found.items()}
     return Growths(powers, g)
 
 
 def extent(prepared: Prepared) -> tuple[list[int], float]:
     """The sides on which some usable sample has a tail, and the magnitude of those samples."""
-    usable = prepared.faults.usable
-    sides = [side for side, extremes in prepared.sides.items() if extremes.size[usable].any()]
-    sizes = np.maximum(prepared.census.greatest, -prepared.census.least)[usable]
+    sides = list(filter(prepared.has_tail, prepared.sides))
+    if prepared.is_traced:
+        return sides, 1.0
+    sizes = np.maximum(prepared.census.greatest, -prepared.census.least)[prepared.faults.usable]
     return sides, float(sizes.max()) if len(sizes) else 1.0
 
 

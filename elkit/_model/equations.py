@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from elkit._model import likelihood, quadrature
-from elkit._model.functionals import Functional
+from elkit._model.functionals import IDENTITY, Functional
 from elkit._model.likelihood import Support
 from elkit._model.sample import Sample, Tail
 from elkit._model.shapes import AllParams, Floats, Kinks, Params, PerEquation, PerRow, Scalar, Theta
@@ -47,6 +47,16 @@ class Equations(ABC):
     def count(self, parameters: int) -> int:
         """How many equations there are for a θ of this length."""
         return parameters
+
+    @property
+    def in_middle(self) -> Functional:
+        """The function of x whose values the middle holds."""
+        return IDENTITY
+
+    @property
+    def degree(self) -> int | None:
+        """That of g as a polynomial in those values, if it is one. The middle is then compressed."""
+        return None
 
     @property
     def starts_at_root(self) -> bool:
@@ -107,6 +117,14 @@ class AffineEquations(Equations):
     """
 
     functional: Functional
+
+    @property
+    def in_middle(self) -> Functional:
+        return self.functional
+
+    @property
+    def degree(self) -> int | None:
+        return 1
 
     def over_tail(self, tail: Tail, params: Params, theta: Theta) -> Callable[[Any], PerEquation]:
         mean = self.functional.tail_mean(tail, params)

@@ -18,11 +18,12 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
-from elkit._arrays import Array
+from elkit._arrays import namespace
 from elkit._model import quadrature
-from elkit._model.equations import Equations
+from elkit._model.equations import Equations, mean_importance
 from elkit._model.functionals import IDENTITY
 from elkit._model.sample import RIGHT, Sample, Tail
+from elkit._model.shapes import AllParams, Floats, Params, PerEquation, Scalar, Theta
 from elkit._runtime.pytrees import pytree
 from elkit._tails import numerical
 from elkit._tails.protocol import TailModel
@@ -31,9 +32,10 @@ _MOST_STEPS = 60
 _SHALLOWEST = 1e-14  # a depth that stands for zero, where a model's slope may be infinite
 
 
-def binomial_statistic(below: Array, n: Array, p: Array) -> Array:
+def binomial_statistic(below: Scalar, n: Scalar, p: Scalar) -> Scalar:
     """l for giving probability p to the `below` smallest of n observations."""
-    return 2 * (special.kl_div(below, n * p) + special.kl_div(n - below, n * (1 - p)))
+    kl_div = (special if namespace(n) is np else jax.scipy.special).kl_div
+    return 2 * (kl_div(1.0 * below, n * p) + kl_div(1.0 * (n - below), n * (1 - p)))
 
 
 @dataclass(frozen=True)
@@ -44,33 +46,37 @@ class TailEquation(Equations):
     depth goes on below zero, so that a walk can start from an estimate that is not in the tail.
     """
 
-    beyond: Array  # 1 - p
-    scale: Array  # of the tail's excesses over its threshold
+    beyond: Scalar  # 1 - p
+    scale: Scalar  # of the tail's excesses over its threshold
 
     @abstractmethod
-    def depth(self, tail: Tail, params: Array, theta: Array) -> Array: ...
+    def depth(self, tail: Tail, params: Params, theta: Scalar) -> Scalar: ...
 
     @abstractmethod
-    def theta(self, tail: Tail, params: Array, depth: Array) -> Array:
+    def theta(self, tail: Tail, params: Params, depth: Scalar) -> Scalar:
         """The inverse of `depth`."""
 
     @abstractmethod
-    def to_theta(self, excess: Array) -> Array:
-        """θ for a value that lies so far past the threshold, in NumPy."""
+    def to_theta(self, excess: Scalar) -> Scalar:
+        """θ for a value that lies so far past the threshold."""
 
     @abstractmethod
-    def to_excess(self, theta: Array) -> Array: ...
+    def to_excess(self, theta: Scalar) -> Scalar: ...
 
-    def at(self, value: Array, theta: Array, covariates: Any) -> Array:
+    def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
         return -jnp.ones_like(theta)
 
-    def over_tail(self, tail: Tail, params: Array, theta: Array) -> Callable[[Any], Array]:
+    def over_tail(self, tail: Tail, params: Params, theta: Theta) -> Callable[[Any], PerEquation]:
         mean = jnp.expm1(-self.depth(tail, params, theta[0]) - jnp.log(self.beyond))[None]
         return lambda covariates: mean
 
-    def start(self, sample: Sample, params: tuple[Array, ...]) -> Array:
+    def start(self, sample: Sample, params: AllParams) -> Theta:
         (tail,) = sample.tails
-        return self.theta(tail, params[0], jnp.log(tail.count / sample.n / self.beyond))[None]
+        mass = (
+            tail.count if tail.importance is None else jnp.sum(tail.row_weights * tail.importance)
+        )
+        share = mass / (sample.n * mean_importance(sample))
+        return self.theta(tail, params[0], jnp.log(share / self.beyond))[None]
 
     @property
     def starts_at_root(self) -> bool:
@@ -85,24 +91,24 @@ class TailEquation(Equations):
 class TailQuantile(TailEquation):
     """The quantile is the threshold plus scale × (e^θ - 1)."""
 
-    def depth(self, tail: Tail, params: Array, theta: Array) -> Array:
+    def depth(self, tail: Tail, params: Params, theta: Scalar) -> Scalar:
         x = tail.threshold + self.scale * jnp.expm1(jnp.where(theta > 0, theta, 1.0))
         return jnp.where(theta > 0, -tail.model.log_survival(params, x, tail.threshold), theta)
 
-    def theta(self, tail: Tail, params: Array, depth: Array) -> Array:
+    def theta(self, tail: Tail, params: Params, depth: Scalar) -> Scalar:
         x = tail.model.quantile(params, jnp.exp(-jnp.where(depth > 0, depth, 1.0)), tail.threshold)
         return jnp.where(depth > 0, jnp.log1p((x - tail.threshold) / self.scale), depth)
 
-    def to_theta(self, excess: Array) -> Array:
-        return np.log1p(excess / self.scale)
+    def to_theta(self, excess: Scalar) -> Scalar:
+        return jnp.log1p(excess / self.scale)
 
-    def to_excess(self, theta: Array) -> Array:
-        return self.scale * np.expm1(np.maximum(theta, 0.0))
+    def to_excess(self, theta: Scalar) -> Scalar:
+        return self.scale * jnp.expm1(jnp.maximum(theta, 0.0))
 
-    def growth(self, side: int) -> Array:
+    def growth(self, side: int) -> Scalar:
         return 0.0
 
-    def divergence(self, tail: Tail) -> Array:
+    def divergence(self, tail: Tail) -> Theta:
         return jnp.zeros(1)
 
 
@@ -114,20 +120,20 @@ class TailShortfall(TailEquation):
     At a negative depth it is that of a law whose middle has been moved up to the threshold.
     """
 
-    def theta(self, tail: Tail, params: Array, depth: Array) -> Array:
+    def theta(self, tail: Tail, params: Params, depth: Scalar) -> Scalar:
         inside = depth > _SHALLOWEST
         excess = _excess_beyond(tail, params, jnp.where(inside, depth, _SHALLOWEST))
         return jnp.log(excess / self.scale) + jnp.where(inside, 0.0, depth)
 
-    def depth(self, tail: Tail, params: Array, theta: Array) -> Array:
+    def depth(self, tail: Tail, params: Params, theta: Scalar) -> Scalar:
         """With two exact derivatives; infinite if the tail ends too soon."""
         equation, fixed, shape, goal = jax.lax.stop_gradient((self, tail, params, theta))
 
-        def unfinished(state: tuple[Array, ...]) -> Array:
+        def unfinished(state: tuple[Scalar, ...]) -> Scalar:
             steps, depth, step, _ = state
             return (steps < _MOST_STEPS) & (jnp.abs(step) > 1e-9) & (depth < numerical.DEPTHS[-1])
 
-        def advance(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def advance(state: tuple[Scalar, ...]) -> tuple[Scalar, ...]:
             # θ is concave in the depth, or nearly so: from zero, Newton's steps need no safeguard.
             steps, depth, _, _ = state
             value, slope = jax.jvp(lambda at: equation.theta(fixed, shape, at), (depth,), (1.0,))
@@ -139,16 +145,16 @@ class TailShortfall(TailEquation):
             depth -= (self.theta(tail, params, depth) - theta) / slope
         return jnp.where(jnp.abs(step) < 1e-5, depth, jnp.inf)
 
-    def to_theta(self, excess: Array) -> Array:
-        return np.log(excess / self.scale)
+    def to_theta(self, excess: Scalar) -> Scalar:
+        return jnp.log(excess / self.scale)
 
-    def to_excess(self, theta: Array) -> Array:
-        return self.scale * np.exp(theta)
+    def to_excess(self, theta: Scalar) -> Scalar:
+        return self.scale * jnp.exp(theta)
 
-    def growth(self, side: int) -> Array:
+    def growth(self, side: int) -> Scalar:
         return 1.0
 
-    def divergence(self, tail: Tail) -> Array:
+    def divergence(self, tail: Tail) -> Theta:
         return jnp.ones(1)
 
 
@@ -157,21 +163,23 @@ class _Deeper(TailModel):
     """What quadrature needs of the law of a tail's values beyond some depth."""
 
     tail: Tail
-    depth: Array
+    depth: Scalar
 
-    def quantile(self, params: Array, survival: Array, threshold: Array) -> Array:
+    def quantile(self, params: Params, survival: Floats, threshold: Scalar) -> Floats:
         return self.tail.model.quantile(
             params, survival * jnp.exp(-self.depth), self.tail.threshold
         )
 
-    def remainder_rate(self, params: Array, threshold: Array, order: Array, depth: Array) -> Array:
+    def remainder_rate(
+        self, params: Params, threshold: Scalar, order: Scalar, depth: Scalar
+    ) -> Scalar:
         return self.tail.model.remainder_rate(
             params, self.tail.threshold, order, depth + self.depth
         )
 
 
 @jax.jit  # the solver meets this many times, and so traces it only once
-def _excess_beyond(tail: Tail, params: Array, depth: Array) -> Array:
+def _excess_beyond(tail: Tail, params: Params, depth: Scalar) -> Scalar:
     """E[X | X > x] less the threshold, at the x whose survival probability is e^-depth."""
     model, threshold = tail.model, tail.threshold
     x = model.quantile(params, jnp.exp(-depth), threshold)
@@ -186,7 +194,7 @@ def _excess_beyond(tail: Tail, params: Array, depth: Array) -> Array:
 class Excess:
     """The functional g(x) = (x - θ)₊, for a θ that is not beyond the right threshold."""
 
-    theta: Array  # in the tails' unit
+    theta: Scalar  # in the tails' unit
     in_left_tail: bool = field(metadata={"static": True})
 
     @property
@@ -197,23 +205,23 @@ class Excess:
     def increasing(self) -> bool:
         return True
 
-    def __call__(self, x: Array) -> Array:
+    def __call__(self, x: Floats) -> Floats:
         return jnp.maximum(x - self.theta, 0.0)
 
-    def growth(self, side: int) -> Array:
+    def growth(self, side: int) -> Scalar:
         return 1.0 if side == RIGHT else 0.0
 
-    def tail_mean(self, tail: Tail, params: Array) -> Array:
+    def tail_mean(self, tail: Tail, params: Params) -> Scalar:
         if tail.side == RIGHT:
             return IDENTITY.tail_mean(tail, params) - self.theta
         kink = self.theta * tail.unit
         return quadrature.tail_expectation(tail, params, lambda x: self(x / tail.unit), 0.0, kink)
 
-    def tail_range(self, tail: Tail) -> tuple[Array, Array]:
+    def tail_range(self, tail: Tail) -> tuple[Scalar, Scalar]:
         nearest = self(tail.side * tail.threshold / tail.unit)
         return (nearest, jnp.inf) if tail.side == RIGHT else (0.0, nearest)
 
-    def quadrature_error(self, tail: Tail, params: Array) -> Array:
+    def quadrature_error(self, tail: Tail, params: Params) -> Scalar:
         return jnp.zeros(())
 
     def cost(self, tail: Tail) -> int:

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 from jaxtyping import Float
 
 from elkit._arrays import Array, namespace
-from elkit._model.shapes import Flag, Scalar, Theta, ThetaMask
+from elkit._model.likelihood import along
+from elkit._model.shapes import Flag, Matrix, Scalar, Theta, ThetaMask
 from elkit._runtime.pytrees import pytree
 from elkit._tracing.traced import Traced
 
@@ -134,3 +135,23 @@ class Contrast:
 def quantity(target: Target, coordinates: Theta) -> Scalar:
     """The one coordinate that a scalar target holds."""
     return jnp.sum(jnp.where(target.held, coordinates, 0.0))
+
+
+@pytree
+@dataclass(frozen=True)
+class InBasis:
+    """A target on `forward @ θ`."""
+
+    inner: Target
+    forward: Matrix
+    backward: Matrix  # its inverse
+
+    @property
+    def held(self) -> ThetaMask:
+        return self.inner.held
+
+    def coordinates(self, theta: Theta) -> Theta:
+        return self.inner.coordinates(along(theta, self.forward.T))
+
+    def theta(self, coordinates: Theta) -> Theta:
+        return along(self.inner.theta(coordinates), self.backward.T)

@@ -12,7 +12,7 @@ from elkit._estimators.sweep import Sweep
 from elkit._plots import style
 from elkit._plots.style import ACCENT, BAND, GUIDE, MAIN
 from elkit._reports.text import percent
-from elkit._results.result import Result
+from elkit._results.result import Result, description_of
 from elkit._text import for_plot
 
 if TYPE_CHECKING:
@@ -43,7 +43,7 @@ def profile(result: Result, *, confidence_level: float = 0.95, ax: "Axes | None"
         'mean'
     """
     style.check_single(result, "profile")
-    if result._value_shape:
+    if np.ndim(result.estimate):
         raise ValueError("plot.profile draws one parameter. For two, use plot.region.")
     level = style.one_level(confidence_level)
     cut = special.chdtri(1, 1 - level)
@@ -78,7 +78,7 @@ def profile(result: Result, *, confidence_level: float = 0.95, ax: "Axes | None"
     ax.set(xlim=(left, right), ylim=(0, 2 * cut))
     if ax.get_xscale() == "linear":
         ax.locator_params(axis="x", nbins=5)  # more labels as long as 0.00025 would overlap
-    return style.finish(ax, for_plot(result._title), "−2 log likelihood ratio")
+    return style.finish(ax, for_plot(description_of(result).title), "−2 log likelihood ratio")
 
 
 def _window(landmarks: Array, low: float, high: float, margin: float) -> tuple[float, float]:
@@ -144,7 +144,7 @@ def sweep(table: Sweep, *, ax: "Axes | None" = None) -> "Axes":
     if sizes[0] > 0 and sizes[-1] >= 8 * sizes[0]:
         style.log_x(ax)
     xlabel = f"{name}, values in the {table.side} tail"
-    return style.finish(ax, xlabel, for_plot(table.result._title))
+    return style.finish(ax, xlabel, for_plot(description_of(table.result).title))
 
 
 def _visible_range(estimate: Array, low: Array, high: Array) -> tuple[float, float]:
@@ -220,7 +220,7 @@ def region(
             at = np.median(points[where].clip(*windows.T), axis=0)
             ax.plot(*at, marker, color=ACCENT, markersize=9, clip_on=False, zorder=3, label=label)
             label = ""
-    names = [result._component_name(each % np.size(result.estimate)) for each in components]
+    names = [description_of(result).name_of(each % np.size(result.estimate)) for each in components]
     ax.set(xlim=windows[0], ylim=windows[1])
     return style.finish(ax, *map(for_plot, names))
 

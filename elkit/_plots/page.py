@@ -8,16 +8,14 @@ import numpy as np
 from elkit._data import passes
 from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._errors import ElkitWarning
-from elkit._estimators.refitting import refit
 from elkit._estimators.sweep import Sweep, default_sizes, room_for_tails, tabulate
-from elkit._model.expectand import Expectand
 from elkit._model.sample import LEFT, RIGHT
 from elkit._optional import require
 from elkit._plots import intervals, style, tails
 from elkit._plots.style import ACCENT, GUIDE
+from elkit._reports.of_smooth import OfSmooth
 from elkit._reports.text import number, percent
-from elkit._results.result import Result
-from elkit._results.sample_result import SampleResult
+from elkit._results.result import Result, description_of
 from elkit._tails.pareto import PARETO
 from elkit._text import for_plot
 
@@ -35,7 +33,7 @@ def report(
 
     Args:
         x: The sample that `result` came from.
-        result: The result of `mean`, `moment`, `expectation` or `variance`.
+        result: An estimator's own result for one number, other than a quantile or a shortfall.
         confidence_level: The level of every interval and band.
         title: A heading, which is shown as plain text.
 
@@ -50,8 +48,8 @@ def report(
     """
     figure = require("matplotlib.figure", extra="plot").Figure((11, 8), layout="constrained")
     modelled = tails.one_sample(result, "report")
-    level, sample = style.one_level(confidence_level), modelled._prepared
-    side = tails.main_side(modelled)
+    level, sample = style.one_level(confidence_level), modelled.prepared
+    side = tails.main_side(sample)
     size = int(sample.sides[side].size[0])
     table = _sweep_around(x, modelled, side, level)
     profile, sweep, hill, fit = figure.subplots(2, 2).flat
@@ -74,7 +72,7 @@ def report(
 
     low, high = (number(limit, 5) for limit in result.confidence_interval(level))
     line = (
-        f"{result._title[0].upper()}{result._title[1:]} {number(result.estimate, 5)}, "
+        f"{modelled.title[0].upper()}{modelled.title[1:]} {number(result.estimate, 5)}, "
         f"{percent(level)} interval {low} to {high} "
         f"(n = {result.n}, k = {result.k}, m = {result.m})"
     )
@@ -82,35 +80,32 @@ def report(
     return figure
 
 
-def _sweep_around(x: Any, result: SampleResult, side: int, level: float) -> Sweep | None:
+def _sweep_around(x: Any, described: OfSmooth, side: int, level: float) -> Sweep | None:
     """The same estimate over other sizes of one tail, or None if none of them can be fitted."""
-    sample = result._prepared
+    sample = described.prepared
     _, census = room_for_tails(x, PARETO)
     known = (
         sample.census
-        if sample.table is None
+        if not sample.has_columns
         else passes.census(sample.source, sample.rows, signs=False)
     )
     if not all(map(np.array_equal, census[:2], known[:2])):
         raise ValueError("x is not the sample that the result came from. Pass the same data.")
     room = sample.n[0] if sample.sides[side].model.shift_invariant else sample.beyond_zero()[side]
-    sizes: dict[int, Any] = {RIGHT: result.k, LEFT: result.m}
+    sizes: dict[int, Any] = {own: each.size[0] for own, each in sample.sides.items()}
     sizes[side] = default_sizes(room, sizes[side])
-    # `expectation` has checked a user's g only on the sides that have a tail.
-    unchecked = isinstance(getattr(result, "_functional", None), Expectand) and not (
-        result.k or result.m
-    )
-    if unchecked or not len(sizes[side]):
+    if described.estimand is None:
+        raise ValueError(
+            f"plot.report takes a mean, moment, expectation or variance, not {described.title}. "
+            "Use plot.profile, plot.region and plot.tail_fit."
+        )
+    # A user's g may well have no expectation on a side that was given no tail.
+    if not len(sizes[side]) or (described.g is not None and not any(map(sample.has_tail, sizes))):
         return None
     # The plot itself shows which sizes give an infinite estimate, or none.
     with warnings.catch_warnings(action="ignore", category=ElkitWarning):
-        batch = refit(result, k=sizes[RIGHT], m=sizes[LEFT])
-        if batch is None:
-            raise ValueError(
-                f"plot.report takes a mean, moment, expectation or variance, not {result._title}. "
-                "Use plot.profile, plot.region and plot.tail_fit."
-            )
-        return tabulate(batch, side, level) if batch._usable.any() else None
+        batch = described.estimand.result(sample.again(k=sizes[RIGHT], m=sizes[LEFT]))
+        return tabulate(batch, side, level) if description_of(batch).profile.usable.any() else None
 
 
 def _mark(ax: "Axes", side: int, size: int) -> None:

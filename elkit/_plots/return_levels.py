@@ -10,12 +10,13 @@ from elkit._data import validation
 from elkit._data.ordered import Ordered
 from elkit._data.preparation import Prepared
 from elkit._data.validation import NanPolicy, Tails, TailSize
-from elkit._estimators.quantile import quantile
+from elkit._estimators.quantiles import quantile
 from elkit._model.sample import RIGHT
 from elkit._plots import style
 from elkit._plots.style import ACCENT, FIT_BAND, GUIDE, MAIN
 from elkit._reports import tail_rows
 from elkit._reports.text import percent
+from elkit._results.result import description_of
 from elkit._tails.pareto import PARETO
 
 if TYPE_CHECKING:
@@ -87,7 +88,9 @@ def return_levels(
         )
     result = quantile(x, 1 - 1 / (rate * periods), k, 0, **options)
     low, high = result.confidence_interval(level)
-    ranks, values, marked = _largest(median._samples()[0], (median.n + 1) / (rate * periods[0]))
+    ranks, values, marked = _largest(
+        description_of(median).prepared, (median.n + 1) / (rate * periods[0])
+    )
 
     ax = style.axes(ax)
     seen = (median.n + 1) / (rate * ranks)
@@ -118,7 +121,7 @@ def _largest(sample: Prepared, depth: float) -> tuple[Array, Array, Array]:
     """Ranks down to `depth`, corrected for censoring; their values; and which are censored."""
     n = sample.n[0]
     ranks = np.unique(np.geomspace(1, np.clip(depth, 1, n), _MOST_DRAWN).round().astype(np.int64))
-    values = Ordered(sample).at(np.zeros_like(ranks), n + 1 - ranks)
+    values = Ordered.of(sample).at(np.zeros_like(ranks), n + 1 - ranks)
     if not sample.has_censoring:
         return ranks, values, np.zeros(len(ranks), bool)
     rows = tail_rows.extremes(sample, RIGHT, n)

@@ -6,7 +6,7 @@ import numpy as np
 
 from elkit._data import validation
 from elkit._optional import require
-from elkit._results.result import Result
+from elkit._results.result import Result, description_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -53,10 +53,10 @@ def check_single(result: Result, plot: str) -> None:
         raise ValueError(
             f"plot.{plot} takes a result, such as elkit.mean(x), not a {type(result).__name__}."
         )
-    if result._shape:
+    if shape := description_of(result).shape:
         raise ValueError(
-            f"plot.{plot} draws one sample, but this is a batch of shape {result._shape}. Compute "
+            f"plot.{plot} draws one sample, but this is a batch of shape {shape}. Compute "
             "the result for one sample with one k and m."
         )
-    if not result._usable[0]:
+    if not description_of(result).profile.usable[0]:
         raise ValueError(f"There is nothing to draw: the result's status is {result.status!r}.")

@@ -16,10 +16,9 @@ from elkit._model.sample import LEFT, RIGHT
 from elkit._plots import style
 from elkit._plots.style import ACCENT, BAND, FIT_BAND, GUIDE, MAIN
 from elkit._reports import diagnostics, tail_rows
+from elkit._reports.of_smooth import OfSmooth
 from elkit._reports.text import percent
-from elkit._results.joined import parts
-from elkit._results.result import Result
-from elkit._results.sample_result import SampleResult
+from elkit._results.result import Result, description_of
 from elkit._tails import user
 from elkit._tails.pareto import PARETO
 from elkit._text import for_plot
@@ -88,7 +87,8 @@ def _read(x: Any, columns: Columns) -> Prepared:
     if columns.censored is None:
         return sample
     frames.warn_of_order({"x": x, "censored": columns.censored})
-    return replace(sample, table=read_table(sample.source, columns, 0, np.shape(x)))
+    table = read_table(sample.source, columns, 0, np.shape(x))
+    return replace(sample, observations=sample.observations._replace(table=table))
 
 
 def hill_curve(sample: Prepared, side: int, size: int = 0) -> tuple[Array, Array, Array]:
@@ -152,9 +152,9 @@ def tail_fit(
         >>> elkit.plot.tail_fit(result, ax=Figure().subplots()).get_xscale()
         'log'
     """
-    result = one_sample(result, "tail_fit")
-    level, sample = style.one_level(confidence_level), result._prepared
-    sign = main_side(result) if side is None else validation.side(side)
+    described = one_sample(result, "tail_fit")
+    level, sample = style.one_level(confidence_level), described.prepared
+    sign = main_side(sample) if side is None else validation.side(side)
     n, model, size = result.n, sample.sides[sign].model, int(sample.sides[sign].size[0])
     rows = tail_rows.extremes(sample, sign, _DEPTH * max(size, int(standard_size(n))))
     # Values near zero would stretch a logarithmic axis, so the body stops at half the side.
@@ -183,7 +183,7 @@ def tail_fit(
     if logarithmic:
         ax.set_xscale("log")
     if size:
-        params = next(fitted.free for tail, fitted in result._tail_fits() if tail.side == sign)
+        params = next(fitted.free for tail, fitted in described.tail_fits() if tail.side == sign)
         inside, threshold = ranks[ranks <= size], rows.at(size)
 
         def at(survival: Array) -> Array:
@@ -204,21 +204,21 @@ def tail_fit(
     return style.finish(ax, "x" if sign == RIGHT else "−x", "share of the sample at or beyond")
 
 
-def one_sample(result: Result, plot: str) -> SampleResult:
-    """Check that a result rests on a single sample. Of a robust one, give the modelled part."""
+def one_sample(result: Result, plot: str) -> OfSmooth:
+    """The description of a result that rests on a single sample."""
     style.check_single(result, plot)
-    result = parts(result)[0]
-    if not isinstance(result, SampleResult):
+    described = description_of(result)
+    if not isinstance(described, OfSmooth):
         raise ValueError(
-            f"plot.{plot} needs the result of one sample, not a {result._title}. Draw each "
+            f"plot.{plot} needs the result of one sample, not a {described.title}. Draw each "
             "sample's own result."
         )
-    return result
+    return described
 
 
-def main_side(result: SampleResult) -> int:
+def main_side(sample: Prepared) -> int:
     """The side with the larger tail; with none, the side that reaches further from zero."""
-    if result.k or result.m:
-        return RIGHT if result.k >= result.m else LEFT
-    census = result._prepared.census
-    return RIGHT if census.greatest[0] >= -census.least[0] else LEFT
+    k, m = (sample.sides[side].size[0] for side in (RIGHT, LEFT))
+    if k or m:
+        return RIGHT if k >= m else LEFT
+    return RIGHT if sample.census.greatest[0] >= -sample.census.least[0] else LEFT

@@ -8,7 +8,6 @@ the best share known. It needs no derivative, and so copes with a statistic that
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,8 +93,12 @@ def _best_share(
         asked = ranges.alive[..., None] & ((number == 0) | (steps % _PIECES > 0))[None, None]
         rising, falling = (a.reshape(at.shape) for a in evaluate(places, at.ravel(), asked.ravel()))
         failed = asked & (xp.isnan(rising) | xp.isnan(falling))
-        rising = xp.where(asked, xp.where(xp.isnan(rising), ceiling, rising), ranges.rising[..., None])
-        falling = xp.where(asked, xp.where(xp.isnan(falling), np.inf, falling), ranges.falling[..., None])
+        rising = xp.where(
+            asked, xp.where(xp.isnan(rising), ceiling, rising), ranges.rising[..., None]
+        )
+        falling = xp.where(
+            asked, xp.where(xp.isnan(falling), np.inf, falling), ranges.falling[..., None]
+        )
 
         scores = combine(rising, falling)
         threat = xp.maximum(threat, xp.where(failed, scores, -np.inf).max(axis=(1, 2)))
@@ -109,7 +112,9 @@ def _best_share(
         kept = every, xp.argsort(-bounds, axis=1)[:, :_KEPT]
         room = np.arange(_KEPT) < xp.where(number < _ROUNDS_WITH_ALL, _KEPT, _KEPT_LATER)
         alive = (bounds[kept] > best[:, None]) & room[None] & (number + 1 < _ROUNDS)
-        pieces = (a.reshape(count, -1)[kept] for a in (at[..., :-1], falling[..., :-1], rising[..., 1:]))
+        pieces = (
+            a.reshape(count, -1)[kept] for a in (at[..., :-1], falling[..., :-1], rising[..., 1:])
+        )
         return (number + 1, _Ranges(*pieces, alive), best, share, threat), alive.any(axis=1)  # type: ignore[call-arg]
 
     zeros, lowest = xp.zeros((count, _KEPT)), xp.full(count, -np.inf, float)
@@ -259,7 +264,12 @@ def _statistic_at(spent: Array, data: tuple[Any, ...]) -> Array:
     at_b = contrast.b_for(rows, at_a, values)
     if b.profile.has_steps:
         own, fixed = frozen((contrast, at_b), xp)
-        cost, way_b = own.cost_of_b(rows, fixed, wanted) + 1e-9, xp.sign(own.b_for(rows, own.a.estimate[rows], frozen(values, xp)) - own.b.estimate[rows])
+        cost, way_b = (
+            own.cost_of_b(rows, fixed, wanted) + 1e-9,
+            xp.sign(
+                own.b_for(rows, own.a.estimate[rows], frozen(values, xp)) - own.b.estimate[rows]
+            ),
+        )
         leads = b.is_on_step(rows, cost, way_b, wanted) & ~a.is_on_step(rows, spent, way, wanted)
         end = xp.where(leads, b.limit(rows, cost, way_b, leads), 1.0)
         at_a, at_b = xp.where(leads, contrast.a_for(end, values), at_a), xp.where(leads, end, at_b)

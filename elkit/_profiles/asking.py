@@ -193,7 +193,7 @@ def ask_on_host(subject: Subject, question: Question) -> Iterator[tuple[Batch, A
 
 def _with_all_points(equations: tuple[Equations, ...], data: Data, whole: Any) -> Data:
     return tuple(
-        (sample if own is None else sample._replace(middle=own.middle(each.functional)), fit)  # type: ignore[attr-defined]
+        (sample if own is None else sample._replace(middle=own.middle(each.in_middle)), fit)
         for each, (sample, fit), own in zip(equations, data, whole, strict=True)
     )
 

@@ -74,7 +74,7 @@ class Shares(NamedTuple):
 def at_fit(law: FittedLaw, rows: Array, value: Array) -> Attained:
     """The fitted law itself."""
     zeros = law.xp.zeros(len(rows))
-    masses = {side: zeros + np.nan for side in law.fitted}
+    masses = dict.fromkeys(law.fitted, zeros + np.nan)
     params = {side: law.by_sample(side, rows, each.params) for side, each in law.fitted.items()}
     return Attained(zeros + value, zeros + np.nan, zeros + np.inf, zeros, zeros, masses, params)
 
@@ -93,7 +93,9 @@ def _whole_width(law: FittedLaw) -> int:
 def _finitely(function: Callable[[Array], Array], x: Array) -> Array:
     """`function(x)`, whose derivative at an infinite x is zero and not NaN."""
     finite = jnp.isfinite(x)
-    return jnp.where(finite, function(jnp.where(finite, x, 1.0)), jax.lax.stop_gradient(function(x)))
+    return jnp.where(
+        finite, function(jnp.where(finite, x, 1.0)), jax.lax.stop_gradient(function(x))
+    )
 
 
 def _dual(at: Array, data: tuple[Array, Array]) -> Array:
@@ -152,7 +154,9 @@ def _solve(equations: Equations, sample: Sample, goal: Array, cut: Array) -> tup
     """The statistic or the limit, the estimate, the best distribution, and the fitted params."""
     found = fit(equations, sample)
     problem = Problem((Part(equations, sample, found),), Components(jnp.ones(1, bool)))
-    fixed, goals, wanted = jax.lax.stop_gradient((problem, goal[None, None], ~jnp.isnan(goal)[None]))
+    fixed, goals, wanted = jax.lax.stop_gradient(
+        (problem, goal[None, None], ~jnp.isnan(goal)[None])
+    )
     answer = take(answers.ask(fixed, goals, cut, wanted, jnp.array(True), newton.MAX_ITERATIONS), 0)
     answer = jax.lax.stop_gradient(answer)
     (best,) = answers.maximisers(fixed, answer.point, answer.edges)
@@ -197,9 +201,8 @@ def in_tail(
         # In the data's own unit, the slopes of x / threshold could overflow.
         unit = tail.unit if tail.model.scale_free else 1 + 0 * tail.unit
         if law.is_weighted:
-            values, counts, importance = law.outside(rows, [side], 0 * n, width)
+            _, counts, importance = law.outside(rows, [side], 0 * n, width)
             rest = exact_middle(0 * counts, counts, None, importance)
-            tail = _with_importance_of(law, tail, rows)
         else:
             rest = exact_middle(xp.zeros((len(rows), 1)), (n - law.size[side][rows])[:, None])
         sample = Sample(1.0 * n, rest, (_as_right_tail(tail, unit),))
@@ -216,13 +219,6 @@ def in_tail(
 
     at_once = max(1, _POINTS_AT_ONCE // width)
     return where_wanted(wanted, solve, asked, otherwise=otherwise, at_once=at_once)
-
-
-def _with_importance_of(law: FittedLaw, tail: Tail, rows: Array) -> Tail:
-    """A tail whose weights have the scale of the law's."""
-    scale = law.ordered.heaviest[law.ordered.sample[rows], None]
-    assert tail.rows is not None
-    return replace(tail, rows=tail.rows._replace(importance=tail.rows.importance / scale))
 
 
 def _as_right_tail(tail: Tail, unit: Array) -> Tail:
@@ -244,7 +240,9 @@ def _probabilities(sample: Sample, functional: Excess, params: Any, log_mass: Su
         if tail.side == LEFT:
             pivot = -functional.theta * tail.unit
             lowest = jnp.sum(mass) * jnp.exp(tail.model.log_survival(shape, pivot, tail.threshold))
-    below, through = (jnp.sum(masses.middle, where=w) for w in (middle.values < 0, middle.values <= 0))
+    below, through = (
+        jnp.sum(masses.middle, where=w) for w in (middle.values < 0, middle.values <= 0)
+    )
     return masses.middle / total, (lowest + below) / total, (lowest + through) / total
 
 
@@ -256,8 +254,12 @@ def _over_pivot(_: None, functional: Excess, sample: Sample, asked: Asked, at_le
     _, p, beyond, goal, cut = asked
     over, is_limit, equations = sample.middle.values, jnp.isfinite(cut), Expectation(functional)
     excess = jnp.where(over > 0, over, 0.0)
-    own = sample._replace(middle=exact_middle(excess, sample.middle.weights, None, sample.middle.importance))
-    value, estimate, best, fitted = _solve(equations, own, _finitely(lambda at: at * beyond, goal), cut)
+    own = sample._replace(
+        middle=exact_middle(excess, sample.middle.weights, None, sample.middle.importance)
+    )
+    value, estimate, best, fitted = _solve(
+        equations, own, _finitely(lambda at: at * beyond, goal), cut
+    )
     limit, estimate = (_finitely(lambda mean: mean / beyond, each) for each in (value, estimate))
     met = at_least & (estimate >= goal)
     value = jnp.where(met, 0.0, jnp.where(is_limit, limit, value))
@@ -266,14 +268,18 @@ def _over_pivot(_: None, functional: Excess, sample: Sample, asked: Asked, at_le
     deviation = equations.deviations(own, best.params, best.theta)
     deviation = jax.tree.map(lambda g: jnp.where(best.multiplier[0] == 0, 0.0, g), deviation)
     log_mass = likelihood.tilt(deviation, best.params, best.multiplier).log_mass
-    before = _probabilities(sample, equations.functional, fitted, jax.tree.map(jnp.zeros_like, log_mass))
+    before = _probabilities(
+        sample, equations.functional, fitted, jax.tree.map(jnp.zeros_like, log_mass)
+    )
     after = _probabilities(sample, equations.functional, best.params, log_mass)
     is_sound = jnp.isfinite(value) & ~met & (after[2] > 0)
     after = jax.tree.map(partial(jnp.where, is_sound), after, before)
     if sample.middle.importance is None or functional.in_left_tail:
         level *= before[2] / after[2]  # all that lies below the pivot is tilted alike
     else:
-        running = (jnp.append(jnp.append(0.0, jnp.cumsum(each[0])), 1.0) for each in (after, before))
+        running = (
+            jnp.append(jnp.append(0.0, jnp.cumsum(each[0])), 1.0) for each in (after, before)
+        )
         level = jnp.interp(level, *running)
     slope = best.multiplier[0]
     tilt = -slope * best.theta[0], slope
@@ -300,12 +306,13 @@ def over_pivot(
         values, counts, importance = law.outside(rows, sides, first, width - _LUMPS)
         lumps = xp.zeros((len(rows), _LUMPS))
         if law.is_weighted:
-            tails = [_with_importance_of(law, tail, rows) for tail in tails]
             importance = xp.hstack([lumps, importance])
         elif LEFT not in sides:
             below, through = law.counts(rows, pivot)
             lumps = xp.stack([below, through - below], axis=1)
-        over = xp.hstack([0 * lumps + np.array([[-1.0, 0.0]]), (values - pivot[:, None]) / unit[:, None]])
+        over = xp.hstack(
+            [0 * lumps + np.array([[-1.0, 0.0]]), (values - pivot[:, None]) / unit[:, None]]
+        )
         middle = exact_middle(over, xp.hstack([lumps, counts]), None, importance)
         is_limit = xp.isfinite(asked.cut)
         asked = asked._replace(goal=xp.where(is_limit, asked.goal, (asked.goal - pivot) / unit))
@@ -326,15 +333,24 @@ def over_pivot(
         ), shares
 
     in_left = pivot < law.threshold[LEFT][rows]
-    first = 0 * law.n[rows] if law.is_weighted else ordered.places(ordered.values, rows, pivot, ties=True)
+    first = (
+        0 * law.n[rows]
+        if law.is_weighted
+        else ordered.places(ordered.values, rows, pivot, ties=True)
+    )
     if xp is np:
         last = ordered.places(ordered.values, rows, law.threshold[RIGHT][rows], ties=True)
         widths = _padded((ordered.values.shape[1] if law.is_weighted else last - first) + _LUMPS)
         keys = np.column_stack([law.size[RIGHT][rows] > 0, in_left, widths])
-        kinds = {kind: (keys == kind).all(axis=1) for kind in map(tuple, np.unique(keys[wanted], axis=0))}
+        kinds = {
+            kind: (keys == kind).all(axis=1) for kind in map(tuple, np.unique(keys[wanted], axis=0))
+        }
     else:
         lefts = (False, True)[: 1 + (may_be_left and LEFT in law.fitted)]
-        kinds = {(RIGHT in law.fitted, left, _whole_width(law) + _LUMPS): in_left == left for left in lefts}
+        kinds = {
+            (RIGHT in law.fitted, left, _whole_width(law) + _LUMPS): in_left == left
+            for left in lefts
+        }
     found = at_fit(law, rows, np.nan), Shares(asked.p, asked.p, asked.p)
     for (has_right, has_left, width), is_of_kind in kinds.items():
         own = partial(solve, [RIGHT] * int(has_right) + [LEFT] * int(has_left), int(width))

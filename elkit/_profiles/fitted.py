@@ -137,7 +137,9 @@ class Fitted:
         bits = xp.log2(prepared.cuts.unit).round()[:, None] * np.asarray(powers, float)[None]
         kept = middles.uncompressed() if prepared.is_traced else middles
         usable = prepared.faults.usable
-        return Fitted(equations, tuple(groups), group_of, row_in_group, kept, usable, bits, is_scalar)
+        return Fitted(
+            equations, tuple(groups), group_of, row_in_group, kept, usable, bits, is_scalar
+        )
 
     @property
     def xp(self) -> Any:
@@ -221,7 +223,9 @@ def _flag(found: Faults, group: Group, wording: Wording) -> None:
         if not may_hold(error):
             continue
         where = f"over the {SIDE_NAME[tail.side]} tail"
-        message = f"g is too rough to integrate {where}: two rules differ by {{error}} of the result."
+        message = (
+            f"g is too rough to integrate {where}: two rules differ by {{error}} of the result."
+        )
         flag("rough_function", ~(error <= RUINOUS_ERROR), f"{message} {_NAME_KINKS}", error=error)
         if found.is_quiet:
             continue

@@ -70,7 +70,10 @@ class FittedLaw:
         size = {side: each.size for side, each in sides.items()}
         threshold = {s: s * xp.where(e.size > 0, e.threshold, np.inf) for s, e in sides.items()}
         total = ordered.mass(rows, n)
-        mass = {RIGHT: total - ordered.mass(rows, n - size[RIGHT]), LEFT: ordered.mass(rows, size[LEFT])}
+        mass = {
+            RIGHT: total - ordered.mass(rows, n - size[RIGHT]),
+            LEFT: ordered.mass(rows, size[LEFT]),
+        }
         fitted, exists = {}, xp.ones(len(rows), bool)
         for side in sides:
             tails, place = prepared.tails_on(sign * side)
@@ -83,7 +86,9 @@ class FittedLaw:
             _flag_failures(prepared, sign * side, has & ~found.converged[place])
             fitted[side] = FittedTail(tails, found.params, found.free, place)
             exists &= ~has | found.exists[place]
-        return FittedLaw(ordered, n, prepared.cuts.unit, total, mass, size, threshold, fitted, exists)
+        return FittedLaw(
+            ordered, n, prepared.cuts.unit, total, mass, size, threshold, fitted, exists
+        )
 
     @property
     def xp(self) -> Any:
@@ -139,7 +144,9 @@ class FittedLaw:
 
     def greatest(self, rows: Array) -> Array:
         """The greatest value that the model allows."""
-        return self.xp.where(self.size[RIGHT][rows] > 0, np.inf, self.ordered.at(rows, self.n[rows]))
+        return self.xp.where(
+            self.size[RIGHT][rows] > 0, np.inf, self.ordered.at(rows, self.n[rows])
+        )
 
     def outside(self, rows: Array, sides: list[int], first: Array, width: int) -> tuple[Array, ...]:
         """`Ordered.window`, less what lies in the tails on these sides."""
@@ -150,7 +157,9 @@ class FittedLaw:
             below, through = self.ordered.counts(rows, threshold)
             beyond = self.n[rows] - through if side == RIGHT else below
             of_ties = ((size - beyond) / xp.maximum(through - below, 1))[:, None]
-            share -= (side * values > side * threshold[:, None]) + (values == threshold[:, None]) * of_ties
+            share -= (side * values > side * threshold[:, None]) + (
+                values == threshold[:, None]
+            ) * of_ties
         return values, counts * xp.where(share > 1e-12, share, 0.0), importance
 
 

@@ -11,11 +11,11 @@ from elkit._arrays import Array, rescale
 from elkit._data.split import SIDE_NAME
 from elkit._model import likelihood
 from elkit._model.equations import Equations
-from elkit._model.targets import Components
 from elkit._model.sample import LEFT, RIGHT, Middle, Sample, Tail
-from elkit._results import asking
-from elkit._results.asking import Batch, Subject
-from elkit._results.fitted import Fitted
+from elkit._model.targets import Components
+from elkit._profiles import asking
+from elkit._profiles.asking import Batch, Subject
+from elkit._profiles.fitted import Fitted
 from elkit._runtime.devices import map_rows
 from elkit._runtime.precision import float64
 from elkit._solver import answers
@@ -42,7 +42,9 @@ def add(found: Gathered, batch: Batch, points: Array, edges: Array) -> None:
     """Add each part's distributions at the solver's points."""
     for rows, exact in batch.exact():
         best = exact.run(_at_point, None, points[rows], edges[rows])
-        for (fitted, _), (sample, _), own in zip(exact.subject.samples, exact.data, best, strict=True):
+        for (fitted, _), (sample, _), own in zip(
+            exact.subject.samples, exact.data, best, strict=True
+        ):
             found.setdefault(fitted, []).append(Optima(exact.places, sample.tails, own))
 
 

@@ -41,15 +41,21 @@ class Quantile(Ranked):
         # Between the thresholds, the atom at a value goes where it is needed.
         below, through = law.counts(rows, values)
         expected = p * law.total[rows]
-        too_few, too_many = law.ordered.mass(rows, through) < expected, law.ordered.mass(rows, below) > expected
+        too_few, too_many = (
+            law.ordered.mass(rows, through) < expected,
+            law.ordered.mass(rows, below) > expected,
+        )
         moves, count = too_few | too_many, xp.where(too_few, through, below)
         statistic, offset, slope = (
-            xp.where(moves, each, 0.0) for each in constraints.divide(law, rows, p, count, wanted & moves)
+            xp.where(moves, each, 0.0)
+            for each in constraints.divide(law, rows, p, count, wanted & moves)
         )
         pivot = xp.maximum(frozen(values, xp), frozen(law.threshold[LEFT][rows], xp))
         pivot = xp.where(count < through, xp.nextafter(pivot, -np.inf), pivot)
         inside = {side: side * values > side * law.threshold[side][rows] for side in (RIGHT, LEFT)}
-        found = constraints.at_fit(law, rows, xp.where(inside[RIGHT] | inside[LEFT], np.inf, statistic))
+        found = constraints.at_fit(
+            law, rows, xp.where(inside[RIGHT] | inside[LEFT], np.inf, statistic)
+        )
         found = found._replace(pivot=pivot, offset=offset, slope=slope)
         for side in law.fitted:
             own = wanted & inside[side] & xp.isfinite(values)

@@ -96,7 +96,8 @@ class Combinations(Quantity):
 
     def target(self, fitted: Fitted, rows: Array, attempt: Array) -> Target:
         held = np.arange(fitted.size) < len(self.matrix)
-        return repeated(in_basis(Components(held), self.axes(fitted.size)[0]), rows, fitted.xp)
+        basis = with_inverse(self.axes(fitted.size)[0])
+        return repeated(InBasis(Components(held), *basis), rows, fitted.xp)
 
     def select(self, indices: Array) -> "Combinations":
         return Combinations(self.matrix[indices])
@@ -110,10 +111,10 @@ class Combinations(Quantity):
         return xp.concatenate([matrix, others]), np.arange(count)
 
 
-def in_basis(target: Target, forward: Array) -> InBasis:
+def with_inverse(forward: Array) -> tuple[Array, Array]:
     xp = namespace(forward)
     lengths = xp.abs(forward).max(axis=1)
-    return InBasis(target, forward, xp.linalg.inv(forward / lengths[:, None]) / lengths[None])
+    return forward, xp.linalg.inv(forward / lengths[:, None]) / lengths[None]
 
 
 def _value_and_gradient(h: Traced, theta: Array) -> tuple[Array, Array]:

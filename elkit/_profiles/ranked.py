@@ -74,7 +74,10 @@ class Ranked(Profile):
         return self.sign * side_by_side(limit, WAYS, self.xp) + 0.0
 
     def _attained(self, rows: Array, values: Array, wanted: Array) -> Attained:
-        asked, blank = self.asking(rows, self.sign * values, np.inf), constraints.at_fit(self.law, rows, np.nan)
+        asked, blank = (
+            self.asking(rows, self.sign * values, np.inf),
+            constraints.at_fit(self.law, rows, np.nan),
+        )
         return where_wanted(wanted & self.usable[rows], self.attained, asked, otherwise=blank)
 
     def statistic(self, rows: Array, values: Array, wanted: Array) -> Array:
@@ -105,10 +108,14 @@ class Ranked(Profile):
 
     def _middle(self, rows: Array, found: Attained) -> dict[str, Array]:
         law = self.law
-        x, counts, importance = law.outside(rows, [RIGHT, LEFT], 0 * rows, law.ordered.values.shape[1])
-        if law.ordered.is_plain:  # each observation has a point of its own, even if it is tied
-            rank = np.arange(x.shape[1])[None]
-            counts = (rank >= law.size[LEFT][rows, None]) & (rank < (law.n - law.size[RIGHT])[rows, None])
+        x, counts, importance = law.outside(
+            rows, [RIGHT, LEFT], 0 * rows, law.ordered.values.shape[1]
+        )
+        if not law.is_weighted:  # of tied observations, whole ones lie in the middle
+            ends = law.size[LEFT][rows, None], (law.n - law.size[RIGHT])[rows, None]
+            counts = np.diff(
+                np.clip(law.ordered.count_before[law.ordered.sample[rows]], *ends), axis=1
+            )
         masses = np.where(counts > 0, counts * self._masses(rows, found, x, importance), 0.0)
         points = np.where(counts > 0, self.sign * x + 0.0, np.nan)
         order = np.argsort(points, axis=1, kind="stable")[:, : np.sum(counts > 0, axis=1).max()]
@@ -122,17 +129,26 @@ class Ranked(Profile):
     def _tail(self, side: int, rows: Array, found: Attained) -> dict[str, Array]:
         law, zeros = self.law, np.zeros(len(rows))
         if side not in law.fitted:
-            return {"alpha": zeros + np.nan, "c": zeros, "mass": zeros, "params": self.blank(rows, 0)}
+            return {
+                "alpha": zeros + np.nan,
+                "c": zeros,
+                "mass": zeros,
+                "params": self.blank(rows, 0),
+            }
         tail, has = law.tail(side, rows)[0], law.size[side][rows] > 0
-        importance = tail.importance
-        if importance is not None:
-            importance = importance / law.ordered.heaviest[law.ordered.sample[rows], None]
-        each = self._masses(rows, found, np.full((len(rows), 1), side * np.inf), importance)
+        each = self._masses(rows, found, np.full((len(rows), 1), side * np.inf), tail.importance)
         like_middle = np.sum(tail.row_weights * each, axis=1, where=tail.row_weights > 0)
-        mass = np.where(has, np.where(np.isnan(found.masses[side]), like_middle, found.masses[side]), 0)
+        mass = np.where(
+            has, np.where(np.isnan(found.masses[side]), like_middle, found.masses[side]), 0
+        )
         alpha = tail_index(tail.model, found.params[side])
         c = mass * (tail.threshold**alpha if tail.model.is_power_law else np.nan)
-        return {"alpha": alpha, "c": np.where(has, c, 0.0), "mass": mass, "params": found.params[side]}
+        return {
+            "alpha": alpha,
+            "c": np.where(has, c, 0.0),
+            "mass": mass,
+            "params": found.params[side],
+        }
 
 
 def last_count(law: FittedLaw, asked: Asked, way: Array, wanted: Array) -> Array:

@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 
 from elkit._arrays import Array, rescale
-from elkit._model.targets import Standardised
+from elkit._model.targets import InBasis, Standardised
 from elkit._profiles import asking
 from elkit._profiles.profile import Profile
-from elkit._profiles.quantities import in_basis, repeated
+from elkit._profiles.quantities import repeated, with_inverse
 
 _FAR = 60.0  # in z, where θ = centre + error sinh(z)
 
@@ -22,7 +22,7 @@ def rim(profile: Profile, pair: Array, rows: Array, cuts: Array, points: int) ->
     # A point of one rim is on the union's unless another region holds it.
     pooled, plane, order = xp.hstack(rims), profile.select(np.sort(pair)), np.argsort(pair)
     finite = xp.isfinite(pooled).all(axis=-1)
-    asked = np.repeat(rows, finite.shape[1]), pooled[..., order].reshape(-1, 2), finite.ravel()
+    asked = xp.repeat(rows, finite.shape[1]), pooled[..., order].reshape(-1, 2), finite.ravel()
     heights = xp.where(finite, plane.statistic(*asked).reshape(finite.shape), np.inf)
     outer = (heights > cuts[:, None] * (1 - 1e-5)) & ~xp.isnan(pooled).any(axis=-1)
     offsets = pooled - plane.estimate[rows][:, None, order]
@@ -45,13 +45,12 @@ def _on_rays(plane: Any, rows: Array, cuts: Array, points: int) -> Array:
     rays = xp.stack([across, up], axis=-1).reshape(-1, 2)
     rays /= xp.abs(rays).max(axis=1, keepdims=True)
 
-    rows, cuts = np.repeat(rows, points), xp.repeat(cuts, points)
+    rows, cuts = xp.repeat(rows, points), xp.repeat(cuts, points)
     centre, error, place = centre[rows], error[rows], xp.eye(fitted.size)[both]
     held = repeated(place.any(axis=0), rows, xp)
     home = fitted.by_sample(lambda group: group.fit.home[1], (fitted.size,)) @ forward.T
     goals = xp.where(held, xp.arcsinh((home[rows] - centre) / error), 0.0) + _FAR * rays @ place
-    basis = repeated(in_basis(None, forward), rows, xp)  # type: ignore[arg-type]
-    target = type(basis)(Standardised(held, centre, error), basis.forward, basis.backward)
+    target = InBasis(Standardised(held, centre, error), *repeated(with_inverse(forward), rows, xp))
     question = asking.Question(goals[:, None], cuts, plane.usable[rows, None])
     z = asking.ask(asking.Subject(((fitted, rows),), target), question)[1][:, 0]
     found = centre[:, both] + error[:, both] * xp.sinh(z[:, both])

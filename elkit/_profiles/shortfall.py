@@ -61,7 +61,9 @@ class Shortfall(Ranked):
         unreachable = (values > self.law.greatest(rows)) | (values == -np.inf)
         way, moves = xp.where(values > estimate, 1.0, -1.0), (values != estimate) & ~unreachable
         found = self._best(asked, way, wanted & moves, is_limit=False)
-        return select(moves, found, constraints.at_fit(self.law, rows, xp.where(unreachable, np.inf, 0)))
+        return select(
+            moves, found, constraints.at_fit(self.law, rows, xp.where(unreachable, np.inf, 0))
+        )
 
     def _best(self, asked: Asked, way: Array, wanted: Array, *, is_limit: bool) -> Attained:
         xp, law = self.xp, self.law
@@ -79,7 +81,9 @@ class Shortfall(Ranked):
         return np.maximum(over, 0.0)
 
 
-def _at_pivots(law: FittedLaw, asked: Asked, pivot: Array, inner: Array, in_tail: Array) -> Attained:
+def _at_pivots(
+    law: FittedLaw, asked: Asked, pivot: Array, inner: Array, in_tail: Array
+) -> Attained:
     found = constraints.over_pivot(law, asked, pivot, inner & False, inner, run=every_row)[0]
     return constraints.in_tail(law, TailShortfall, RIGHT, asked, in_tail, found, run=every_row)
 
@@ -127,7 +131,9 @@ class _Search(NamedTuple):
         best = self._try_tail(best, in_tail & (up | down & (ceiling > law.threshold[RIGHT][rows])))
 
         # Going down, the limit of h is concave between observations, so only they count.
-        high = xp.minimum(xp.minimum(rank, top - 1 * (size > 0)), law.ordered.counts(rows, ceiling)[0])
+        high = xp.minimum(
+            xp.minimum(rank, top - 1 * (size > 0)), law.ordered.counts(rows, ceiling)[0]
+        )
         best = self._squeeze(best, xp.maximum(law.size[LEFT][rows], 1), high, down)
 
         # Going up it is convex, and least from the fitted quantile on. A left tail is smooth too.
@@ -143,7 +149,10 @@ class _Search(NamedTuple):
 
     def _least_rank(self, best: Attained, wanted: Array) -> Array:
         """A lower pivot would cost more than the cut, or the best so far, as a quantile alone."""
-        xp, asked = self.law.xp, self.asked if self.is_limit else self.asked._replace(cut=best.value)
+        xp, asked = (
+            self.law.xp,
+            self.asked if self.is_limit else self.asked._replace(cut=best.value),
+        )
         rank = last_count(self.law, asked, -xp.abs(self.way), wanted)
         return xp.where(xp.isnan(best.value), self.law.n[asked.rows] + 1, rank)
 
@@ -188,7 +197,9 @@ class _Search(NamedTuple):
 
             quantile = law.quantile(rows, xp.minimum(level, inner), going)
             pivot = xp.where(level > inner, end, xp.minimum(quantile, end))
-            share = xp.where(xp.isfinite(short + over) & (number % 3 < 2), short / (short + over), 0.5)
+            share = xp.where(
+                xp.isfinite(short + over) & (number % 3 < 2), short / (short + over), 0.5
+            )
             within = self._observed_within(low, high, low + share * (high - low))
             pivot = xp.where((low < pivot) & (pivot < high), pivot, within)
             bracket = _Bracket(pivot, low, high, short, over, rising)
@@ -210,7 +221,9 @@ class _Search(NamedTuple):
     def _is_maximum(self) -> Array:
         return (self.way > 0) & (not self.is_limit)
 
-    def _try(self, best: Attained, pivot: Array, wanted: Array, **how: Any) -> tuple[Attained, Shares]:
+    def _try(
+        self, best: Attained, pivot: Array, wanted: Array, **how: Any
+    ) -> tuple[Attained, Shares]:
         asked = self.asked, pivot, self._is_maximum, wanted
         found, shares = constraints.over_pivot(self.law, *asked, **how)
         return self._better(best, found, wanted), shares

@@ -2,16 +2,19 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from elkit._arrays import Array, rescale
-from elkit._functions import estimating
+from elkit._functions import estimating, integrand
 from elkit._profiles import optimum
+from elkit._profiles.answering import chi_squared_pvalue
 from elkit._profiles.asking import Subject
 from elkit._profiles.fitted import Fitted, Group
 from elkit._profiles.optimum import Gathered
+from elkit._profiles.profile import Profile
 from elkit._profiles.quantities import Composed, FunctionOf, Quantity
 from elkit._profiles.solved import Solved
 from elkit._runtime.control import frozen, may_hold
@@ -62,7 +65,8 @@ class Smooth(Solved):
         """A function of this quantity. A sample is lost where it is not finite, or has no slope."""
         xp, fitted = self.xp, self.fitted
         composed = Composed(h, self.quantity, self.value_shape)
-        traced, value = estimating.trace_in_theta("h", composed, (fitted.size,), eager=xp is np)
+        traced, value = estimating.trace_in_theta("h", composed, (fitted.size,))
+        integrand.check_concrete("h", traced, traced=xp is not np)
         if value.size != 1:
             raise ValueError(f"h returns {value.size} numbers. Call profile once for each.")
         quantity = FunctionOf.near(traced, fitted)
@@ -79,3 +83,16 @@ def signs(fitted: Fitted, quantity: Quantity, group: Group) -> Array:
     with np.errstate(all="ignore"):
         found = divergence(quantity.of(fit.ends), errors[group.members], greatest_steps(fit))
     return found * xp.isfinite(fit.edge_costs)[..., None]
+
+
+def surplus_test(profile: Profile) -> tuple[Array, Array]:
+    """The statistic and p-value for side information. Of joined likelihoods, the mildest counts."""
+    xp, fits = profile.xp, [part.fitted for part in profile.parts]  # type: ignore[attr-defined]
+    if not fits[0].surplus:
+        raise ValueError(
+            "There are only as many equations as parameters, so there is no side information to "
+            "test. To test a value of θ, use test(value)."
+        )
+    least = reduce(xp.fmin, (each.by_sample(lambda group: group.fit.base) for each in fits))
+    statistic = xp.where(profile.usable, 2 * xp.maximum(least, 0.0), np.nan)
+    return statistic, chi_squared_pvalue(fits[0].surplus, statistic)

@@ -86,7 +86,9 @@ class Solved(Profile):
                 answer = take(answers, (slice(None), 0))
                 statistic[batch.places] = answer.value
                 if len(finite := np.flatnonzero(np.isfinite(answer.value))):
-                    optimum.add(found, batch.some(finite), answer.point[finite], answer.edges[finite])
+                    optimum.add(
+                        found, batch.some(finite), answer.point[finite], answer.edges[finite]
+                    )
             return statistic
 
         return self._until_solved(rows, ask, wanted)

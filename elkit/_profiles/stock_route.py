@@ -9,19 +9,18 @@ import jax
 import numpy as np
 
 from elkit._answers import Optimum
-from elkit._arrays import Array, rescale
+from elkit._arrays import Array, rescale, take
 from elkit._data.middles import padded
 from elkit._errors import ConvergenceError
 from elkit._model import likelihood
 from elkit._model.likelihood import Support
 from elkit._model.sample import Sample
 from elkit._model.targets import Components
-from elkit._results import asking
-from elkit._results.asking import Subject
-from elkit._results.fitted import Fitted
-from elkit._results.optimum import Gathered, Optima
+from elkit._profiles import asking
+from elkit._profiles.asking import Subject
+from elkit._profiles.fitted import Fitted
+from elkit._profiles.optimum import Gathered, Optima
 from elkit._runtime.devices import CPU_OPTIONS
-from elkit._arrays import take
 from elkit._runtime.precision import float64
 from elkit._solver import stock
 from elkit._solver.answers import Maximiser
@@ -202,7 +201,9 @@ def answers(
         if best is None:
             return StockAnswer(np.inf)
         statistic = 2 * max(float(search.free.value - best.value), 0.0)
-        return StockAnswer(statistic, tuple(part.sample for part in problem.parts), tuple(best.parts))
+        return StockAnswer(
+            statistic, tuple(part.sample for part in problem.parts), tuple(best.parts)
+        )
 
     for place in range(len(usable)):
         found = StockAnswer(np.nan)

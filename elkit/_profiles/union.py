@@ -103,7 +103,7 @@ class Union(Profile):
         self, rows: Array, values: Array | None, solver: Any, *, alone: bool
     ) -> tuple[Array, Callable[[], Any]] | None:
         each: list[Any] = [part.by_stock(rows, values, solver, alone=alone) for part in self.joined]
-        if None in each or values is None:
+        if None in each:
             return each[0]
         pairs = zip(self.joined, each, strict=True)
         least = reduce(np.minimum, (np.where(p.usable[rows], own[0], np.inf) for p, own in pairs))

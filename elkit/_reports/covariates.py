@@ -11,6 +11,7 @@ from elkit._choice.shift_free import heaviness
 from elkit._data.preparation import Prepared
 from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._model.sample import LEFT, RIGHT
+from elkit._reports.notes import Note
 from elkit._reports.text import number
 
 # How often each test may speak when nothing is wrong.
@@ -20,32 +21,38 @@ _HEAVY_INDEX = 2.5  # at or just above 2, a variance is too slow to settle to be
 _SMALLEST_TESTED = 8  # the tests rest on normal approximations
 
 
-def cautions(prepared: Prepared, labels: Sequence[str]) -> list[str]:
-    """A paragraph for each covariate that is heavy-tailed, or on which a tail's shape depends."""
-    table = prepared.table
-    if table is None or table.covariates is None or not prepared.faults.usable[0]:
+def cautions(prepared: Prepared, labels: Sequence[str]) -> list[Note]:
+    """A note on each column that is heavy-tailed, or on which a tail's shape depends.
+
+    The columns are the covariates that have `labels`, and any weights.
+    """
+    table, notes = prepared.table, []
+    if table is None or not prepared.faults.usable[0]:
         return []
-    columns, notes = dict(enumerate(table.covariates[0].T)), []
-    for j, column in columns.items():
+    columns = [(label, table.covariates[0, :, j]) for j, label in enumerate(labels)]
+    columns += [] if table.importance is None else [("the weight", table.importance[0])]
+    for label, column in columns:
         if (index := _heavy_index(column, table.counts[0])) < _HEAVY_INDEX:
-            notes.append(
-                f"Caution: {labels[j]} is itself heavy-tailed (index about {number(index, 2)}), "
-                "but has no tail model, so the interval may be too short. Cap it or take its "
-                "logarithm, if the question allows."
+            message = (
+                f"{label} is itself heavy-tailed (index about {number(index, 2)}), but has no tail "
+                "model, so the interval may be too short. Cap it or take its logarithm, if the "
+                "question allows."
             )
-    for side, extremes in prepared.sides.items():
-        weights = table.in_tail(side, extremes)[0] * (extremes.size[0] > 0)
+            notes.append(Note("heavy_column", message))
+    for side, extremes in prepared.sides.items() if columns else ():
+        if not extremes.size[0]:
+            continue
+        weights = table.in_tail(side, extremes)[0]
         inside = weights > 0
-        for j, column in columns.items():
+        for label, column in columns:
             score = dependence(side * table.values[0, inside], column[inside], weights[inside])
             if 2 * special.ndtr(-abs(score)) < DEPENDENCE_LEVEL / len(columns):
-                way = "heavier" if score > 0 else "lighter"
-                notes.append(
-                    f"Caution: the {SIDE_NAME[side]} tail is {way} "
-                    f"where {labels[j]} is larger (p < {DEPENDENCE_LEVEL}), but the model gives it "
-                    f"one shape for all rows, so the result may be biased. Try a smaller "
-                    f"{SIZE_NAME[side]}."
+                message = (
+                    f"the {SIDE_NAME[side]} tail is {'heavier' if score > 0 else 'lighter'} where "
+                    f"{label} is larger (p < {DEPENDENCE_LEVEL}), but the model gives it one shape "
+                    f"for all rows, so the result may be biased. Try a smaller {SIZE_NAME[side]}."
                 )
+                notes.append(Note("dependence", message))
     return notes
 
 
@@ -73,12 +80,16 @@ def _share_above(values: Array, weights: Array) -> Array:
 def _heavy_index(column: Array, counts: Array) -> float:
     """The tail index of the heavier side, or infinity if neither is clearly heavy."""
     least, n = np.inf, counts.sum(keepdims=True)
-    for side in (RIGHT, LEFT):
-        values, which = np.unique(-side * column[counts > 0], return_inverse=True)
-        if len(values) < 2 * _SMALLEST_TESTED:
-            continue
+    if (counts <= 1).all():  # then one plain sort will do, which is several times quicker
+        values, repeats = np.unique(column[counts > 0], return_counts=True)
+    else:
+        values, which = np.unique(column[counts > 0], return_inverse=True)
         repeats = np.bincount(which, counts[counts > 0]).astype(np.int64)
-        (shape,), (used,) = heaviness(Side(-values[None], n, n, repeats[None]))
+    for side in (RIGHT, LEFT) if len(values) >= 2 * _SMALLEST_TESTED else ():
+        outermost = slice(None, None, -side)
+        (shape,), (used,) = heaviness(
+            Side(side * values[None, outermost], n, n, repeats[None, outermost])
+        )
         if used >= _SMALLEST_TESTED and special.ndtr(-shape * np.sqrt(used)) < _HEAVY_LEVEL:
             least = min(least, 1 / shape)
     return least

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping
 from itertools import chain, islice
-from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -18,14 +17,13 @@ from elkit._data.preparation import Prepared
 from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._model.sample import RIGHT
 from elkit._reports.narration import assumption
+from elkit._reports.notes import Note, remark
 from elkit._reports.tail_rows import TailRows, extremes
 from elkit._reports.text import number, percent
 from elkit._runtime.precision import float64
-from elkit._tails.generalized_pareto import GeneralizedPareto
-from elkit._tails.pareto import Pareto
 from elkit._tails.protocol import TailModel
-from elkit._tails.tempered_pareto import TemperedPareto
 from elkit._tracing.traced import Traced
+from elkit._wording import censoring
 
 # How often each test may speak when nothing is wrong.
 _TREND_LEVEL = 0.01
@@ -36,15 +34,6 @@ _BARE_INDEX, _AMPLE_INDEX = 1.05, 3.0  # times the functional's growth
 _SMALLEST_TESTED = 8  # the tests rest on normal approximations
 
 
-class Finding(NamedTuple):
-    """A paragraph of the summary. All but "index" are cautions."""
-
-    kind: Literal[
-        "index", "few", "cap", "ties", "outlier", "misfit", "offset", "unmodelled", "assumption"
-    ]
-    text: str
-
-
 def diagnose(
     prepared: Prepared,
     growth: Mapping[int, float],
@@ -52,7 +41,9 @@ def diagnose(
     title: str,
     level: float,
     g: Traced | None = None,
-) -> list[Finding]:
+    *,
+    quick: bool = False,
+) -> list[Note]:
     """What a reader should know about the tails of a single sample.
 
     Args:
@@ -62,39 +53,37 @@ def diagnose(
         title: What is estimated, such as "mean".
         level: The confidence level.
         g: The user's function, for an expectation.
+        quick: Whether to look only for an assumption that the data reject.
     """
-    findings: list[Finding] = []
+    notes: list[Note] = []
     if not prepared.faults.usable[0]:
-        return findings
-    findings += _check_count(prepared)
+        return notes
+    notes += () if quick else _check_count(prepared)
     for side, (model, size, reason, *_) in prepared.sides.items():
+        if not size[0] and quick:
+            continue
         if not size[0]:
             if reason is not None and reason[0] == _choice.Reason.CAPPED:
-                findings += _check_beyond_cap(prepared, side, g, title)
-            findings += _check_weight(prepared, side, growth[side], np.inf, title)
+                notes += _check_beyond_cap(prepared, side, g, title)
+            notes += _check_weight(prepared, side, growth[side], np.inf, title)
             continue
         tail = extremes(prepared, side, int(size[0]))
         # A tail that fails one check often fails the later ones: only the first is reported.
         checks = [_check_ties(tail, side)]
-        if isinstance(model, Pareto):
-            alpha, exact = tail.hill(tail.size)
-            findings += _describe_index(model, alpha, exact, side, growth[side], title, level)
+        alpha, exact = tail.hill(tail.size)
+        if model.is_power_law:
+            if not quick or assumption(model):
+                notes += _describe_index(model, alpha, exact, side, growth[side], title, level)
             checks.append(_check_fit(tail, tail, side, alpha > _AMPLE_INDEX * growth[side]))
-            checks.append(_check_weight(prepared, side, growth[side], alpha, title))
         else:
-            if isinstance(model, GeneralizedPareto):
-                exact = tail.size - tail.censored.sum()
-                findings += _describe_shape(model.tail_index(params[side]), exact, side, level)
+            notes += _describe_fit(model, params[side], tail, side, level)
             pareto = _as_pareto(tail, model, params[side])
             # Owen's likelihood guards a robust result against a tail that is lighter than its fit.
             checks.append(_check_fit(tail, pareto, side, prepared.is_robust))
-            if isinstance(model, TemperedPareto):
-                findings.append(_describe_tempering(params[side], tail, side))
-                checks.append(
-                    _check_weight(prepared, side, growth[side], tail.hill(tail.size)[0], title)
-                )
-        findings += islice(chain(*checks), 1)
-    return findings
+        if model.scale_free and not quick:  # where zero lies then matters
+            checks.append(_check_weight(prepared, side, growth[side], alpha, title))
+        notes += islice(chain(*checks), 1)
+    return notes
 
 
 def index_interval(alpha: ArrayLike, size: ArrayLike, level: float) -> tuple[Array, Array]:
@@ -115,8 +104,8 @@ def fitted_quantiles(model: TailModel, params: Array, survival: Array, threshold
 
 
 def _describe_index(
-    model: Pareto, alpha: float, size: float, side: int, growth: float, title: str, level: float
-) -> Iterator[Finding]:
+    model: TailModel, alpha: float, size: float, side: int, growth: float, title: str, level: float
+) -> Iterator[Note]:
     low, high = index_interval(alpha, size, level)
     # An end that rounded to the growth would seem to contradict the verdict.
     low_text, high_text = (_apart_from(growth, end) for end in (low, high))
@@ -125,12 +114,12 @@ def _describe_index(
         f"of {low_text} to {high_text}."
     )
     if assumed := assumption(model):
-        least = model.alpha or model.min_alpha or 0.0
-        yield Finding("index", f"By the data alone, t{text[1:]}")
-        if high < least or low > (model.alpha or np.inf):
-            yield Finding(
+        least, greatest = model.stated_indices()
+        yield remark("index", f"By the data alone, t{text[1:]}")
+        if high < least or low > greatest:
+            yield Note(
                 "assumption",
-                f"Caution: at the {percent(level)} level the data reject the assumption that the "
+                f"at the {percent(level)} level the data reject the assumption that the "
                 f"{SIDE_NAME[side]} tail index is {assumed}. The interval for the {title} rests "
                 "on it, so check it or drop it.",
             )
@@ -145,17 +134,27 @@ def _describe_index(
                 f"{SIZE_NAME[side]}, as a sweep will show"
             )
         text += f" The {title} needs an index above {number(growth, 3)}: {verdict}."
-    yield Finding("index", text)
+    yield remark("index", text)
 
 
-def _describe_tempering(params: Array, tail: TailRows, side: int) -> Finding:
-    """The local index is the slope of the fit on log-log axes: α + 2βt."""
-    near = number(params[0], 3)
-    far = number(params[0] + 2 * params[1] * np.log(tail.values[0] / tail.values[-1]), 3)
-    course = f"rises from {near} at the threshold to {far} at the {_most(side)} value"
-    if near == far:
-        course = f"is {near} throughout, as in a Pareto tail"
-    return Finding("index", f"The fitted index of the {SIDE_NAME[side]} tail {course}.")
+def _describe_fit(
+    model: TailModel, params: Array, tail: TailRows, side: int, level: float
+) -> Iterator[Note]:
+    """The index of a model that is no plain power law, as far as the model can tell it."""
+    if not model.has_one_index:
+        ends = (model.local_index(params, tail.values[end], tail.values[-1]) for end in (-1, 0))
+        near, far = (number(index, 3) for index in ends)
+        course = f"rises from {near} at the threshold to {far} at the {_most(side)} value"
+        if near == far:
+            course = f"is {near} throughout, as in a Pareto tail"
+        yield remark("index", f"The fitted index of the {SIDE_NAME[side]} tail {course}.")
+    elif limits := model.index_interval(params, tail.size - tail.censored.sum(), level):
+        alpha, low, high = (number(each, 3) for each in (model.tail_index(params), *limits))
+        yield remark(
+            "index",
+            f"The {SIDE_NAME[side]} tail index is {alpha}, with a {percent(level)} interval of "
+            f"about {low} to {high}.",
+        )
 
 
 def _apart_from(landmark: float, value: float) -> str:
@@ -164,20 +163,7 @@ def _apart_from(landmark: float, value: float) -> str:
     return number(value, digits)
 
 
-def _describe_shape(alpha: float, size: float, side: int, level: float) -> Iterator[Finding]:
-    """With ξ = 1/α in a generalized Pareto tail, log(1 + ξ) has the standard error 1/√k."""
-    if np.isfinite(alpha):
-        spread = special.erfinv(level) * np.sqrt(2 / size)
-        shapes = (1 + 1 / alpha) * np.exp([spread, -spread]) - 1
-        low, high = (number(1 / shape if shape > 0 else np.inf, 3) for shape in shapes)
-        yield Finding(
-            "index",
-            f"The {SIDE_NAME[side]} tail index is {number(alpha, 3)}, with a {percent(level)} "
-            f"interval of about {low} to {high}.",
-        )
-
-
-def _check_count(prepared: Prepared) -> Iterator[Finding]:
+def _check_count(prepared: Prepared) -> Iterator[Note]:
     """With no tail, an interval stays within the range of the data, however few they are."""
     sides, scarce = prepared.sides.values(), (_choice.Reason.EMPTY, _choice.Reason.TOO_FEW)
     if any(each.size[0] for each in sides):
@@ -188,51 +174,52 @@ def _check_count(prepared: Prepared) -> Iterator[Finding]:
         few = f"fewer than {MIN_COUNT} values lie on each side of zero"
     else:
         return
-    yield Finding(
+    yield Note(
         "few",
-        f"Caution: {few}, too few to fit a tail, so the interval may be far too short. Pool them "
+        f"{few}, too few to fit a tail, so the interval may be far too short. Pool them "
         "with similar data if you can.",
     )
 
 
 def _check_beyond_cap(
     prepared: Prepared, side: int, g: Traced | None, title: str
-) -> Iterator[Finding]:
+) -> Iterator[Note]:
     """A cap hides all beyond it. Without a user's g, only a pile among scattered values is one."""
     tail = extremes(prepared, side, _choice.depth(prepared.n[0]))
     cap, pile, others = side * tail.values[0], tail.repeats[0], tail.repeats[1:_SMALLEST_TESTED]
     piled = len(others) == _SMALLEST_TESTED - 1 and pile > 2 * others.max()
     if piled if g is None else varies_beyond(g, cap):
-        cure = " If the real values go further, mark them with censored=." * (side == RIGHT)
-        yield Finding(
+        cure = f" If the real values go further, mark them with {censoring()}."
+        cure *= side == RIGHT and bool(censoring())
+        yield Note(
             "cap",
-            f"Caution: the {_most(side)} values all equal {number(cap)}, as if the data were "
+            f"the {_most(side)} values all equal {number(cap)}, as if the data were "
             f"capped there. The {title} depends on what lies beyond, so this result is for the "
             f"capped quantity only.{cure}",
         )
 
 
-def _check_ties(tail: TailRows, side: int) -> Iterator[Finding]:
+def _check_ties(tail: TailRows, side: int) -> Iterator[Note]:
     """Censored values are expected to tie, and are left out."""
     name, values, exact = SIZE_NAME[side], tail.values, np.round(tail.repeats - tail.censored)
     size, at_end, distinct = int(exact.sum()), int(exact[0]), np.count_nonzero(exact)
     if at_end >= CAP_TIES:
-        yield Finding(
+        yield Note(
             "cap",
-            f"Caution: the {at_end} {_most(side)} values all equal {number(side * values[0])}, as "
+            f"the {at_end} {_most(side)} values all equal {number(side * values[0])}, as "
             f"if the data were capped there, but the {SIDE_NAME[side]} tail's model knows no cap. "
             f"For the capped quantity, use {name} = 0.",
         )
     elif 2 * distinct < size:
-        yield Finding(
+        yield Note(
             "ties",
-            f"Caution: the {size} values of the {SIDE_NAME[side]} tail take only {distinct} "
+            f"the {size} values of the {SIDE_NAME[side]} tail take only {distinct} "
             "distinct values, but its model is continuous, and rounding can bias the fit. Check "
             f"that the interval changes little with {name}.",
         )
 
 
-def _check_fit(tail: TailRows, pareto: TailRows, side: int, ample: bool) -> Iterator[Finding]:
+def _check_fit(tail: TailRows, pareto: TailRows, side: int, ample: bool) -> Iterator[Note]:
     """Test `pareto`, the tail on a scale where the model says that they are Pareto.
 
     If it is right, the running shares of the spacings' sum are sorted uniform numbers. Where the
@@ -244,18 +231,18 @@ def _check_fit(tail: TailRows, pareto: TailRows, side: int, ample: bool) -> Iter
     ranks, shares = tail.repeats.cumsum()[:-1], pareto.spacings() / pareto.spacings().sum()
     trend = (shares @ (count + 1 - ranks) / count - 0.5) * np.sqrt(12 * count)
     if ranks[0] == 1 and (1 - shares[0]) ** count < _OUTLIER_LEVEL:
-        yield Finding(
+        yield Note(
             "outlier",
-            f"Caution: the {_most(side)} value, {number(side * values[0])}, lies far beyond what "
+            f"the {_most(side)} value, {number(side * values[0])}, lies far beyond what "
             f"the rest of the {SIDE_NAME[side]} tail predicts (the next is "
             f"{number(side * values[1])}). Check that it is not a total or a mistake. If it is "
             "real, the model gives it too little weight.",
         )
     elif 2 * special.ndtr(-abs(trend)) < _TREND_LEVEL and (trend > 0 or not ample):
         heavier, effect = ("heavier", "understate") if trend > 0 else ("lighter", "overstate")
-        yield Finding(
+        yield Note(
             "misfit",
-            f"Caution: the {SIDE_NAME[side]} tail does not fit its model. It gets {heavier} "
+            f"the {SIDE_NAME[side]} tail does not fit its model. It gets {heavier} "
             f"further out (p < {_TREND_LEVEL}), so the interval may {effect} what the tail "
             f"contributes. Try a smaller {SIZE_NAME[side]}, or another tail model.",
         )
@@ -270,7 +257,7 @@ def _as_pareto(tail: TailRows, model: TailModel, params: Array) -> TailRows:
 
 def _check_weight(
     prepared: Prepared, side: int, growth: float, alpha: float, title: str
-) -> Iterator[Finding]:
+) -> Iterator[Note]:
     """Look for a side with no variance that is much heavier than `alpha`, the index it was given.
 
     Unlike the Hill estimate, this does not depend on where zero lies.
@@ -289,16 +276,16 @@ def _check_weight(
     body, size = tail.at(min(prepared.n[0] // 2, tail.size)), prepared.sides[side].size[0]
     if allowed and not _offset_matters(tail, min(size, tail.size), body):
         return
-    looks = f"Caution: the {SIDE_NAME[side]} side looks heavy (index about {number(1 / shape, 2)})"
+    looks = f"the {SIDE_NAME[side]} side looks heavy (index about {number(1 / shape, 2)})"
     short = f"so the interval for the {title} may be too short"
     if np.isinf(alpha):
-        yield Finding(
+        yield Note(
             "unmodelled",
             f"{looks} but has no model, {short}. Give {SIZE_NAME[side]} a size. If that side lies "
             "far from zero or across it, use the generalized Pareto tail too.",
         )
     else:
-        yield Finding(
+        yield Note(
             "offset",
             f"{looks}, heavier than its Pareto fit, {short}. This happens when data are offset "
             "from zero. Subtract the offset, or use the generalized Pareto tail.",

@@ -4,25 +4,25 @@ import numpy as np
 
 from elkit import _choice
 from elkit._answers import ConfidenceInterval
-from elkit._arrays import Array, unflatten
+from elkit._arrays import Array
 from elkit._data.preparation import Prepared
 from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._model.sample import LEFT, RIGHT
 from elkit._reports import tail_rows
+from elkit._reports.notes import Note, remark
 from elkit._reports.text import number, percent
 from elkit._tails import user
-from elkit._tails.pareto import Pareto
 from elkit._tails.protocol import TailModel
+from elkit._wording import phrase
 
 
-def reason(prepared: Prepared, name: str) -> Array:
-    """Why "k" or "m" has its value, for each sample."""
-    codes = prepared.sides[RIGHT if name == "k" else LEFT].reason
+def reason(prepared: Prepared, side: int) -> Array:
+    """Why the tail on that side has its size, for each sample."""
+    codes = prepared.sides[side].reason
     if codes is None:
-        return unflatten(np.full(len(prepared.n), "given"), prepared.faults.shape)
+        return np.full(len(prepared.n), "given")
     distinct, which = np.unique(codes, return_inverse=True)
-    words = np.array([_choice.explain(int(code)) for code in distinct], object)
-    return unflatten(words[which], prepared.faults.shape)
+    return np.array([_choice.explain(int(code)) for code in distinct], object)[which]
 
 
 def details(prepared: Prepared, indices: dict[int, float]) -> list[tuple[str, str]]:
@@ -49,25 +49,23 @@ def details(prepared: Prepared, indices: dict[int, float]) -> list[tuple[str, st
         if size and (assumed := assumption(extremes.model)):
             lines.append(("Assumed", f"the {SIDE_NAME[side]} tail index is {assumed}"))
         if extremes.reason is not None:
-            lines.append((f"Choice of {name}", reason(prepared, name)))
+            lines.append((f"Choice of {name}", reason(prepared, side)[0]))
     return lines
 
 
 def assumption(model: TailModel) -> str | None:
     """What the user has stated of the index, if anything."""
-    if not isinstance(model, Pareto) or not (model.alpha or model.min_alpha):
-        return None
-    return f"exactly {model.alpha:g}" if model.alpha else f"at least {model.min_alpha:g}"
+    least, greatest = model.stated_indices()
+    return f"{'exactly' if least == greatest else 'at least'} {least:g}" if least else None
 
 
-def past_censoring(prepared: Prepared, growth: float) -> list[str]:
+def past_censoring(prepared: Prepared, growth: float) -> list[Note]:
     """A paragraph if a quantity that grows in the right tail rests on censored values."""
-    if not (prepared.has_censoring and growth > 0):
-        return []
-    return [
+    text = (
         "The censored values are extrapolated. The interval holds only if the right tail goes on "
         "as its model says, and real tails often do not."
-    ]
+    )
+    return [remark("extrapolation", text)] * (prepared.has_censoring and growth > 0)
 
 
 def too_heavy(title: str, side: int, index: float, growth: float) -> str:
@@ -81,7 +79,7 @@ def too_heavy(title: str, side: int, index: float, growth: float) -> str:
 
 def unbounded(
     title: str, interval: ConfidenceInterval, level: float, why: dict[float, str]
-) -> list[str]:
+) -> list[Note]:
     """A paragraph for each infinite limit. `why` names the tail that drives each direction."""
     ends = (("lower", -1.0, interval.low), ("upper", 1.0, interval.high))
     notes = [
@@ -95,6 +93,7 @@ def unbounded(
         notes.append(
             f"The interval is unbounded: at the {percent(level)} level the data rule out no "
             f"{title} however far out, so they identify it only weakly. Some values between the "
-            "limits may still be rejected: test them with `statistic`."
+            "limits may still be rejected"
+            f"{phrase(': test them with `statistic`', ': test them with --value')}."
         )
-    return notes
+    return [remark("unbounded", text) for text in notes]

@@ -7,24 +7,27 @@ import numpy as np
 
 from elkit._answers import ConfidenceInterval
 from elkit._errors import ConvergenceError, ElkitWarning
-from elkit._estimators.refitting import refit
 from elkit._reports.diagnostics import index_interval
+from elkit._reports.notes import Note, remark
 from elkit._reports.text import number
 from elkit._tails.pareto import PARETO, Pareto
 from elkit._tails.tempered_pareto import ROBUST
+from elkit._wording import option, phrase
 
 _GAP = 0.25  # of Owen's half-width, by which a limit may lie inside his
 _FLOOR = 1.1  # times the order
 
 
-def advice(result: Any, interval: ConfidenceInterval, level: float) -> list[str]:
-    """Paragraphs for one sample's `SampleResult`. Nothing is solved unless there are some."""
-    prepared = result._prepared
+def advice(described: Any, interval: ConfidenceInterval, level: float) -> list[Note]:
+    """Paragraphs for one sample's `OfSmooth`. Nothing is solved unless there are some."""
+    prepared = described.prepared
     sides = [side for side, extremes in prepared.sides.items() if extremes.size[0]]
-    if not (result._usable[0] and sides) or any(prepared.sides[s].model != PARETO for s in sides):
+    if not (described.profile.usable[0] and sides) or any(
+        prepared.sides[s].model != PARETO for s in sides
+    ):
         return []
-    unbounded = np.isinf(interval).any() and any(result._growth(side) > 0 for side in sides)
-    leaning = _leaning_limit(result, interval, level)
+    unbounded = np.isinf(interval).any() and any(described.growth(side) > 0 for side in sides)
+    leaning = _leaning_limit(described, interval, level)
     if not (unbounded or leaning):
         return []
     why = "Next step: another tail model may bound the interval."
@@ -33,40 +36,53 @@ def advice(result: Any, interval: ConfidenceInterval, level: float) -> list[str]
             f"Next step: the {leaning} limit depends much on extrapolating the Pareto tail, and "
             "is too far in if the real tail bends or ends."
         )
-    robust = _outcome(result, ROBUST, level)
-    lines = [f'{why} tail="robust" lets the tail bend or end{robust}.']
+    robust = _outcome(described, ROBUST, level)
+    lines = [f"{why} {option('tail', 'robust')} lets the tail bend or end{robust}."]
     if unbounded:
-        floor = float(f"{_FLOOR * max(map(result._growth, sides)):.3g}")
+        floor = float(f"{_FLOOR * max(map(described.growth, sides)):.3g}")
+        stated = phrase(f"tail=elkit.Pareto(min_alpha={floor:g})", f"--min-alpha {floor:g}")
         lines.append(
             f"If you know that the index is at least {floor:g}, state it with "
-            f"tail=elkit.Pareto(min_alpha={floor:g}). That holds only if the assumption does"
-            f"{_outcome(result, Pareto(min_alpha=floor), level)}."
+            f"{stated}. That holds only if the assumption does"
+            f"{_outcome(described, Pareto(min_alpha=floor), level)}."
         )
-    return lines
+    return [remark("next_step", line) for line in lines]
 
 
-def _outcome(result: Any, model: Any, level: float) -> str:
+def _outcome(described: Any, model: Any, level: float) -> str:
     """The clause on what the same call gives with another tail; empty if that cannot be said."""
+    if (
+        described.modelled.fitted.equations.degree is None
+        or described.labels
+        or _is_weighted(described)
+    ):
+        return ""  # a solve over every row would keep the reader waiting
     try:
         with warnings.catch_warnings(action="ignore", category=ElkitWarning):
-            other = refit(result, tail=model)
-            if other is None:
-                return ""
+            other = described.estimand.result(described.prepared.again(tail=model))
             low, high = other.confidence_interval(level)
     except (ValueError, ConvergenceError):
         return ""
     return f", and gives {number(other.estimate, 4)}, from {number(low, 4)} to {number(high, 4)}"
 
 
-def _leaning_limit(result: Any, interval: ConfidenceInterval, level: float) -> str | None:
+def _is_weighted(described: Any) -> bool:
+    return described.prepared.has_columns and described.prepared.table.importance is not None
+
+
+def _leaning_limit(described: Any, interval: ConfidenceInterval, level: float) -> str | None:
     """Which limit of an expectation, if any, lies well inside what the values alone support.
 
     Owen's limits are taken from three moments, as those of a gamma law, so nothing is compiled.
     """
-    prepared, functional = result._prepared, getattr(result, "_functional", None)
-    if functional is None or prepared.has_censoring or result._bits.any():
+    prepared, is_plain = described.prepared, not (described.labels or _is_weighted(described))
+    if (
+        not (described.is_expectation and is_plain)
+        or prepared.has_censoring
+        or described.modelled.bits.any()
+    ):
         return None
-    (g, counts, _), n = result._fitted.observed(0), prepared.n[0]
+    (g, counts, _), n = described.observed(0), prepared.n[0]
     shares = counts / n
     with np.errstate(all="ignore"):
         mean, span = shares @ g, np.ptp(g)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elkit._arrays import Array
+from elkit._arrays import Array, take
 from elkit._choice import Side
 from elkit._choice.sizes import MIN_COUNT
 from elkit._data import passes
@@ -16,7 +16,7 @@ from elkit._data.preparation import Prepared
 from elkit._data.split import SIDE_NAME
 from elkit._model.sample import RIGHT
 from elkit._reports.text import number
-from elkit._tails.tempered_pareto import RobustTail
+from elkit._wording import option
 
 # Too few values for a tail, if all are equal, each supply at least this share of a standard error.
 _LEVERAGE = 0.3
@@ -35,7 +35,7 @@ def driving_outliers(prepared: Prepared, side: int, leverage: Array) -> list[Out
     `leverage` is the greatest share of a standard error that one of a sample's rows supplies.
     """
     own, opposite = prepared.sides[side], prepared.sides[-side]
-    if isinstance(opposite.model, RobustTail):  # the estimate that is shown discounts nothing
+    if opposite.model.joins_owen:  # the estimate that is shown discounts nothing
         return []
     extreme = prepared.census.greatest if side == RIGHT else -prepared.census.least
     asked_for_owen = (own.reason is None) & (opposite.size == 0)
@@ -52,11 +52,11 @@ def driving_outliers(prepared: Prepared, side: int, leverage: Array) -> list[Out
 
 def _at_rank(prepared: Prepared, side: int, rows: Array, rank: Array) -> Array:
     """The reflected value at a rank from one end, for some samples."""
-    if prepared.table is None:
+    if not prepared.has_columns:
         depth, missing = int(rank.max()), bool(prepared.census.missing.any())
         largest = passes.largest(prepared.source, prepared.rows[rows], side, depth, missing=missing)
         return largest[np.arange(len(rows)), rank - 1]
-    largest, repeats = (each[prepared.rows[rows]] for each in prepared.table.largest(side))
+    largest, repeats = take(prepared.observations.table, prepared.rows[rows]).largest(side)
     return Side(largest, None, None, repeats).at_rank(rank)
 
 
@@ -72,7 +72,9 @@ def explain(prepared: Prepared, outlier: Outlier, title: str, plain: float | Non
         text += (
             f" It counts in full, where the {SIDE_NAME[-side]} tail's model discounts an outlier."
         )
-        cure += ' Otherwise use tail="robust", whose estimate counts every value in full.'
+        cure += (
+            f" Otherwise use {option('tail', 'robust')}, whose estimate counts every value in full."
+        )
     if plain is not None:
         text += f" The sample {title} is {number(plain, 4)}."
     return f"{text} {cure}"

@@ -1,5 +1,8 @@
 """What a comparison assumes of its arms' tails, and whether one pair of samples bears it out."""
 
+from dataclasses import dataclass
+from typing import Any
+
 import numpy as np
 from scipy import special
 
@@ -9,8 +12,13 @@ from elkit._data import passes
 from elkit._data.arms import ARM_NAMES, ArmMiddles
 from elkit._data.middles import Middles
 from elkit._data.split import SIDE_NAME, SIZE_NAME
+from elkit._profiles.ratio import Ratio
+from elkit._profiles.smooth import Smooth
 from elkit._reports.covariates import DEPENDENCE_LEVEL, dependence
+from elkit._reports.notes import Note, remark
+from elkit._reports.of_smooth import OfSmooth
 from elkit._reports.text import number, percent
+from elkit._wording import phrase
 
 _FEWEST = 5  # of an arm's values in a tail, below which its share of the tail is barely known
 _ASSUMPTION = (
@@ -20,64 +28,84 @@ _ASSUMPTION = (
 )
 
 
-def notes(middles: Middles) -> list[str]:
-    """The assumption, and a caution for each tail that speaks against it."""
-    prepared = middles.prepared
-    sides = [side for side, extremes in prepared.sides.items() if extremes.size[0]]
-    if not sides or not prepared.faults.usable[0]:
-        return []
-    found = [_ASSUMPTION]
-    for side in sides:
-        values, treated, weights = _tail_rows(middles, side)
-        held = [weights @ treated, weights @ (1 - treated)]
-        score, name = dependence(values, treated, weights), SIDE_NAME[side]
-        if min(held) < _FEWEST:
-            found.append(
-                f"Caution: the {ARM_NAMES[np.argmin(held)]} has only {number(min(held), 2)} of the "
-                f"values in the {name} tail, so the interval may be too short. Try a larger "
-                f"{SIZE_NAME[side]}."
-            )
-        elif 2 * special.ndtr(-abs(score)) < DEPENDENCE_LEVEL:
-            found.append(
-                f"Caution: the arms' {name} tails differ. The treatment's is "
-                f"{'heavier' if score > 0 else 'lighter'} (p < {DEPENDENCE_LEVEL}), which a shared "
-                "tail leaves out of the result. Give each arm its own, with "
-                "elkit.difference(elkit.mean(treatment), elkit.mean(control))."
-            )
-    return found
+@dataclass(frozen=True, kw_only=True, eq=False)
+class OfArms(OfSmooth):
+    """An arm's mean, or a contrast of the two."""
+
+    why_unbounded: str = ""  # what to say if a limit is infinite, where no one tail explains it
+
+    @property
+    def modelled(self) -> Smooth:
+        first: Any = self.profile.parts[0]
+        return first.forward if isinstance(first, Ratio) else first
+
+    def unbounded(self, interval: ConfidenceInterval, level: float) -> list[Note]:
+        if not self.why_unbounded:
+            return super().unbounded(interval, level)
+        text = self.why_unbounded.format(level=percent(level))
+        return [remark("unbounded", text)] * bool(np.isinf(interval).any())
+
+    def component(self, of: Any) -> OfSmooth:
+        if isinstance(self.profile.parts[0], Ratio):
+            raise ValueError(f"The {self.title} has no parameters to profile out.")
+        return super().component(of)
+
+    def checks_of_columns(self, row: int) -> list[Note]:
+        """The assumption, and a caution for each tail that speaks against it."""
+        sides = [side for side, extremes in self.prepared.sides.items() if extremes.size[row]]
+        found = [remark("shared_tail", _ASSUMPTION)] * bool(sides)
+        for side in sides:
+            values, treated, weights = _tail_rows(self.modelled.fitted.middles, row, side)
+            held = [weights @ treated, weights @ (1 - treated)]
+            score, name = dependence(values, treated, weights), SIDE_NAME[side]
+            if min(held) < _FEWEST:
+                message = (
+                    f"the {ARM_NAMES[np.argmin(held)]} has only {number(min(held), 2)} of the "
+                    f"values in the {name} tail, so the interval may be too short. Try a larger "
+                    f"{SIZE_NAME[side]}."
+                )
+                found.append(Note("few", message))
+            elif 2 * special.ndtr(-abs(score)) < DEPENDENCE_LEVEL:
+                cure = phrase(
+                    "with elkit.difference(elkit.mean(treatment), elkit.mean(control))",
+                    "by leaving out --shared-tail",
+                )
+                message = (
+                    f"the arms' {name} tails differ. The treatment's is "
+                    f"{'heavier' if score > 0 else 'lighter'} (p < {DEPENDENCE_LEVEL}), which a "
+                    f"shared tail leaves out of the result. Give each arm its own, {cure}."
+                )
+                found.append(Note("dependence", message))
+        return found + super().checks_of_columns(row)
 
 
-def _tail_rows(middles: Middles, side: int) -> tuple[Array, Array, Array]:
+def _tail_rows(middles: Middles, row: int, side: int) -> tuple[Array, Array, Array]:
     """A tail's reflected values, which of them are treated, and how much of each lies in it."""
-    prepared = middles.prepared
-    extremes = prepared.sides[side]
-    if not isinstance(middles, ArmMiddles):
-        table = prepared.table
-        weights = table.in_tail(side, extremes)[0]  # type: ignore[union-attr]
-        rows = side * table.values[0], table.covariates[0, :, 0], weights  # type: ignore[union-attr, index]
-    else:
-        parts, missing = [], bool(prepared.census.missing.any())
-        for mark, (arm, own), (held,) in zip(
-            (1, 0), middles.arms, middles.in_tail(side), strict=True
-        ):
+    one = middles.prepared.only(row)
+    if isinstance(middles, ArmMiddles):
+        parts, missing = [], bool(one.census.missing.any())
+        arms = zip((1, 0), middles.arms, middles.in_tail(side)[:, row], strict=True)
+        for mark, (arm, own), held in arms:
             depth = max(int(np.ceil(held)), 1)
-            values = passes.largest(arm, own, side, depth, missing=missing)[0]
+            values = passes.largest(arm, own[row : row + 1], side, depth, missing=missing)[0]
             parts.append([values, np.full(depth, mark), np.clip(held - np.arange(depth), 0, 1)])
-        rows = tuple(np.hstack(parts))
-    values, treated, weights = (column[rows[2] > 0] for column in rows)
+        columns = tuple(np.hstack(parts))
+    else:
+        table: Any = one.table
+        weights = table.in_tail(side, one.sides[side])[0]
+        columns = side * table.values[0], table.covariates[0, :, 0], weights
+    values, treated, weights = (column[columns[2] > 0] for column in columns)
     return values, treated, weights
 
 
-def unbounded(interval: ConfidenceInterval, level: float, *, is_ratio: bool) -> list[str]:
-    """A paragraph on infinite limits, if there are any."""
-    if not np.isinf(interval).any():
-        return []
-    if is_ratio:
-        return [
-            f"The ratio's interval is unbounded: at the {percent(level)} level the control's mean "
-            "may be zero, or nothing beside the treatment's. `confidence_set` gives any gap in it."
-        ]
-    return [
-        f"The difference's interval is unbounded: at the {percent(level)} level the data cannot "
-        "rule out a tail so heavy that neither mean exists. The ratio may say more."
-    ]
+def unbounded_ratio() -> str:
+    return (
+        "The ratio's interval is unbounded: at the {level} level the control's mean may be zero, "
+        "or nothing beside the treatment's." + phrase(" `confidence_set` gives any gap in it.")
+    )
+
+
+UNBOUNDED_DIFFERENCE = (
+    "The difference's interval is unbounded: at the {level} level the data cannot rule out a tail "
+    "so heavy that neither mean exists. The ratio may say more."
+)

@@ -10,10 +10,13 @@ import numpy as np
 from elkit._arrays import Array
 from elkit._optional import require
 from elkit._reports import text
+from elkit._reports.notes import Note
 from elkit._text import for_terminal
 
 
-def frame(shape: tuple[int, ...], names: Sequence[str] | None, columns: Mapping[str, Array]) -> Any:
+def frame(
+    shape: tuple[int, ...], names: Sequence[str] | None, columns: Mapping[str, Array], cautions: Any
+) -> Any:
     """A row for each sample, and for each component if there are `names`."""
     pandas = require("pandas", extra="dask")
     labels = ["sample"] if len(shape) == 1 else [f"sample_{axis}" for axis in range(len(shape))]
@@ -30,10 +33,13 @@ def frame(shape: tuple[int, ...], names: Sequence[str] | None, columns: Mapping[
         name: np.broadcast_to(np.reshape(column, (samples, -1)), (samples, width)).flatten()
         for name, column in columns.items()
     }
+    each = list(cautions.flat) if shape else [cautions]
+    if any(each):
+        cells["cautions"] = [own for own in each for _ in range(width)]  # type: ignore[assignment]
     return pandas.DataFrame(cells, index=index)
 
 
-def html(title: str, lines: Sequence[tuple[str, str]], notes: Sequence[str]) -> str:
+def html(title: str, lines: Sequence[tuple[str, str]], notes: Sequence[Note]) -> str:
     """What `text.summary` prints, as a table and paragraphs."""
 
     def tag(name: str, words: str) -> str:
@@ -42,7 +48,7 @@ def html(title: str, lines: Sequence[tuple[str, str]], notes: Sequence[str]) -> 
         return f'<{name} style="text-align: left">{safe}</{name}>'
 
     rows = "".join(f"<tr>{tag('th', label)}{tag('td', words)}</tr>" for label, words in lines)
-    paragraphs = "".join(tag("p", note) for note in notes)
+    paragraphs = "".join(tag("p", note.text) for note in notes)
     return f"<div><table>{tag('caption', text.heading(title))}{rows}</table>{paragraphs}</div>"
 
 

@@ -76,7 +76,7 @@ def extremes(prepared: Prepared, side: int, depth: int) -> TailRows:
             missing = bool(prepared.census.missing.any())
             known = passes.largest(prepared.source, prepared.rows, side, depth, missing=missing)
         return from_values(known[0, :depth])
-    row, inward = prepared.rows[0], slice(None, None, -1 if side == RIGHT else 1)
+    row, inward = 0, slice(None, None, -1 if side == RIGHT else 1)
     values, counts = side * table.values[row, inward], table.counts[row, inward]
     marks = side == RIGHT and table.censored is not None and table.censored[row, inward]
     whole = from_values(values, counts, counts * marks)

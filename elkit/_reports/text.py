@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from elkit._arrays import Array
+from elkit._reports.notes import Note
 from elkit._text import for_terminal, number, percent
 
 WIDTH = 88
@@ -30,7 +31,7 @@ def paragraph(note: str) -> str:
     return textwrap.fill(for_terminal(note), WIDTH)
 
 
-def summary(title: str, lines: Sequence[tuple[str, str]], notes: Sequence[str]) -> str:
+def summary(title: str, lines: Sequence[tuple[str, str]], notes: Sequence[Note]) -> str:
     """One sample's labelled lines, and then its paragraphs."""
     lines = [(for_terminal(label), text) for label, text in lines]
     indent = max(len(label) for label, _ in lines) + 4
@@ -43,7 +44,9 @@ def summary(title: str, lines: Sequence[tuple[str, str]], notes: Sequence[str]) 
         )
         for label, text in lines
     ]
-    return "\n\n".join([heading(title), "\n".join(table), *map(paragraph, notes)])
+    return "\n\n".join(
+        [heading(title), "\n".join(table), *(paragraph(note.text) for note in notes)]
+    )
 
 
 def batch_summary(

@@ -1,1 +1,1 @@
-"""What the estimators return. A result feeds batches to the solver and checks the answers."""
+"""What the estimators return: a `Result` on the host, and a `Fit` under a trace."""

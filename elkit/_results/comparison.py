@@ -3,14 +3,14 @@
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from elkit._answers import ConfidenceInterval
 from elkit._arrays import Array, unflatten
-from elkit._reports import shared_tail as arms
+from elkit._data.arms import checked_sizes
+from elkit._profiles import answering
 from elkit._reports import tables, text
-from elkit._results.joined import join
-from elkit._results.result import Result
+from elkit._reports.notes import Note, remark
+from elkit._results.result import Result, check_solved, description_of
 
 _TITLE = "comparison of two means"
 _PARTS = ("difference", "ratio", "treatment", "control")
@@ -30,30 +30,37 @@ class Comparison:
         k: How many of the largest, from both arms, form the right tail.
         m: The same for the left tail.
         status: That of `difference`.
+        cautions: Those of `difference`.
     """
 
     def __init__(
-        self, difference: Result, ratio: Result, treatment: Result, control: Result, sizes: Array
+        self, difference: Result, ratio: Result, treatment: Result, control: Result
     ) -> None:
-        self.difference, self.ratio = difference, ratio
-        self.treatment, self.control, self._sizes = treatment, control, sizes
-        self.n, self.k, self.m = difference.n, difference.k, difference.m
-        self.status, self._shape = difference.status, difference._shape
+        self.difference, self.ratio, self.treatment, self.control = (
+            difference,
+            ratio,
+            treatment,
+            control,
+        )
+        self.n, self.k, self.m, self.status = (
+            difference.n,
+            difference.k,
+            difference.m,
+            difference.status,
+        )
+        self._shape = description_of(difference).shape
+
+    @property
+    def cautions(self) -> Any:
+        return self.difference.cautions
 
     @property
     def pvalue(self) -> Array:
         """Of the two-sided likelihood-ratio test that the means are equal."""
-        # A ratio of one is a difference of zero, and stays well posed if both means are infinite.
-        shape, rows = self.ratio._against()
-        statistic = self.ratio._statistic(rows, np.ones(len(rows)))
-        if (again := np.isnan(statistic) & self.ratio._usable).any():
-            statistic[again] = self.difference._statistic(rows[again], np.zeros(again.sum()))
-        self.ratio._check_solved(rows, statistic)
-        return unflatten(special.chdtrc(1, statistic), shape)
-
-    def _joined(self, other: "Comparison | None") -> "Comparison":
-        parts = (join(getattr(self, name), getattr(other, name, None)) for name in _PARTS)
-        return Comparison(*parts, self._sizes)  # type: ignore[call-arg]
+        ratio, difference = description_of(self.ratio), description_of(self.difference)
+        shape, rows, statistic = answering.equality(ratio.profile, difference.profile, self._shape)
+        check_solved(ratio, rows, statistic)
+        return unflatten(answering.chi_squared_pvalue(1, statistic), shape)
 
     def _columns(self, level: float) -> dict[str, Array]:
         if np.ndim(level):
@@ -70,7 +77,7 @@ class Comparison:
         columns = {"treatment": self.treatment.estimate, "control": self.control.estimate}
         columns |= self._columns(confidence_level)
         columns |= {"n": self.n, "k": self.k, "m": self.m, "status": self.status}
-        return tables.frame(self._shape, None, columns)
+        return tables.frame(self._shape, None, columns, self.cautions)
 
     def summary(self, confidence_level: float = 0.95) -> str:
         """Both contrasts, the p-value, the assumption and any cautions. `print` shows it too."""
@@ -81,11 +88,12 @@ class Comparison:
             return text.batch_summary(_TITLE, self._shape, columns, level)
         return text.summary(_TITLE, *self._contents(level))
 
-    def _contents(self, level: float) -> tuple[list[tuple[str, str]], list[str]]:
-        found = self._columns(level)
+    def _contents(self, level: float) -> tuple[list[tuple[str, str]], list[Note]]:
+        found, described = self._columns(level), description_of(self.difference)
+        sizes = checked_sizes(described.modelled.fitted.middles)
         lines = [
             (name.capitalize(), f"mean {text.number(getattr(self, name).estimate, 6)}, n = {size}")
-            for name, (size,) in zip(_PARTS[2:], self._sizes, strict=True)
+            for name, (size,) in zip(_PARTS[2:], sizes, strict=True)
         ]
         intervals = {}
         for name in _PARTS[:2]:
@@ -94,10 +102,10 @@ class Comparison:
             limits = f"{text.percent(level)} interval of {low} to {high}"
             lines.append((name.capitalize(), f"{estimate}, with a {limits}"))
         lines.append(("Equal means", f"p = {text.number(found['pvalue'], 3)}"))
-        notes = [self._verdict(found["pvalue"], level)]
-        notes += self.difference._notes(intervals["difference"], level)
-        notes += arms.unbounded(intervals["ratio"], level, is_ratio=True)
-        return lines + self.difference._details(), notes
+        notes = [remark("verdict", self._verdict(found["pvalue"], level))]
+        notes += described.notes(intervals["difference"], level)
+        notes += description_of(self.ratio).unbounded(intervals["ratio"], level)
+        return lines + described.lines(), notes
 
     def _verdict(self, pvalue: float, level: float) -> str:
         if not pvalue < 1 - level:

@@ -1,38 +1,24 @@
-"""The result for a parameter θ that estimating equations define."""
+"""The two methods that only a parameter θ of estimating equations has."""
 
 from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
-from elkit._answers import ConfidenceInterval, LikelihoodRatioTest
+from elkit._answers import LikelihoodRatioTest
 from elkit._arrays import Array, unflatten
 from elkit._data import validation
-from elkit._reports import covariates
-from elkit._reports.text import number
-from elkit._results import regions
-from elkit._results.fitted import Fitted
-from elkit._results.sample_result import ComponentsResult
+from elkit._profiles import answering, smooth
+from elkit._results.result import Result, check_solved, description_of
 
 
-class EquationsResult(ComponentsResult):
+class EquationsResult(Result):
     """A `Result` for θ, with profiles, confidence regions and the test of side information.
 
     For a vector θ, `estimate` and tested values have the components along their last axis,
     `statistic` and `test` are joint, and `confidence_interval` gives each component's own interval
     with the others profiled out.
     """
-
-    _surplus = 0
-
-    def __init__(
-        self, fitted: Fitted, shape: tuple[int, ...], labels: tuple[str, ...] = ()
-    ) -> None:
-        size, self._column_labels = int(np.prod(shape)), labels
-        self._surplus = fitted.equation_count - size
-        super().__init__(fitted, tuple(range(size)), "parameter θ", value_shape=shape)
-        self._warn()
 
     def confidence_region(
         self,
@@ -58,27 +44,13 @@ class EquationsResult(ComponentsResult):
         Raises:
             ConvergenceError: If a solve fails. A batch gets NaN there, and one warning.
         """
-        pair = tuple(map(self._index, np.ravel(components))) if len(self._indices) > 1 else ()
-        if len(pair) != 2 or pair[0] == pair[1]:
-            raise ValueError(
-                "A region needs two different components of θ. For one, use confidence_interval."
-            )
-        if not isinstance(points, int | np.integer) or points < 3:
-            raise ValueError(f"points must be a whole number of at least 3, not {points!r:.40}.")
+        described, pair = description_of(self), ()
+        if np.prod(self._profile.value_shape) > 1:
+            pair = tuple(map(described.index, np.ravel(np.array(components, object))))
         level = validation.confidence_level(confidence_level)
-        shape, rows = self._against(confidence_level=level.shape)
-        cuts = np.broadcast_to(-2 * np.log1p(-level), shape).ravel()
-        rim = regions.rim(self._fitted, pair, rows, cuts, points, self._basis_for(pair))
-        self._check_solved(rows, rim)
+        shape, rows, rim = answering.region(self._profile, self._shape, level, pair, points)
+        check_solved(described, rows, rim)
         return unflatten(rim, shape)
-
-    def _plane(self, pair: tuple[int, ...]) -> ComponentsResult:
-        """The joint result for two components, with any others profiled out."""
-        return ComponentsResult(self._fitted, pair, self._title, value_shape=(2,))
-
-    def _basis_for(self, indices: Sequence[int]) -> tuple[Array, Array] | None:
-        """The map from the solver's θ to coordinates with these components, and its inverse."""
-        return None
 
     def overidentification_test(self) -> LikelihoodRatioTest:
         """The test that some θ satisfies all the equations, when there are more than parameters.
@@ -89,34 +61,5 @@ class EquationsResult(ComponentsResult):
         Raises:
             ValueError: If there are only as many equations as parameters.
         """
-        if not self._surplus:
-            raise ValueError(
-                "There are only as many equations as parameters, so there is no side information "
-                "to test. To test a value of θ, use test(value)."
-            )
-        statistic = 2 * np.maximum(self._fitted.field(lambda fit: fit.base), 0.0)
-        pvalue = special.chdtrc(self._surplus, statistic)
-        return LikelihoodRatioTest(*(unflatten(a, self._shape) for a in (statistic, pvalue)))
-
-    def _details(self) -> list[tuple[str, str]]:
-        lines = super()._details()
-        if self._surplus:
-            statistic, pvalue = self.overidentification_test()
-            freedom = f"{self._surplus} degree{'s' * (self._surplus > 1)} of freedom"
-            text = f"statistic {number(statistic, 4)} on {freedom}, p = {number(pvalue, 3)}"
-            lines.insert(0, ("Side information", text))
-        return lines
-
-    def _cautions(self) -> list[str]:
-        return covariates.cautions(self._prepared, self._column_labels)
-
-    def _notes(self, interval: ConfidenceInterval, level: float) -> list[str]:
-        return super()._notes(interval, level) + self._cautions()
-
-    def _unbounded(self, interval: ConfidenceInterval, level: float) -> list[str]:
-        if not self._value_shape:
-            return super()._unbounded(interval, level)
-        notes = ["Each component has its own interval, with the others profiled out."]
-        for index, limits in enumerate(zip(*interval, strict=True)):
-            notes += self._component(index)._unbounded(ConfidenceInterval(*limits), level)
-        return notes
+        found = smooth.surplus_test(self._profile)
+        return LikelihoodRatioTest(*(unflatten(each, self._shape) for each in found))

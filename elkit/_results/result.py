@@ -1,25 +1,31 @@
-"""The result that every function of elkit returns."""
+"""The result that every eager function of elkit returns."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy import special
 
 from elkit._answers import ConfidenceInterval, ConfidenceSet, LikelihoodRatioTest, Optimum
 from elkit._arrays import Array, unflatten
 from elkit._data import faults, validation
-from elkit._errors import ConvergenceError
+from elkit._data.validation import Alternative
+from elkit._errors import ConvergenceError, RejectedAssumption
+from elkit._model.sample import LEFT, RIGHT
+from elkit._profiles import answering
+from elkit._profiles.answering import Answers
 from elkit._reports import tables, text
+from elkit._reports.description import Description, Line, OfOneBatch
+from elkit._reports.notes import Note
+from elkit._reports.of_contrast import rays
 from elkit._solver.stock import Solver
+from elkit._wording import phrase
 
-Alternative = Literal["two-sided", "less", "greater"]
-_LEAST_CUT = 1e-12
+_CHECKED_AT_ONCE = 8  # samples of a batch. The rest are checked when their cautions are asked for
 
 
-class Result(ABC):
+class Result:
     """An estimate and its likelihood, from which tests and intervals are computed on demand.
 
     For a batch, each attribute and each answer is an array of the batch's shape, and levels and
@@ -34,29 +40,35 @@ class Result(ABC):
         m_reason: Why m has that value, in words.
         status: "ok"; "infinite_estimate" or "undefined_estimate" if a fitted tail is too heavy
             for the expectation to exist; or, in a batch, the fault that leaves a sample NaN.
+        cautions: A tuple with a `Caution` for each reason to doubt the 95% interval. A batch has
+            an array of such tuples.
     """
 
-    estimate: Array
-    n: Array
-    k: Array
-    m: Array
-    status: Array
-
-    _shape: tuple[int, ...]  # of the batch
-    _usable: Array  # for each sample, flattened: whether it has a likelihood
-    _value_shape: tuple[int, ...] = ()  # of one tested value
-    _degrees_of_freedom: int = 1
-    _names: tuple[str, ...] | None = None  # of the components of a vector
-    # Set by an estimator. It may take further solves, so it runs only where a person reads it.
-    _advice: Callable[[Any, ConfidenceInterval, float], list[str]] | None = None
+    def __init__(self, description: Description) -> None:
+        self._description, self._profile, self._shape = (
+            description,
+            description.profile,
+            description.shape,
+        )
+        columns = (self._profile.estimate, *description.sizes(), description.status())
+        self.estimate, self.n, self.k, self.m, self.status = (
+            unflatten(np.array(column), self._shape) for column in columns
+        )
 
     @property
     def k_reason(self) -> Array:
-        return self._reason("k")
+        return unflatten(self._description.reason(RIGHT), self._shape)
 
     @property
     def m_reason(self) -> Array:
-        return self._reason("m")
+        return unflatten(self._description.reason(LEFT), self._shape)
+
+    @cached_property
+    def cautions(self) -> Any:
+        found = np.empty(len(self._profile.usable), object)
+        for row in range(len(found)):
+            found[row] = tuple(note.as_caution() for note in self._description.cautions(row))
+        return unflatten(found, self._shape)
 
     def confidence_interval(
         self, confidence_level: ArrayLike = 0.95, *, alternative: Alternative = "two-sided"
@@ -71,15 +83,16 @@ class Result(ABC):
         Raises:
             ConvergenceError: If a solve fails. A batch gets NaN there, and one warning.
         """
-        if direction := validation.alternative(alternative):
-            shape, rows, bound = self._bound(confidence_level, direction)
-            free = np.where(np.isnan(bound), np.nan, direction * np.inf)
-            low, high = (bound, free)[::direction]
+        direction, level = (
+            validation.alternative(alternative),
+            validation.confidence_level(confidence_level),
+        )
+        if direction:
+            found = answering.bound(self._profile, self._shape, level, direction)
         else:
-            shape, rows, cuts = self._cuts(confidence_level)
-            low, high = self._limits(rows, cuts)
-        self._check_solved(rows, low, high)
-        return ConfidenceInterval(unflatten(low, shape), unflatten(high, shape))
+            found = answering.confidence_set(self._profile, self._shape, level)
+        _warn_of_gaps(found.values[..., 2:].reshape(-1, 2))
+        return ConfidenceInterval(*self._fields(found)[:2])
 
     def confidence_set(self, confidence_level: ArrayLike = 0.95) -> ConfidenceSet:
         """The values that the test does not reject: the interval, less a gap if there is one.
@@ -89,10 +102,14 @@ class Result(ABC):
         Args:
             confidence_level: A level between 0 and 1, or an array of them.
         """
-        shape, rows, cuts = self._cuts(confidence_level)
-        fields = self._set(rows, cuts)
-        self._check_solved(rows, *fields[:2])
-        return ConfidenceSet(*(unflatten(field, shape) for field in fields))
+        level = validation.confidence_level(confidence_level)
+        return ConfidenceSet(
+            *self._fields(answering.confidence_set(self._profile, self._shape, level))
+        )
+
+    def _fields(self, found: Answers) -> list[Array]:
+        check_solved(self._description, found.rows, found.values[..., :2])
+        return [unflatten(found.values[..., column], found.shape) for column in range(4)]
 
     def statistic(self, value: ArrayLike, *, solver: Solver | None = None) -> Array:
         """l(value), minus twice the log likelihood ratio; infinite if the model cannot reach it.
@@ -106,12 +123,7 @@ class Result(ABC):
         Raises:
             ConvergenceError: If a solve fails. A batch gets NaN there, and one warning.
         """
-        if solver is not None:
-            return self._statistic_by(value, solver)
-        shape, rows, values = self._tested(value)
-        statistic = self._statistic(rows, values)
-        self._check_solved(rows, statistic)
-        return unflatten(statistic, shape)
+        return self.test(value, solver=solver).statistic
 
     def test(
         self,
@@ -128,19 +140,34 @@ class Result(ABC):
                 below `value`. The p-value then takes ±√l as normal. The statistic is still l.
             solver: As for `statistic`.
         """
-        direction = validation.alternative(alternative)
-        if direction and self._degrees_of_freedom > 1:
-            raise ValueError(
-                "A one-sided test needs one parameter, but this is a vector. Test a component: "
-                f"result.profile(0).test(value, alternative={alternative!r})."
-            )
-        statistic = self.statistic(value, solver=solver)
-        pvalue = special.chdtrc(self._degrees_of_freedom, statistic)
-        if direction:
-            shape, rows, values = self._tested(value)
-            above = (self._estimate_at(rows) > values).reshape(shape)
-            pvalue = np.where(above == (direction > 0), pvalue / 2, 1 - pvalue / 2)
-        return LikelihoodRatioTest(statistic, pvalue if pvalue.ndim else float(pvalue))
+        direction = answering.direction_of_test(self._profile, alternative)
+        asked = answering.to_test(self._profile, self._shape, validation.value_to_test(value))
+        if solver is None:
+            statistic = answering.statistic(self._profile, asked).values
+        else:
+            statistic = _by_stock(self._description, asked, solver)[0]
+        check_solved(self._description, asked.rows, statistic)
+        pvalue = answering.pvalue(self._profile, asked, statistic, direction)
+        return LikelihoodRatioTest(
+            unflatten(statistic, asked.shape), unflatten(pvalue, asked.shape)
+        )
+
+    def profile(self, of: int | str | Callable[[Array], Array]) -> "Result":
+        """The scalar result for one component or function h of θ, with the rest profiled out.
+
+        θ is what this result estimates. The statistic at v is the least joint statistic over
+        h(θ) = v, with one degree of freedom.
+
+        Args:
+            of: The index of a component, the name of a regression's column, or a smooth
+                function from θ to one number, written with `jax.numpy`. Its gradient must not
+                vanish within the confidence region.
+
+        Raises:
+            ValueError: If the function is not traceable or not scalar, or if at the estimate it is
+                not finite or does not depend on θ.
+        """
+        return Result(self._description.component(of))
 
     def tail_index(self, side: Literal["right", "left"] = "right") -> "Result":
         """The index α of one tail, which decays as x^-α, with its own tests and intervals.
@@ -158,180 +185,165 @@ class Result(ABC):
             >>> print(f"{index.estimate:.2f}, from {low:.2f} to {high:.2f}")
             1.89, from 1.45 to 2.42
         """
-        return self._tail_index(validation.side(side))
+        return Result(self._description.tail_index(validation.side(side)))
 
-    @abstractmethod
-    def optimum(self, value: ArrayLike | None = None, *, solver: Solver | None = None) -> Optimum:
-        """The maximiser of l0 under (2.2)-(2.4) at `value`; with no value, under (2.2)-(2.3).
+    def optimum(self, value: ArrayLike | None = None, *, solver: Solver | None = None) -> Any:
+        """The `Optimum` of l0 under (2.2)-(2.4) at `value`; with no value, under (2.2)-(2.3).
 
-        `solver` is as for `statistic`.
+        A contrast has a pair, for a and for b. A robust result has that of its tempered tail; for
+        Owen's, estimate again with k = m = 0. `solver` is as for `statistic`.
         """
-
-    def _statistic_by(self, value: ArrayLike, solver: Solver) -> Array:
-        self._refuse_solver(solver)
-
-    def _refuse_solver(self, solver: Solver | None) -> None:
-        if solver is not None:
-            raise ValueError(
-                f"The statistic for the {self._title} is not one smooth problem over the masses, "
-                "so no jaxopt solver can take it. Leave out solver=."
-            )
+        if value is None and solver is None and self._description.operands:
+            return tuple(Result(each).optimum() for each in self._description.operands)
+        return optimum(self._description, value, solver)[1]
 
     def summary(self, confidence_level: float = 0.95) -> str:
         """The estimate, the interval, the tails and any cautions, as text. `print` shows it too."""
         if np.ndim(confidence_level):
             raise ValueError("summary takes one confidence_level. Call it once for each level.")
+        title = self._description.title
         if not self._shape:
-            return text.summary(self._title, *self._contents(confidence_level))
-        columns = self._columns(confidence_level)
-        table = text.batch_summary(self._title, self._shape, columns, confidence_level)
-        return "\n\n".join([table, *map(text.paragraph, self._batch_notes())])
+            return text.summary(title, *contents(self, confidence_level))
+        table = text.batch_summary(
+            title, self._shape, self._columns(confidence_level), confidence_level
+        )
+        notes = (text.paragraph(note.text) for note in self._description.batch_notes())
+        return "\n\n".join([table, *notes])
 
     def to_pandas(self, confidence_level: float = 0.95) -> Any:
-        """A DataFrame of estimate, low, high, n, k, m and status.
+        """A DataFrame of estimate, low, high, n, k, m and status, and of cautions if there are any.
 
         It has a row for each sample of a batch, and for each component of a vector.
         """
         if np.ndim(confidence_level):
             raise ValueError("to_pandas takes one confidence_level. Call it once for each level.")
-        return tables.frame(self._shape, self._labels(), self._columns(confidence_level))
-
-    def _repr_html_(self) -> str:
-        if self._shape:
-            return tables.preformatted(self.summary())
-        return tables.html(self._title, *self._contents(0.95))
-
-    def _labels(self) -> tuple[str, ...] | None:
-        """What to call the components of a vector."""
-        return (
-            tuple(map(self._component_name, range(self._value_shape[0])))
-            if self._value_shape
-            else None
-        )
-
-    def _component_name(self, index: int) -> str:
-        return self._names[index] if self._names else f"θ[{index}]"
+        names = None
+        if self._profile.value_shape:
+            names = tuple(map(self._description.name_of, range(*self._profile.value_shape)))
+        return tables.frame(self._shape, names, self._columns(confidence_level), self.cautions)
 
     def _columns(self, level: float) -> dict[str, Array]:
         limits = self.confidence_interval(level)._asdict()
         sizes = {"n": self.n, "k": self.k, "m": self.m}
         return {"estimate": self.estimate, **limits, **sizes, "status": self.status}
 
-    def _contents(self, level: float) -> tuple[list[tuple[str, str]], list[str]]:
-        """The labelled lines and the paragraphs of one sample's summary."""
-        interval = self.confidence_interval(level)
-        lines = [*self._headline(interval, level), *self._details()]
-        advice = self._advice(self, interval, level) if self._advice else []
-        return lines, self._notes(interval, level) + advice
-
-    def _headline(self, interval: ConfidenceInterval, level: float) -> list[tuple[str, str]]:
-        label = f"{text.percent(level)} interval"
-        if self._value_shape and self._names:
-            return [
-                (
-                    name,
-                    f"{text.number(estimate)}; {label} {text.number(low)} to {text.number(high)}",
-                )
-                for name, estimate, low, high in zip(
-                    self._names, self.estimate, *interval, strict=True
-                )
-            ]
-        limits = f"{text.number(interval.low)} to {text.number(interval.high)}"
-        return [("Estimate", text.number(self.estimate)), (label, limits)]
+    def _repr_html_(self) -> str:
+        if self._shape:
+            return tables.preformatted(self.summary())
+        return tables.html(self._description.title, *contents(self, 0.95))
 
     def __str__(self) -> str:
         return self.summary()
 
     def __repr__(self) -> str:
         if self._shape:
-            return f"<elkit.Result: {self._title}, batch of shape {self._shape}>"
+            return f"<elkit.Result: {self._description.title}, batch of shape {self._shape}>"
         return (
-            f"<elkit.Result: {self._title}, estimate={self.estimate}, n={self.n}, k={self.k}, "
-            f"m={self.m}, status={self.status!r}>"
+            f"<elkit.Result: {self._description.title}, estimate={self.estimate}, n={self.n}, "
+            f"k={self.k}, m={self.m}, status={self.status!r}>"
         )
 
-    # A subclass supplies the rest. `rows` index the flattened batch; NaN marks a failed solve.
 
-    _title: str  # what is estimated, in lower case: "mean"
+# For the rest of elkit. They are no methods, because all that a result has is public for good.
 
-    @abstractmethod
-    def _limits(self, rows: Array, cuts: Array) -> tuple[Array, Array]: ...
 
-    @abstractmethod
-    def _statistic(self, rows: Array, values: Array) -> Array: ...
+def description_of(result: Result) -> Any:
+    return result._description
 
-    @abstractmethod
-    def _reason(self, size: str) -> Array:
-        """The reason for "k" or for "m"."""
 
-    @abstractmethod
-    def _details(self) -> list[tuple[str, str]]:
-        """The labelled lines that follow the interval in one sample's summary."""
+def contents(result: Result, level: float) -> tuple[list[Line], list[Note]]:
+    """The labelled lines and the paragraphs of one sample's summary."""
+    described, interval = description_of(result), result.confidence_interval(level)
+    label = f"{text.percent(level)} interval"
+    if described.names:
+        rows = zip(
+            described.names,
+            *(map(text.number, a) for a in (result.estimate, *interval)),
+            strict=True,
+        )
+        lines = [(name, f"{value}; {label} {low} to {high}") for name, value, low, high in rows]
+    else:
+        limits = f"{text.number(interval.low)} to {text.number(interval.high)}"
+        lines = [("Estimate", text.number(result.estimate)), (label, limits)]
+    notes = described.notes(interval, level) + described.advice(interval, level)
+    return lines + described.lines(), notes
 
-    @abstractmethod
-    def _notes(self, interval: ConfidenceInterval, level: float) -> list[str]:
-        """The paragraphs that end one sample's summary."""
 
-    def _batch_notes(self) -> list[str]:
-        """The paragraphs that end the summary of a batch."""
-        return []
+def optimum(described: Description, value: Any, solver: Solver | None) -> tuple[Array, Any]:
+    """The statistic and the optimum, from the same solves."""
+    profile, asked = described.profile, Answers(*answering.rows_of(described.shape), None)
+    if value is not None:
+        asked = answering.to_test(profile, described.shape, validation.value_to_test(value))
+    with np.errstate(all="ignore"):
+        if solver is None:
+            statistic, best = profile.optimum(asked.rows, asked.values)
+        else:
+            statistic, find = _by_stock(described, asked, solver, modelled=True)
+            best = find()
+    check_solved(described, asked.rows, statistic)
+    if not asked.shape and np.isinf(statistic[0]):
+        raise ValueError(
+            f"No distribution in the model has a {described.title} of {value}, so there is no "
+            "optimum and the statistic is infinite. Pass a value nearer the estimate."
+        )
+    return unflatten(statistic, asked.shape), _shaped(best, asked.shape)
 
-    def _set(self, rows: Array, cuts: Array) -> tuple[Array, ...]:
-        """The fields of `ConfidenceSet`."""
-        low, high = self._limits(rows, cuts)
-        return low, high, np.full_like(low, np.nan), np.full_like(low, np.nan)
 
-    def _tail_index(self, side: int) -> "Result":
-        raise ValueError(f"The {self._title} has no one tail. Ask each sample's own result.")
+def _shaped(best: Any, shape: tuple[int, ...]) -> Any:
+    if isinstance(best, tuple):
+        return tuple(_shaped(each, shape) for each in best)
+    return Optimum(**{n: a if a is None else unflatten(a, shape) for n, a in vars(best).items()})
 
-    def _bound(self, level: ArrayLike, direction: int) -> tuple[tuple[int, ...], Array, Array]:
-        """The shape and rows as in `_cuts`, and the lower bound, or the upper for direction -1."""
-        level = validation.confidence_level(level)
-        shape, rows = self._against(confidence_level=level.shape)
-        z = special.ndtri(validation.flat(level, shape))
-        # At a level of one half the bound is the estimate, and below that it lies beyond it.
-        low, high = self._limits(rows, np.maximum(z**2, _LEAST_CUT))
-        lower = (direction * np.where(z < 0, -1, 1) > 0).reshape(-1, *[1] * len(self._value_shape))
-        return shape, rows, np.where(lower, low, high)
 
-    def _samples(self) -> list[Any]:
-        """The prepared samples that the result rests on."""
-        return [self._prepared] if hasattr(self, "_prepared") else []
+def _by_stock(
+    described: Description, asked: Answers, solver: Solver, *, modelled: bool = False
+) -> tuple[Array, Callable[[], Any]]:
+    profile = described.profile.parts[0] if modelled else described.profile
+    found = profile.by_stock(asked.rows, asked.values, solver, alone=not described.shape)
+    if found is None:
+        raise ValueError(
+            f"The statistic for the {described.title} is not one smooth problem over the masses, "
+            "so no jaxopt solver can take it. Leave out solver=."
+        )
+    return found
 
-    def _estimate_at(self, rows: Array) -> Array:
-        return np.reshape(self.estimate, (-1, *self._value_shape))[rows]
 
-    def _against(self, **shapes: tuple[int, ...]) -> tuple[tuple[int, ...], Array]:
-        shape = validation.broadcast(self._shape, **shapes)
-        rows = np.arange(len(self._usable)).reshape(self._shape)
-        return shape, validation.flat(rows, shape)
+def check_solved(described: Description, rows: Array, answers: Array) -> None:
+    """A solve that fails is an error for one sample, and one warning for a batch."""
+    failed = np.isnan(answers).any(axis=tuple(range(1, answers.ndim)))
+    count = np.count_nonzero(failed & described.profile.usable[rows])
+    if count and not described.shape:
+        raise ConvergenceError(
+            "The solver did not converge, so there is no answer to give. Try another k or m, or a "
+            f"less extreme level or value.{described.convergence_hint()}"
+        )
+    if count:
+        faults.warn(f"{count} of {len(rows)} solves did not converge; their results are NaN.")
 
-    def _cuts(self, confidence_level: ArrayLike) -> tuple[tuple[int, ...], Array, Array]:
-        """The answer's shape, its rows, and for each the χ² quantile with one degree of freedom."""
-        level = validation.confidence_level(confidence_level)
-        shape, rows = self._against(confidence_level=level.shape)
-        return shape, rows, validation.flat(2 * special.erfinv(level) ** 2, shape)
 
-    def _tested(self, value: ArrayLike) -> tuple[tuple[int, ...], Array, Array]:
-        values, tail = validation.tested_value(value), self._value_shape
-        leading = values.shape[: values.ndim - len(tail)]
-        if leading + tail != values.shape:
-            raise ValueError(
-                f"The value to test has shape {values.shape}, but the parameter has shape {tail}. "
-                "Give its components along the last axis."
-            )
-        shape, rows = self._against(value=leading)
-        return shape, rows, np.broadcast_to(values, shape + tail).reshape(len(rows), *tail)
+def _warn_of_gaps(gaps: Array) -> None:
+    if len(split := np.flatnonzero(~np.isnan(gaps[:, 0]))):
+        count = f" in {len(split)} of {len(gaps)} cases. In the first" * (len(gaps) > 1)
+        source = phrase("`confidence_set` returns", "a two-sided comparison gives")
+        faults.warn(
+            f"The confidence set of the ratio is not an interval{count}: {rays(*gaps[split[0]])} "
+            f"The limits given are those of the whole line; {source} the gap."
+        )
 
-    def _check_solved(self, rows: Array, *answers: Array) -> None:
-        failed = np.zeros(len(rows), bool)
-        for answer in answers:
-            failed |= np.isnan(answer).any(axis=tuple(range(1, answer.ndim)))
-        count = np.sum(failed & self._usable[rows])
-        if count and not self._shape:
-            raise ConvergenceError(
-                "The solver did not converge, so there is no answer to give. Try another k or m, "
-                "or a less extreme level or value."
-            )
-        if count:
-            faults.warn(f"{count} of {len(rows)} solves did not converge; their results are NaN.")
+
+def give_warnings(described: OfOneBatch) -> None:
+    """For a new result: one warning for its faults, and one for each assumption that is rejected."""
+    found, status = described.prepared.faults, described.status()
+    if not np.isfinite(described.profile.estimate).all():
+        for kind in (faults.UNDEFINED, faults.INFINITE):
+            found.flag(kind, status == kind, described.why_not_finite)
+    found.warn()
+    for message in described.warnings():
+        faults.warn(message)
+    for row in range(min(len(status), _CHECKED_AT_ONCE)):
+        notes = described.rejections(row)
+        for note in notes:
+            about = f"Sample {faults.place(row, described.shape)}" if described.shape else ""
+            faults.warn(note._replace(about=about).as_caution().message, RejectedAssumption)
+        if notes:
+            break

@@ -74,9 +74,7 @@ def only_where(
     return result
 
 
-def repeat(
-    step: Callable[[Any, Array], tuple[Any, Array]], value: Any, going: Array
-) -> Any:
+def repeat(step: Callable[[Any, Array], tuple[Any, Array]], value: Any, going: Array) -> Any:
     """Set `value, going = step(value, going)` for as long as any sample is going."""
     if is_traced(going):
         return lax.while_loop(lambda now: now[1].any(), lambda now: step(*now), (value, going))[0]

@@ -16,9 +16,8 @@ import elkit
 from elkit import _choice, pure
 from elkit._arrays import Array
 from elkit._data import validation
-from elkit._data.split import SMALLEST_MIDDLE
+from elkit._data.split import SMALLEST_MIDDLE, Bounded
 from elkit._model.sample import LEFT, RIGHT
-from elkit._pure.preparing import Bounded
 from elkit._runtime.devices import by_rows
 from elkit._studies.grid import Cell, Setting
 from elkit._studies.methods import Method
@@ -49,7 +48,10 @@ def _traceable_form(method: Method) -> Any:
     function: Any = method.function
     if isinstance(function, partial):
         function = None if function.args else function.func
-    if set(method.bound) - _KEYWORDS or validation.with_robust(method.bound.get("tail")):
+    if set(method.bound) - _KEYWORDS:
+        return None
+    models = validation.tail_models(method.bound.get("tail", elkit.Pareto()))
+    if any(model.joins_owen for model in models.values()):
         return None
     forms = ((elkit.mean, pure.mean), (elkit.moment, pure.moment), (elkit.variance, pure.variance))
     return next((form for eager, form in forms if function is eager), None)

@@ -166,14 +166,8 @@ def trace_checked(name: str, function: Any, *examples: Array) -> tuple[Traced, A
     if not callable(function):
         raise ValueError(f"{name} must be a function, not {function!r:.40}.")
 
-    def real(*arguments: Array) -> Array:
-        value = function(*arguments)
-        if value is None or jnp.iscomplexobj(value):
-            raise TypeError(f"it returns {'None' if value is None else 'complex numbers'}")
-        return jnp.asarray(value, float)
-
     try:
-        traced = Traced.of(real, *examples)
+        traced = Traced.of(partial(_real, function), *examples)
     except Exception as error:
         raise ValueError(
             f"{name} is not traceable by JAX ({_first_line(error)}). Write it to return real "
@@ -187,6 +181,13 @@ def trace_checked(name: str, function: Any, *examples: Array) -> tuple[Traced, A
             "callbacks, while loops or custom_vjp."
         ) from error
     return traced, traced.program.jaxpr.outvars[0].aval
+
+
+def _real(function: Any, *arguments: Array) -> Array:
+    value = function(*arguments)
+    if value is None or jnp.iscomplexobj(value):
+        raise TypeError(f"it returns {'None' if value is None else 'complex numbers'}")
+    return jnp.asarray(value, float)
 
 
 def _first_line(error: Exception) -> str:

@@ -11,15 +11,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from elkit._arrays import Array
+from elkit._arrays import Array, take
 from elkit._data.split import SIDE_NAME
 from elkit._model import likelihood
 from elkit._model.expectation import Expectation
 from elkit._model.functionals import Functional
 from elkit._model.likelihood import Distribution, Support
 from elkit._model.sample import LEFT, RIGHT, Sample, Tail, exact_middle
-from elkit._results.expectation import ExpectationResult
-from elkit._arrays import take
+from elkit._results.result import Result, description_of
 from elkit._runtime.precision import float64
 from elkit._tails.pareto import Pareto
 
@@ -63,17 +62,19 @@ def on_bounds(tail: Tail, params: Array) -> tuple[Array, Array]:
 class Stationarity:
     """The equations for one sample, given in increasing order, at one tested value."""
 
-    def __init__(self, result: ExpectationResult, x: Array, value: float) -> None:
-        self._functional = result._functional
-        self._unit = float(np.exp2(result._bits[0, 0]))  # of g
+    def __init__(self, result: Result, x: Array, value: float) -> None:
+        described = description_of(result)
+        fitted = described.profile.fitted
+        self._functional = fitted.equations.functional
+        self._unit = float(np.exp2(fitted.bits[0, 0]))  # of g
         self._value = value / self._unit
         n, k, m = result.n, result.k, result.m
         observed = {RIGHT: x[n - k :], LEFT: -x[:m]}
         tails = tuple(
             replace(tail, values=observed[tail.side], weights=np.ones(len(observed[tail.side])))
-            for tail in take(result._fitted.groups[0].sample.tails, 0)
+            for tail in take(fitted.groups[0].sample.tails, 0)
         )
-        g = np.asarray(self._functional(x[m : n - k] / result._prepared.cuts.unit[0]))
+        g = np.asarray(self._functional(x[m : n - k] / described.prepared.cuts.unit[0]))
         self.sample = Sample(np.float64(n), exact_middle(g, np.ones(len(g), bool)), tails)
         # The size of g - μ, against which the moment and its multiplier are judged.
         self.scale = self._unit * float(np.mean(np.abs(g - self._value)) or abs(self._value) or 1)

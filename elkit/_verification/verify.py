@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
-from typing import Any, cast
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,7 +16,8 @@ from elkit._data.validation import NanPolicy, Tails, TailSize
 from elkit._estimators.expectation import expectation
 from elkit._estimators.moments import moment
 from elkit._model.sample import LEFT, RIGHT
-from elkit._results.expectation import ExpectationResult
+from elkit._results.result import Result, description_of
+from elkit._results.result import optimum as optimum_with_statistic
 from elkit._runtime.precision import float64
 from elkit._solver import stock
 from elkit._solver.stock import Solver
@@ -36,6 +37,7 @@ from elkit._verification.report import (
     Verification,
 )
 from elkit._verification.residuals import Stationarity, on_bounds
+from elkit._wording import option, phrase
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -113,6 +115,11 @@ def verify(
     """
     _check_arguments(value, closed_form, tolerance, nan_policy)
     models = validation.tail_models(tail)
+    if any(model.joins_owen for model in models.values()):
+        raise ValueError(
+            f"{option('tail', 'robust')} joins two likelihoods, and verify works with one. Pass "
+            f"{phrase('tail=elkit.TemperedPareto()', '--tail tempered-pareto')}."
+        )
     left, right = (_displaced(models[side]) for side in (LEFT, RIGHT))
     options: dict[str, Any] = {"tail": (left, right), "nan_policy": nan_policy}
     if g is None and growth is None and not np.size(kinks):
@@ -124,7 +131,7 @@ def verify(
             "order and absolute describe a moment, while growth and kinks describe g. Pass "
             "arguments of one kind only, and g with the second."
         )
-    result = cast(ExpectationResult, result)
+    described = description_of(result)
     x = _sorted_sample(result)
     value = _default_value(result) if value is None else float(value)
 
@@ -133,15 +140,15 @@ def verify(
     if optimum.lambda2 == 0 and (fast["statistic"] > 1e-12 or result.status != "ok"):
         raise ValueError(
             f"At {value:g} the likelihood has no maximiser: it is greatest as a tail becomes too "
-            f"heavy for the {result._title} to exist. Pass a value nearer the data, or another k "
+            f"heavy for the {described.title} to exist. Pass a value nearer the data, or another k "
             "or m."
         )
     equations = Stationarity(result, x, value)
     if solver is None:
         numerical, unconstrained = fast, vars(result.optimum()) | {"estimate": result.estimate}
     else:
-        statistic, optimum = result._stock_optimum(value, solver)
-        unconstrained = dict(vars(result._optimum(None, solver)))
+        statistic, optimum = optimum_with_statistic(described, value, solver)
+        unconstrained = dict(vars(result.optimum(solver=solver)))
         exists = result.status == "ok"
         estimate = equations.expectation(unconstrained) if exists else result.estimate
         unconstrained["estimate"] = estimate
@@ -154,7 +161,7 @@ def verify(
         for each, name in zip(tails, names, strict=True)
         for at in (numerical, unconstrained)
     )
-    pareto = all(isinstance(each.model, Pareto) for each in tails) and not bounded
+    pareto = all(each.model.is_power_law for each in tails) and not bounded
 
     free: list[Claim] = []
     at_value: list[Claim] = []
@@ -206,7 +213,7 @@ def verify(
 
 
 def _check_arguments(value: Any, closed_form: Any, tolerance: Any, nan_policy: str) -> None:
-    if value is not None and (np.ndim(value) or np.isinf(validation.tested_value(value))):
+    if value is not None and (np.ndim(value) or np.isinf(validation.value_to_test(value))):
         raise ValueError(f"verify takes one finite value, not {value!r:.40}. Call it for each.")
     if closed_form is not None and not callable(closed_form):
         raise ValueError("closed_form must be a function that returns a dict of its values.")
@@ -216,10 +223,11 @@ def _check_arguments(value: Any, closed_form: Any, tolerance: Any, nan_policy: s
         raise ValueError("verify has no NaN result to give. Pass nan_policy='raise' or 'omit'.")
 
 
-def _sorted_sample(result: ExpectationResult) -> Array:
-    if result._shape:
+def _sorted_sample(result: Result) -> Array:
+    prepared = description_of(result).prepared
+    if prepared.faults.shape:
         raise ValueError("verify takes one sample, with one k and one m. Call it for each.")
-    data = result._prepared.source.gather(result._prepared.rows)
+    data = prepared.source.gather(prepared.rows)
     if data is None:
         raise ValueError(
             "verify needs a mass for every observation, so the sample must be in memory. Pass "
@@ -228,7 +236,7 @@ def _sorted_sample(result: ExpectationResult) -> Array:
     return np.sort(data[0])[: result.n]
 
 
-def _default_value(result: ExpectationResult) -> float:
+def _default_value(result: Result) -> float:
     for limit in result.confidence_interval(0.95):
         if np.isfinite(limit):
             return float(limit)
@@ -271,9 +279,9 @@ def _side_by_side(
         yield Agreement(row.quantity, form, row.numerical, row.closed_form, *row[-2:])
 
 
-def _notes(result: ExpectationResult, *, papers_apply: bool, printed: bool) -> tuple[str, ...]:
-    notes = []
-    for tail, fitted in result._tail_fits():
+def _notes(result: Result, *, papers_apply: bool, printed: bool) -> tuple[str, ...]:
+    described, notes = description_of(result), []
+    for tail, fitted in described.tail_fits():
         name = SIDE_NAME[tail.side]
         if isinstance(tail.model, _DisplacedPareto):
             with float64():
@@ -281,7 +289,7 @@ def _notes(result: ExpectationResult, *, papers_apply: bool, printed: bool) -> t
             notes.append(f"The solver's fit of the {name} tail started at alpha = {start:.3g}.")
         if papers_apply and not fitted.exists:
             notes.append(
-                f"That tail's Hill estimate is at or below the order of the {result._title}, so "
+                f"That tail's Hill estimate is at or below the order of the {described.title}, so "
                 "(2.5) gives way to alpha = the order."
             )
     if printed:

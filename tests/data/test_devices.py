@@ -11,7 +11,7 @@ import pytest
 
 import elkit
 from elkit._data import passes
-from elkit._results import asking
+from elkit._profiles import asking
 from elkit._runtime import devices
 from elkit._studies import program
 from elkit._studies.grid import lay_out

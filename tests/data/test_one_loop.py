@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import elkit
-from elkit._results import asking, fitted
+from elkit._profiles import asking, fitted
 from elkit._runtime import devices, one_loop
 from elkit._runtime.precision import float64
 

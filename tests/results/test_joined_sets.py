@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-
 from elkit._results.joined import join
+
 from elkit._results.result import Result
 
 

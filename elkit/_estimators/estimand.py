@@ -1,0 +1,172 @@
+"""What an estimator describes. Its eager function and its traceable one are both made from that."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from elkit._arrays import Array, rescale, unflatten
+from elkit._data import faults
+from elkit._data.middles import Middles
+from elkit._data.preparation import Prepared, prepare
+from elkit._data.table import Columns
+from elkit._data.validation import NanPolicy, Tails, TailSize
+from elkit._model.equations import Equations
+from elkit._model.sample import LEFT, RIGHT
+from elkit._profiles.fitted import Fitted, Wording
+from elkit._profiles.profile import Profile
+from elkit._profiles.quantities import Selection
+from elkit._profiles.smooth import Smooth
+from elkit._profiles.union import Union
+from elkit._reports.description import OfOneBatch
+from elkit._reports.of_smooth import OfSmooth
+from elkit._results.result import Result, give_warnings
+from elkit._results.traced import fit_of
+
+
+class Options(NamedTuple):
+    """What every estimator takes, and whether it is being traced."""
+
+    k: TailSize
+    m: TailSize
+    weights: Any
+    counts: Any
+    censored: Any
+    tail: Tails
+    axis: int | None
+    nan_policy: NanPolicy
+    traced: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Estimand(ABC):
+    """A quantity to estimate from x.
+
+    Attributes:
+        title: What it is called, in lower case.
+        x: The user's data.
+        covariates: Any other columns that the quantity needs, by the names of their arguments.
+        labels: How a caution refers to each of those columns.
+    """
+
+    title: str
+    x: Any
+    covariates: Mapping[str, Any] | None = None
+    labels: tuple[str, ...] = ()
+
+    @abstractmethod
+    def prepare(self, options: Options) -> Prepared:
+        """The data, split into tails and a middle."""
+
+    @abstractmethod
+    def profile(self, prepared: Prepared) -> Profile:
+        """The likelihood for one split. A sample that has none is flagged in `prepared.faults`."""
+
+    @abstractmethod
+    def describe(self, **known: Any) -> OfOneBatch:
+        """The description, given the fields that every `OfOneBatch` has."""
+
+    def split(self, options: Options, **more: Any) -> Prepared:
+        """`prepare` for this x, its columns and the user's options."""
+        k, m, weights, counts, censored, tail, axis, nan_policy, traced = options
+        columns = Columns(counts, censored, self.covariates, weights)
+        given: Any = {"k": k, "m": m, "tail": tail, "axis": axis, "nan_policy": nan_policy}
+        return prepare(self.x, columns=columns, traced=traced, **given, **more)
+
+    def joined(self, prepared: Prepared) -> Profile:
+        """The profile. A robust tail joins it with Owen's likelihood, where a sample has one."""
+        parts = [self.profile(prepared)]
+        if not prepared.is_robust:
+            return parts[0]
+        if any(e.model.joins_owen and prepared.has_tail(s) for s, e in prepared.sides.items()):
+            untailed = prepared.for_owen()
+            parts.append(self.profile(untailed))
+            prepared.faults.flag(
+                faults.FAILED,
+                untailed.faults.failed,
+                lambda _: "Owen's likelihood, which the robust tail needs, could not be solved.",
+            )
+        return Union.of(parts, prepared.faults.usable)
+
+    def description(self, prepared: Prepared, profile: Profile) -> OfOneBatch:
+        table = prepared.observations.table
+        title = "weighted " * (table is not None and table.importance is not None) + self.title
+        known = {"shape": prepared.faults.shape, "fault": prepared.faults.status}
+        return self.describe(
+            title=title, profile=profile, prepared=prepared, labels=self.labels, **known
+        )
+
+    def result(self, prepared: Prepared) -> Any:
+        """What the eager function returns."""
+        with np.errstate(all="ignore"):  # a sample that is flagged may hold anything
+            description = self.description(prepared, self.joined(prepared))
+        give_warnings(description)
+        return self.wrap(description)
+
+    def wrap(self, description: Any) -> Result:
+        return Result(description)
+
+    def fit(self, prepared: Prepared) -> Any:
+        """What the traceable function returns."""
+        return traced_result(prepared, self.joined(prepared))
+
+
+def traced_result(prepared: Prepared, profile: Profile) -> Any:
+    shape = prepared.faults.shape
+    return fit_of(
+        profile, shape, *(unflatten(prepared.sides[s].size, shape) for s in (RIGHT, LEFT))
+    )
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameter(Estimand):
+    """A component of the θ that smooth equations define.
+
+    Attributes:
+        equations: E g(X, θ) = 0.
+        powers: For each component of θ, the power of x's unit that it is measured in. Each equation
+            must have its own component's power. Zeros always do, but then x is never rescaled.
+        component: Which one is estimated; None for the whole vector.
+        wording: What to say of a defect, if the words for a user's own equations will not do.
+    """
+
+    equations: Equations
+    powers: tuple[float, ...]
+    component: int | None = 0
+    wording: Wording = field(default_factory=dict)
+
+    def prepare(self, options: Options) -> Prepared:
+        growth = {side: float(self.equations.growth(side)) for side in (RIGHT, LEFT)}
+        return self.split(options, growth=growth, homogeneity=max(self.powers) or None)
+
+    def check(self, prepared: Prepared) -> None:
+        """Flag the samples for which the quantity has no meaning."""
+
+    def fitted(self, prepared: Prepared) -> Fitted:
+        equations = self.equations
+        middles = Middles(prepared, equations.in_middle, equations.degree)
+        is_scalar = len(self.powers) == 1 and equations.degree == 1
+        return Fitted.of(middles, equations, self.powers, self.wording, is_scalar=is_scalar)
+
+    def profile(self, prepared: Prepared) -> Profile:
+        self.check(prepared)
+        fitted = self.fitted(prepared)
+        if self.component is None:
+            return Smooth.of(fitted, Selection(np.arange(fitted.size)), is_vector=True)
+        quantity = Selection(np.array([self.component]))
+        if prepared.is_traced or fitted.bits.any():
+            self._flag_overflow(prepared, quantity.of(fitted.centre), quantity.bits(fitted))
+        return Smooth.of(replace(fitted, usable=prepared.faults.usable), quantity)
+
+    def _flag_overflow(self, prepared: Prepared, centre: Array, bits: Array) -> None:
+        size = rescale(abs(centre) + (centre == 0), bits)[:, 0]
+        prepared.faults.flag(
+            "overflow",
+            (bits[:, 0] != 0) & ~((size > np.finfo(float).tiny) & (size < np.inf)),
+            lambda _: f"The {self.title} is too large or too small for a float. Rescale x.",
+        )
+
+    def describe(self, **known: Any) -> OfOneBatch:
+        return OfSmooth(estimand=replace(self, x=None, covariates=None), **known)

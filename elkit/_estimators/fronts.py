@@ -1,0 +1,132 @@
+"""The eager function and the traceable one, made from the function that describes an estimand."""
+
+import inspect
+from collections.abc import Callable
+from functools import wraps
+from inspect import Parameter
+from typing import Any
+
+from elkit._data import validation
+from elkit._data.validation import NanPolicy, Tails, TailSize
+from elkit._estimators.estimand import Estimand, Options
+from elkit._runtime.precision import require_float64
+from elkit._tails.pareto import PARETO
+
+# Each option's type, default and meaning. k and m may be given by position.
+_OPTIONS: dict[str, tuple[Any, Any, str]] = {
+    "k": (
+        TailSize,
+        "auto",
+        "The number of values in the right tail: 0 or at least 2, an array that broadcasts against "
+        'the batch, a rule ("auto", "fixed", "gomes", "double-bootstrap"), or a function from a '
+        "sample to a number.",
+    ),
+    "m": (TailSize, "auto", "The same for the left tail."),
+    "weights": (
+        Any,
+        None,
+        "A weight W ≥ 0 for each row, such as a survey's, so that a mean is E[WX] / E[W]. Weights "
+        "are part of the data: for repeats, use `counts`.",
+    ),
+    "counts": (Any, None, "How many times each row occurs, as for `np.repeat(x, counts)`."),
+    "censored": (Any, None, "True where the real value is known only to be at least `x`."),
+    "tail": (Tails, PARETO, 'The tail model, "robust", or a pair `(left, right)` of them.'),
+    "axis": (
+        int | None,
+        0,
+        "The axis along which one sample lies; the others form a batch. None flattens `x`.",
+    ),
+    "nan_policy": (
+        NanPolicy,
+        "raise",
+        'Whether a NaN in a row raises an error ("raise"), leaves that row out ("omit"), or makes '
+        'its sample\'s result NaN ("propagate").',
+    ),
+}
+_BY_POSITION = ("k", "m")
+
+
+class _OneSample:
+    def __repr__(self) -> str:
+        return "<x is one sample>"
+
+
+_ONE_SAMPLE = _OneSample()
+
+
+def estimator(describe: Callable[..., Estimand]) -> Callable[..., Any]:
+    """The public function for an estimand, with every option. `elkit.pure` gets its `.traceable`.
+
+    `describe` takes the data and the estimator's own arguments. Its docstring is the function's.
+    """
+    own = inspect.signature(describe)
+    signature = _with_options(own, {})
+    pure_signature = _with_options(own, {"k": Parameter.empty, "m": 0, "axis": _ONE_SAMPLE})
+
+    @wraps(describe)
+    def eager(*args: Any, **kwargs: Any) -> Any:
+        arguments, options = _bind(describe, signature, args, kwargs)
+        for name, value in arguments.items():
+            validation.refuse_tracers(value, name)
+        estimand = describe(**arguments)
+        return estimand.result(estimand.prepare(Options(**options, traced=False)))
+
+    def traceable(*args: Any, **kwargs: Any) -> Any:
+        require_float64("elkit.pure")
+        arguments, options = _bind(describe, pure_signature, args, kwargs)
+        is_one = options["axis"] is _ONE_SAMPLE
+        estimand = describe(**arguments)
+        prepared = estimand.prepare(
+            Options(**options | {"axis": 0} if is_one else options, traced=True)
+        )
+        if is_one and prepared.source.batch_shape:
+            raise ValueError(
+                "elkit.pure takes one sample, as a vector. For a batch, use jax.vmap or axis=."
+            )
+        return estimand.fit(prepared)
+
+    name = describe.__name__
+    vars(eager).update(__signature__=signature, traceable=traceable)
+    vars(traceable).update(__signature__=pure_signature)
+    eager.__doc__ = _documented(describe.__doc__ or "")
+    traceable.__doc__ = f"The traceable form of `elkit.{name}`."
+    traceable.__module__, traceable.__name__, traceable.__qualname__ = "elkit.pure", name, name
+    return eager
+
+
+def _with_options(own: inspect.Signature, defaults: dict[str, Any]) -> inspect.Signature:
+    added = [
+        Parameter(
+            name,
+            Parameter.POSITIONAL_OR_KEYWORD if name in _BY_POSITION else Parameter.KEYWORD_ONLY,
+            default=defaults.get(name, default),
+            annotation=kind,
+        )
+        for name, (kind, default, _) in _OPTIONS.items()
+    ]
+    return inspect.Signature(sorted([*own.parameters.values(), *added], key=lambda each: each.kind))
+
+
+def _bind(
+    describe: Callable[..., Any], signature: inspect.Signature, args: Any, kwargs: Any
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The estimator's own arguments, and the options."""
+    try:
+        bound = signature.bind(*args, **kwargs)
+    except TypeError as error:
+        raise TypeError(f"{describe.__name__}() {error}") from None
+    bound.apply_defaults()
+    options = {name: bound.arguments.pop(name) for name in _OPTIONS}
+    return bound.arguments, options
+
+
+def _documented(docstring: str) -> str:
+    """The docstring, with the options that it does not describe itself after its own arguments."""
+    before, heading, rest = inspect.cleandoc(docstring).partition("\n\nArgs:")
+    own, gap, after = rest.partition("\n\n")
+    lines = [
+        f"\n    {name}: {text}"
+        for name, (*_, text) in _OPTIONS.items()
+        if f"\n    {name}:" not in own
+    ]
+    return before + (heading or "\n\nArgs:") + own + "".join(lines) + gap + after

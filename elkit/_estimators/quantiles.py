@@ -1,0 +1,120 @@
+"""`quantile` and `expected_shortfall`."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+from numpy.typing import ArrayLike
+
+from elkit._arrays import Array, namespace
+from elkit._data import reach, validation
+from elkit._data.preparation import Prepared
+from elkit._estimators.estimand import Estimand, Options
+from elkit._estimators.fronts import estimator
+from elkit._model.sample import LEFT, RIGHT
+from elkit._profiles.profile import Profile
+from elkit._profiles.quantile import Quantile
+from elkit._profiles.ranked import Ranked
+from elkit._profiles.shortfall import Shortfall
+from elkit._reports.description import OfOneBatch
+from elkit._reports.of_ranked import OfRanked
+from elkit._text import percent
+
+
+@dataclass(frozen=True, kw_only=True)
+class AtProbability(Estimand):
+    kind: type[Ranked]
+    p: Array
+    needed: tuple[int, ...]  # the sides that must have a tail if p lies beyond the data
+    sign: int = 1  # -1 for minus the quantity of -x, at 1 - p
+
+    def _each_p(self, prepared: Prepared) -> Array:
+        return validation.flat(namespace(prepared.n).asarray(self.p), prepared.faults.shape)
+
+    def prepare(self, options: Options) -> Prepared:
+        models, own = validation.tail_models(options.tail), self.kind.growth
+        growth = {side: reach.order_for_rules(models[side], own[self.sign * side]) for side in own}
+        against = {"p": validation.numbers(self.p, "p", traced=options.traced).shape}
+        prepared = self.split(options, growth=growth, homogeneity=1.0, against=against)
+        return reach.extended(prepared, self._each_p(prepared), self.needed)
+
+    def profile(self, prepared: Prepared) -> Profile:
+        p = self._each_p(prepared)
+        for side in self.needed:
+            reach.check(prepared, p, side)
+        return self.kind.of(prepared, p, self.sign)
+
+    def describe(self, **known: Any) -> OfOneBatch:
+        p, name = self._each_p(known["prepared"]), known.pop("title")
+        title = f"{percent(p[0])} {name}" if (p == p[0]).all() else name
+        return OfRanked(title=title, measure=name, p=p, **known)
+
+
+@estimator
+def quantile(x: Any, p: ArrayLike) -> Estimand:
+    """Estimate the p-quantile, or value at risk, with tests and intervals.
+
+    This is the likelihood of Peng (2004) with P(X > θ) = 1 - p in place of the constraint (2.4).
+    Between the thresholds the statistic is the binomial likelihood ratio, a step function of θ, so
+    a limit is an observation. In a tail it is smooth, and reaches beyond the data. On a side with
+    no tail, a limit is infinite if the quantile may lie beyond every observation.
+
+    Args:
+        x: Independent observations, as for `mean`. They must be in memory.
+        p: A probability strictly between 0 and 1, or an array that broadcasts against the batch.
+        k: The size of the right tail, as for `mean`. A named rule gives even a light tail a model
+            if fewer than two observations are expected beyond the quantile.
+
+    Returns:
+        A `Result`.
+
+    Raises:
+        ValueError: If p lies beyond the data on a side with no tail; and as for `mean`.
+
+    Examples:
+        >>> import elkit
+        >>> result = elkit.quantile(elkit.datasets.danish(), 0.999, k=58, m=0)
+        >>> low, high = result.confidence_interval(0.95)
+        >>> print(f"{result.estimate:.1f}, from {low:.1f} to {high:.1f}")
+        90.4, from 60.8 to 158.2
+    """
+    return AtProbability(
+        title=Quantile.name, x=x, kind=Quantile, p=reach.probability(p), needed=(RIGHT, LEFT)
+    )
+
+
+@estimator
+def expected_shortfall(
+    x: Any, p: ArrayLike, *, side: Literal["right", "left"] = "right"
+) -> Estimand:
+    """Estimate the mean of the outcomes beyond the p-quantile, with tests and intervals.
+
+    For a continuous law this is E[X | X > the p-quantile], also called the tail value at risk. In
+    general it is the least value over θ of θ + E(X - θ)₊/(1 - p), which counts only the needed
+    part of an atom at the quantile. It exists only for a right tail index above one, and the upper
+    limit is infinite if the data cannot rule out an index that low.
+
+    With `side="left"` it is E[X | X < the p-quantile], as for returns, and the left tail counts.
+
+    Args:
+        x: Independent observations, as for `mean`. They must be in memory.
+        p: A probability strictly between 0 and 1, or an array that broadcasts against the batch.
+        k: The size of the right tail, as for `mean`. A named rule gives even a light tail a model
+            if fewer than two observations are expected beyond the quantile.
+        side: Which outcomes are averaged: "right" for the highest 1 - p, "left" for the lowest p.
+
+    Returns:
+        A `Result`.
+
+    Raises:
+        ValueError: If p lies beyond the data on a side with no tail; and as for `mean`.
+
+    Examples:
+        >>> import elkit
+        >>> result = elkit.expected_shortfall(elkit.datasets.danish(), 0.999, k=58, m=0)
+        >>> low, high = result.confidence_interval(0.95)
+        >>> print(f"{result.estimate:.1f}, from {low:.1f} to {high:.1f}")
+        191.7, from 104.1 to 507.1
+    """
+    sign = validation.side(side)
+    title, p = "left " * (sign < 0) + Shortfall.name, reach.probability(p)
+    return AtProbability(title=title, x=x, kind=Shortfall, p=p, needed=(sign,), sign=sign)

@@ -1,0 +1,48 @@
+"""Where each public name lives, so that it can be imported on first use."""
+
+from importlib import import_module
+from typing import Any
+
+HOMES = {
+    "_answers": (
+        "Caution",
+        "ConfidenceInterval",
+        "ConfidenceSet",
+        "LikelihoodRatioTest",
+        "Optimum",
+    ),
+    "_errors": ("ConvergenceError", "ElkitWarning"),
+    "_estimators.compare": ("compare",),
+    "_estimators.contrasts": ("difference", "ratio"),
+    "_estimators.equations": ("estimating_equations",),
+    "_estimators.expectation": ("expectation",),
+    "_estimators.moments": ("mean", "moment"),
+    "_estimators.quantiles": ("expected_shortfall", "quantile"),
+    "_estimators.ratio_of_means": ("ratio_of_means",),
+    "_estimators.regression": ("regression",),
+    "_estimators.sweep": ("Sweep", "sweep"),
+    "_estimators.variance": ("variance",),
+    "_results.comparison": ("Comparison",),
+    "_results.equations": ("EquationsResult",),
+    "_results.result": ("Result",),
+    "_studies.simulate": ("simulate",),
+    "_studies.simulation_table": ("SimulationTable",),
+    "_tails.generalized_pareto": ("GeneralizedPareto",),
+    "_tails.pareto": ("Pareto",),
+    "_tails.protocol": ("TailModel",),
+    "_tails.tempered_pareto": ("TemperedPareto",),
+    "_verification.report": ("Verification",),
+    "_verification.verify": ("verify",),
+}
+
+
+def load(name: str) -> Any:
+    """A name of `HOMES`, or else a public module."""
+    for home, names in HOMES.items():
+        if name in names:
+            return getattr(import_module(f"elkit.{home}"), name)
+    return import_module(f"elkit.{name}")
+
+
+def exported_from(folder: str) -> list[str]:
+    return [name for home, names in HOMES.items() if home.startswith(folder) for name in names]

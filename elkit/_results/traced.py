@@ -1,0 +1,142 @@
+"""What `elkit.pure` returns: a profile as a JAX value, with its statistics and limits."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from elkit._answers import ConfidenceInterval, ConfidenceSet, LikelihoodRatioTest
+from elkit._arrays import Array, unflatten
+from elkit._data import validation
+from elkit._data.validation import Alternative
+from elkit._profiles import answering, smooth
+from elkit._profiles.profile import Profile
+from elkit._runtime.precision import require_float64
+from elkit._runtime.pytrees import pytree
+
+
+@pytree
+@dataclass(frozen=True)
+class Fit:
+    """A fitted likelihood. It is a pytree, so it can pass through `jit` and `vmap`.
+
+    Its methods are those of `Result` and `EquationsResult`. They give NaN if a solve fails.
+
+    Attributes:
+        estimate: The value at which the statistic is zero. It may be infinite.
+        valid: False, with every result NaN, where the eager function would raise an error.
+        k: The size of the right tail.
+        m: The size of the left tail.
+    """
+
+    estimate: Array
+    valid: Array
+    k: Array
+    m: Array
+    _profile: Profile
+    _shape: tuple[int, ...] = field(metadata={"static": True})  # of the batch
+
+    def statistic(self, value: ArrayLike) -> Array:
+        """l(value), for one value or an array of them; infinite if the model cannot reach it.
+
+        For a vector θ this is the joint statistic, and the components lie along the last axis.
+        """
+        return self.test(value).statistic
+
+    def test(
+        self, value: ArrayLike, *, alternative: Alternative = "two-sided"
+    ) -> LikelihoodRatioTest:
+        """The statistic, and its p-value from the chi-squared distribution."""
+        require_float64("elkit.pure")
+        profile, values = self._profile, validation.value_to_test(value, traced=True)
+        direction = answering.direction_of_test(profile, alternative)
+        asked = answering.to_test(profile, self._shape, values)
+        statistic = answering.statistic(profile, asked).values
+        pvalue = answering.pvalue(profile, asked, statistic, direction)
+        return LikelihoodRatioTest(statistic.reshape(asked.shape), pvalue.reshape(asked.shape))
+
+    def confidence_interval(
+        self, confidence_level: ArrayLike = 0.95, *, alternative: Alternative = "two-sided"
+    ) -> ConfidenceInterval:
+        """The limits at a level, or an array of levels.
+
+        For a vector θ each component has its own, along a last axis, with the others profiled out.
+        """
+        if not (direction := validation.alternative(alternative)):
+            return ConfidenceInterval(*self.confidence_set(confidence_level)[:2])
+        found = answering.bound(self._profile, self._shape, _level(confidence_level), direction)
+        return ConfidenceInterval(*_fields(found)[:2])
+
+    def confidence_set(self, confidence_level: ArrayLike = 0.95) -> ConfidenceSet:
+        """The interval, less the gap that a ratio can have."""
+        found = answering.confidence_set(self._profile, self._shape, _level(confidence_level))
+        return ConfidenceSet(*_fields(found))
+
+    def profile(self, of: int | Callable[[Array], Array]) -> "Fit":
+        """The fit for one component or function of θ, with the rest profiled out."""
+        require_float64("elkit.pure")
+        if not callable(of):
+            found = self._profile.select(validation.component(of, self._profile.value_shape))
+        else:
+            found = self._smooth("profile").map(lambda part: part.function(of))
+        return fit_of(found, self._shape, self.k, self.m)
+
+    def confidence_region(
+        self,
+        confidence_level: ArrayLike = 0.95,
+        *,
+        components: Sequence[int] = (0, 1),
+        points: int = 64,
+    ) -> Array:
+        """The rim of the joint region for two components of θ, with any others profiled out."""
+        profile, level = self._profile, _level(confidence_level)
+        pair = tuple(validation.component(each, profile.value_shape) for each in components)
+        shape, _, rim = answering.region(profile, self._shape, level, pair, points)
+        return unflatten(rim, shape)
+
+    def overidentification_test(self) -> LikelihoodRatioTest:
+        """The test that some θ satisfies all the equations, when there are more than parameters."""
+        found = smooth.surplus_test(self._smooth("overidentification_test"))
+        return LikelihoodRatioTest(*(unflatten(each, self._shape) for each in found))
+
+    def _smooth(self, method: str) -> Profile:
+        if not isinstance(self._profile.parts[0], smooth.Smooth):
+            raise ValueError(f"{method} needs a parameter that smooth equations define.")
+        return self._profile
+
+
+def fit_of(profile: Profile, shape: tuple[int, ...], k: Array, m: Array) -> Fit:
+    estimate, valid = (unflatten(each, shape) for each in (profile.estimate, profile.usable))
+    return Fit(estimate, valid, k, m, profile, shape)
+
+
+def contents(fit: Fit) -> tuple[Profile, tuple[int, ...]]:
+    """For the rest of elkit: a fit's profile, and the shape of its batch."""
+    return fit._profile, fit._shape
+
+
+def _level(given: ArrayLike) -> Array:
+    require_float64("elkit.pure")
+    return validation.confidence_level(given, traced=True)
+
+
+def _fields(found: answering.Answers) -> list[Array]:
+    return [unflatten(column, found.shape) for column in jnp.moveaxis(found.values, -1, 0)]
+
+
+class ComparedFits(NamedTuple):
+    """What `elkit.pure.compare` returns: a `Fit` for each `Result` of a `Comparison`."""
+
+    difference: Fit
+    ratio: Fit
+    treatment: Fit
+    control: Fit
+
+    @property
+    def pvalue(self) -> Any:
+        """Of the two-sided likelihood-ratio test that the means are equal."""
+        (ratio, shape), (difference, _) = contents(self.ratio), contents(self.difference)
+        statistic = answering.equality(ratio, difference, shape).values
+        return answering.chi_squared_pvalue(1, statistic).reshape(shape)
