@@ -1,0 +1,295 @@
+"""What every estimator promises. A new one joins with a line in `ESTIMATORS`.
+
+Compiling is the cost, so all samples have one length and one k, and a call has every column or
+none. The tails other than Pareto cost a minute or more for each estimator, so only one smooth and
+one ranked estimator meet them, unless ELKIT_EVERY_TAIL=1 is set.
+"""
+
+import os
+import pickle
+from collections.abc import Callable
+from functools import cache
+from operator import attrgetter, methodcaller
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import elkit
+
+pytestmark = pytest.mark.filterwarnings("ignore::elkit.ElkitWarning")
+
+N, K = 200, 50
+CUT = stats.chi2.ppf(0.95, 1)
+COLUMNS = ("weights", "counts", "censored")
+
+
+class Column(NamedTuple):
+    """Stands in an estimator's arguments for the sample's column of this name."""
+
+    name: str
+
+
+class Estimator(NamedTuple):
+    """How to call an estimator, after its sample."""
+
+    function: str | Callable  # the eager one, or its name in elkit
+    arguments: tuple = ()
+    keywords: tuple = ()  # pairs of a name and a value
+    scalar: Callable = lambda result: result  # picks the scalar result that is checked
+    pure: Callable | None = None  # by default, its namesake in elkit.pure
+    arms: int = 1  # with two, each of the columns is a pair
+    steps: bool = False  # whether its statistic jumps
+    quick: bool = False  # whether the quick tests compile its plain kernels anyway
+
+
+def excess(x):
+    return jnp.maximum(x - 1.5, 0.0)
+
+
+def mean_and_log(x, theta):
+    return jnp.stack([x - theta[0], jnp.log(x) - theta[1]])
+
+
+# At p = 0.76 a quantile's interval spans the threshold, so the middle and the tail both take part.
+ESTIMATORS = {
+    "mean": Estimator("mean", quick=True),
+    "moment": Estimator("moment", (1.5,)),
+    "variance": Estimator("variance"),
+    "expectation": Estimator("expectation", (excess,)),
+    "quantile": Estimator("quantile", (0.76,), steps=True, quick=True),
+    "shortfall": Estimator("expected_shortfall", (0.76,)),
+    "left_shortfall": Estimator("expected_shortfall", (0.3,), (("side", "left"),)),
+    "ratio_of_means": Estimator("ratio_of_means", (Column("exposure"),)),
+    "regression": Estimator("regression", (Column("design"),), scalar=methodcaller("profile", 1)),
+    "equations": Estimator(
+        "estimating_equations", (mean_and_log, (2, 1)), scalar=methodcaller("profile", 0)
+    ),
+    "compare": Estimator("compare", scalar=attrgetter("ratio"), arms=2),
+}
+
+CROSSED = list(ESTIMATORS) if os.environ.get("ELKIT_EVERY_TAIL") == "1" else ["mean", "quantile"]
+TAILS = {
+    "pareto": elkit.Pareto(),
+    "generalized": elkit.GeneralizedPareto(),
+    "tempered": elkit.TemperedPareto(),
+    "robust": "robust",
+}
+
+each_estimator = pytest.mark.parametrize("name", ESTIMATORS)
+each_plain_call = pytest.mark.parametrize(
+    "name",
+    [
+        pytest.param(name, marks=() if e.quick else pytest.mark.slow)
+        for name, e in ESTIMATORS.items()
+    ],
+)
+
+
+def draw(rng):
+    """The columns of one arm. The tail is light enough for every limit to be finite."""
+    dose = rng.uniform(size=N)
+    x = (1 + dose) * (1 + rng.pareto(5, N))
+    return {
+        "x": x,
+        "exposure": 1.0 + rng.poisson(2, N),
+        "design": np.column_stack([np.ones(N), dose]),
+        "weights": rng.lognormal(0, 0.4, N),
+        "counts": rng.permutation(np.resize([0, 1, 2, 1], N)),  # so that repeats number N too
+        "censored": np.isin(np.argsort(np.argsort(-x)), [0, 2, 3, 6]),
+    }
+
+
+# A sample is a pair of arms, of which most estimators see only the first.
+RNG = np.random.default_rng(0)
+SAMPLES = [(draw(RNG), draw(RNG)) for _ in range(3)]
+SAMPLE = SAMPLES[0]
+NEUTRAL = {"weights": np.full(N, 2.5), "counts": np.ones(N, int), "censored": np.zeros(N, bool)}
+
+
+def changed(sample, **columns):
+    return tuple(arm | columns for arm in sample)
+
+
+def stacked(samples):
+    return jax.tree.map(lambda *columns: np.stack(columns), *samples)
+
+
+def call(name, sample, columns=(), *, pure=False, **options):
+    """The estimator's whole result, given those of the sample's columns that are named."""
+    entry = ESTIMATORS[name]
+    function, arms = entry.function, sample[: entry.arms]
+    if pure:
+        function = entry.pure or getattr(elkit.pure, getattr(function, "__name__", function))
+    elif isinstance(function, str):
+        function = getattr(elkit, function)
+
+    def filled(argument):
+        return arms[0][argument.name] if isinstance(argument, Column) else argument
+
+    for column in columns:
+        options[column] = tuple(arm[column] for arm in arms) if len(arms) > 1 else arms[0][column]
+    options |= {keyword: filled(argument) for keyword, argument in entry.keywords}
+    return function(*(arm["x"] for arm in arms), *map(filled, entry.arguments), k=K, m=0, **options)
+
+
+def fit(name, sample, columns=(), **options):
+    return ESTIMATORS[name].scalar(call(name, sample, columns, **options))
+
+
+@cache
+def probe(name):
+    """A value that is not the estimate, and that every sample can reach."""
+    result = fit(name, SAMPLE)
+    return 0.3 * result.estimate + 0.7 * result.confidence_interval().high
+
+
+def answers(name, result):
+    """The estimate, the limits and a statistic."""
+    return result.estimate, *result.confidence_interval(0.95), result.statistic(probe(name))
+
+
+def assert_same(found, expected):
+    assert np.isfinite(expected).all()  # or two failures would agree
+    np.testing.assert_allclose(found, expected, rtol=1e-6, atol=1e-8)
+
+
+def assert_test_and_interval_agree(name, result):
+    limits = np.array(result.confidence_interval(0.95))
+    assert limits[0] < result.estimate < limits[1]
+    assert result.statistic(result.estimate) == pytest.approx(0, abs=1e-7)
+    ways = np.array([-1, 1])[np.isfinite(limits)]
+    limits = limits[np.isfinite(limits)]
+    assert len(limits)
+    assert np.all(result.statistic(limits + ways * 1e-5 * np.abs(limits)) > CUT)
+    statistic, pvalue = result.test(limits)
+    assert pvalue == pytest.approx(stats.chi2.sf(statistic, 1), 1e-9)
+    if ESTIMATORS[name].steps:
+        assert np.all(statistic <= CUT * (1 + 1e-6))
+    else:
+        assert statistic == pytest.approx(CUT, 1e-6)
+
+
+@each_plain_call
+def test_the_test_and_the_interval_agree(name):
+    assert_test_and_interval_agree(name, fit(name, SAMPLE))
+
+
+@each_plain_call
+def test_a_batch_equals_its_rows(name):
+    expected = [answers(name, fit(name, sample)) for sample in SAMPLES]
+    assert_same(np.transpose(answers(name, fit(name, stacked(SAMPLES), axis=1))), expected)
+
+
+@each_plain_call
+def test_a_result_pickles(name):
+    result, scalar = call(name, SAMPLE), ESTIMATORS[name].scalar
+    copy = pickle.loads(pickle.dumps(result))
+    assert answers(name, scalar(copy)) == answers(name, scalar(result))
+    assert copy.summary() == result.summary()
+
+
+@each_plain_call
+def test_each_sample_has_a_tuple_of_cautions(name):
+    batch = fit(name, stacked(SAMPLES), axis=1)
+    assert len(batch.cautions) == len(SAMPLES)
+    for row, sample in enumerate(SAMPLES):
+        alone = fit(name, sample).cautions
+        for cautions in (alone, batch.cautions[row]):
+            assert isinstance(cautions, tuple)
+            assert all(isinstance(each, elkit.Caution) and each.message for each in cautions)
+        assert [each.kind for each in batch.cautions[row]] == [each.kind for each in alone]
+
+
+@pytest.mark.slow
+@each_estimator
+def test_equal_weights_single_counts_and_no_censored_value_change_nothing(name):
+    result = fit(name, changed(SAMPLE, **NEUTRAL), COLUMNS)
+    assert_same(answers(name, result), answers(name, fit(name, SAMPLE)))
+
+
+@pytest.mark.slow
+@each_estimator
+@pytest.mark.parametrize("others", ["neutral", "in use"])
+def test_counts_equal_repeats(name, others):
+    sample = SAMPLE
+    if others == "neutral":
+        sample = changed(sample, weights=NEUTRAL["weights"], censored=NEUTRAL["censored"])
+    repeated = [{key: np.repeat(c, arm["counts"], 0) for key, c in arm.items()} for arm in sample]
+    repeated = changed(repeated, counts=NEUTRAL["counts"])
+    expected = fit(name, repeated, () if others == "neutral" else COLUMNS)
+    assert_same(answers(name, fit(name, sample, COLUMNS)), answers(name, expected))
+
+
+@pytest.mark.slow
+@each_estimator
+def test_a_zero_weight_leaves_its_row_out(name):
+    zeros = [arm | {"weights": arm["weights"] * (arm["counts"] > 0)} for arm in SAMPLE]
+    zeros = [arm | {"counts": np.maximum(arm["counts"], 1)} for arm in zeros]
+    expected = answers(name, fit(name, SAMPLE, COLUMNS))
+    assert_same(answers(name, fit(name, zeros, COLUMNS)), expected)
+
+
+@pytest.mark.slow
+@each_estimator
+def test_a_batch_with_every_column_equals_its_rows_and_pickles(name):
+    batch, scalar = call(name, stacked(SAMPLES), COLUMNS, axis=1), ESTIMATORS[name].scalar
+    copy = pickle.loads(pickle.dumps(batch))
+    expected = [answers(name, fit(name, sample, COLUMNS)) for sample in SAMPLES]
+    for each in (batch, copy):
+        assert_same(np.transpose(answers(name, scalar(each))), expected)
+    assert copy.summary() == batch.summary()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "tail"),
+    [(name, tail) for name in ESTIMATORS for tail in (TAILS if name in CROSSED else ["pareto"])],
+)
+def test_every_tail_runs_with_every_column(name, tail):
+    result = fit(name, SAMPLE, COLUMNS, tail=TAILS[tail])
+    assert (result.k, result.m, result.status) == (K, 0, "ok")
+    assert_test_and_interval_agree(name, result)
+
+
+def program(name, **options):
+    """A traceable function of a sample with every column."""
+    probe(name)  # it is eager, so it must be known before the trace
+
+    def traced(sample):
+        result = fit(name, sample, COLUMNS, pure=True, **options)
+        return jnp.stack(answers(name, result)), (result.valid, result.k, result.m)
+
+    return traced
+
+
+@pytest.mark.slow
+@each_estimator
+def test_pure_under_jit_and_vmap_equals_eager(name):
+    holed = changed(SAMPLE, x=np.where(np.arange(N) == 5, np.nan, SAMPLE[0]["x"]), **NEUTRAL)
+    samples = [*SAMPLES, changed(SAMPLE, **NEUTRAL), holed]
+    expected = [answers(name, fit(name, sample, COLUMNS)) for sample in SAMPLES]
+    expected.append(answers(name, fit(name, SAMPLE)))
+    traced = program(name)
+    with jax.enable_x64(True):
+        found, (valid, k, m) = jax.device_get(jax.jit(jax.vmap(traced))(stacked(samples)))
+    assert_same(found[:-1], expected)
+    assert np.isnan(found[-1]).all()
+    assert valid.tolist() == [True] * len(expected) + [False]
+    assert (set(k[:-1]), set(m[:-1])) == ({K}, {0})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", CROSSED)
+def test_pure_with_the_robust_tail_equals_eager(name):
+    # Owen's likelihood joins in only where no value is censored, which a trace cannot know.
+    samples = [SAMPLE, changed(SAMPLE, censored=NEUTRAL["censored"])]
+    compiled = jax.jit(program(name, tail="robust"))
+    for sample in samples:
+        with jax.enable_x64(True):
+            found, (valid, _, _) = jax.device_get(compiled(sample))
+        assert valid
+        assert_same(found, answers(name, fit(name, sample, COLUMNS, tail="robust")))
