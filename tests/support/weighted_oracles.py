@@ -103,9 +103,11 @@ def smooth_statistic(x, tail, g, free=(), order=1):
         powers = [tail.power(x, j, alpha) for j in range(order + 1)]
         return tail.statistic(alpha) + owen_jointly(np.atleast_2d(g(powers, v[1:])))
 
+    # From the fit, and from the best of the heavier tails: only those may reach a far value.
+    fitted = np.log(tail.alpha - order)
+    heavier = (np.append(v, free) for v in np.arange(fitted - 1, HEAVIEST, -0.25))
     found = []
-    for shift in (0, -1.5):  # from the fit, and from a heavier tail
-        start = np.append(np.log(tail.alpha - order) + shift, free)
+    for start in (np.append(fitted, free), min(heavier, key=total)):
         simplex = start + np.vstack([0 * start, np.diag(0.05 * np.abs(start) + 0.02)])
         options = {"xatol": 1e-6, "fatol": 1e-11, "initial_simplex": simplex, "maxfev": 3000}
         found.append(optimize.minimize(total, start, method="Nelder-Mead", options=options).fun)
