@@ -128,7 +128,7 @@ def subsample_bootstrap(
     resamples = validation.whole_number("resamples", resamples, least=2)
     scores, mean, error = _studentize(x, axis)
     n = scores.shape[-1]
-    sizes = np.asarray(_default_size(n) if isinstance(size, str) and size == "auto" else size)
+    sizes = np.asarray(default_size(n) if isinstance(size, str) and size == "auto" else size)
     if sizes.dtype.kind not in "iu" or not sizes.size or sizes.min() < 2 or sizes.max() > n:
         raise ValueError(f"The subsample size must be a whole number from 2 to {n}, not {size!r}.")
     estimate = np.broadcast_to(mean, validation.broadcast(mean.shape, size=sizes.shape)).copy()
@@ -169,7 +169,7 @@ def theoretical_k(tail: SecondOrder | None, n: int) -> int:
     return _undersmoothed(best)
 
 
-def _default_size(n: int) -> int:
+def default_size(n: int) -> int:
     """The subsample size that "auto" stands for."""
     return _undersmoothed(2 * n ** (2 / 3))
 

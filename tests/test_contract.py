@@ -17,6 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import stats
+from theil import theil
 
 import elkit
 
@@ -40,7 +41,6 @@ class Estimator(NamedTuple):
     arguments: tuple = ()
     keywords: tuple = ()  # pairs of a name and a value
     scalar: Callable = lambda result: result  # picks the scalar result that is checked
-    pure: Callable | None = None  # by default, its namesake in elkit.pure
     arms: int = 1  # with two, each of the columns is a pair
     steps: bool = False  # whether its statistic jumps
     quick: bool = False  # whether the quick tests compile its plain kernels anyway
@@ -69,6 +69,7 @@ ESTIMATORS = {
         "estimating_equations", (mean_and_log, (2, 1)), scalar=methodcaller("profile", 0)
     ),
     "compare": Estimator("compare", scalar=attrgetter("ratio"), arms=2),
+    "theil": Estimator(theil),
 }
 
 CROSSED = list(ESTIMATORS) if os.environ.get("ELKIT_EVERY_TAIL") == "1" else ["mean", "quantile"]
@@ -122,10 +123,10 @@ def call(name, sample, columns=(), *, pure=False, **options):
     """The estimator's whole result, given those of the sample's columns that are named."""
     entry = ESTIMATORS[name]
     function, arms = entry.function, sample[: entry.arms]
-    if pure:
-        function = entry.pure or getattr(elkit.pure, getattr(function, "__name__", function))
-    elif isinstance(function, str):
-        function = getattr(elkit, function)
+    if isinstance(function, str):
+        function = getattr(elkit.pure if pure else elkit, function)
+    elif pure:
+        function = function.traceable
 
     def filled(argument):
         return arms[0][argument.name] if isinstance(argument, Column) else argument

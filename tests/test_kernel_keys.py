@@ -45,7 +45,7 @@ def pytree_classes():
 
 def test_no_two_classes_have_one_tree_structure():
     classes = pytree_classes()
-    assert {"RatioOfMeans", "WeightedExpectation", "TailShortfall"} <= {c.__name__ for c in classes}
+    assert {"RatioOfMeans", "Expectation", "TailShortfall"} <= {c.__name__ for c in classes}
     for one, other in itertools.combinations(classes, 2):
         assert jax.tree.structure(blank(one)) != jax.tree.structure(blank(other)), (one, other)
 
@@ -58,7 +58,7 @@ def test_a_class_with_no_twin_yet_is_safe_from_one():
 
 def test_classes_are_registered_in_one_place():
     package = Path(elkit.__file__).parent
-    for path in set(package.rglob("*.py")) - {package / "_pytrees.py"}:
+    for path in set(package.rglob("*.py")) - {package / "_runtime" / "pytrees.py"}:
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             name = node.name if isinstance(node, ast.alias) else getattr(node, "attr", "")
             assert not name.startswith(("register_dataclass", "register_pytree")), path
@@ -137,7 +137,7 @@ def test_a_stock_solver_follows_what_it_reads(monkeypatch):
 
 
 def test_a_pytree_survives_pickling_and_keeps_its_field_names():
-    from elkit._model.regression import Regression
+    from elkit._estimators.regression import Regression
 
     tree = jax.tree.structure(Regression(1.0, True))
     assert pickle.loads(pickle.dumps(tree)) == tree != jax.tree.structure(Regression(1.0, False))

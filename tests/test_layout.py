@@ -11,8 +11,9 @@ import elkit
 PACKAGE = Path(elkit.__file__).parent
 # Each may import only from those before it. Modules that are not listed are shared by all.
 LAYERS = (
-    *("_tracing", "_tails", "_model", "_solver", "_choice", "_pure", "_data", "_functions"),
-    *("_reports", "_results", "_estimators", "_verification", "_plots", "_studies", "_cli"),
+    *("_runtime", "_tracing", "_tails", "_model", "_solver", "_choice", "_data", "_functions"),
+    *("_profiles", "_reports", "_results", "_estimators", "_verification", "_plots", "_studies"),
+    "_cli",
 )
 MODULES = {
     ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path

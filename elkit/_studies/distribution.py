@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from elkit._data.validation import whole_number
 from elkit._runtime.precision import float64
 from elkit._studies.sampling import Sampler, Uniforms, generate
+from elkit._wording import phrase
 
 Function = Callable[[Any], Any]
 
@@ -96,7 +97,7 @@ class Distribution:
         if not order.is_integer():
             raise ValueError(
                 f"{self.name} has negative values, which have no power {order:g}. "
-                "Pass absolute=True, or a whole order."
+                f"Pass {phrase('absolute=True', '--absolute')}, or a whole order."
             )
         return right + (-1) ** int(order) * left
 

@@ -118,7 +118,7 @@ def _tails_for(
     for k, m in tails:
         if method.takes == "size":
             size = _tail_size("k", method.bound.get("size", k), law, n)
-            pair = (size if isinstance(size, int) and size else baselines._default_size(n), None)
+            pair = (size if isinstance(size, int) and size else baselines.default_size(n), None)
         else:
             k, m = method.bound.get("k", k), method.bound.get("m", m)
             pair = (_tail_size("k", k, law, n), _tail_size("m", m, law, n))

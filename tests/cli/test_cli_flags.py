@@ -13,7 +13,7 @@ import pytest
 from cli_helpers import LOSSES, expected, limits, save
 
 import elkit
-from elkit._cli import wording
+from elkit import _wording
 from elkit._cli.main import build_parser
 
 PACKAGE = Path(elkit.__file__).parent
@@ -188,15 +188,15 @@ def messages(*patterns):
 
 @pytest.mark.parametrize("command", [name for name in COMMANDS if name != "reproduce"])
 def test_the_librarys_advice_names_only_the_commands_own_flags(command):
-    advice = list(messages("_data/*.py", "_reports/*.py", "_results/*.py", "_estimators/*.py"))
-    # Only one command can meet what is said of a link, an alternative, a side or an odd order.
-    advice = [text for text in advice if not re.search(r"(link|side|absolute)=", text)]
+    advice = list(messages("_data/*.py", "_reports/*.py", "_estimators/*.py", "_wording.py"))
+    assert "--shared-tail" in named_flags(" ".join(advice)) <= set().union(*FLAGS.values())
 
     def worded():
-        wording.FLAGS_IN_USE.set(vars(COMMANDS[command].parse_args(shlex.split(BASE[command]))))
-        return named_flags(" ".join(map(wording.with_flags, advice)))
+        _wording.FLAGS_IN_USE.set(vars(COMMANDS[command].parse_args(shlex.split(BASE[command]))))
+        return named_flags(" ".join(_wording.phrase("", text) for text in advice))
 
     assert "--tail" in copy_context().run(worded) <= FLAGS[command]
+    assert _wording.option("tail", "robust") == 'tail="robust"'
 
 
 def test_no_message_names_a_flag_that_no_command_has():

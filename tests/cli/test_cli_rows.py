@@ -14,7 +14,7 @@ from statsmodels.stats.multitest import multipletests
 import elkit
 from elkit._cli import contrasts, notes, options
 from elkit._cli.main import build_parser
-from elkit._cli.wording import with_flags
+from elkit._reports.notes import remark
 
 RNG = np.random.default_rng(5)
 SESSIONS = RNG.integers(1, 5, len(LOSSES))
@@ -80,11 +80,6 @@ def test_the_tail_index_is_hills_estimate(run_json):
     record = run_json("tail-index", *DANISH)
     assert record["estimate"] == pytest.approx(1 / np.log(top / top[0]).mean())
     assert record["low"] < record["estimate"] < record["high"]
-
-
-def test_advice_names_flags():
-    python = 'tail="robust" or tail=elkit.Pareto(min_alpha=1.1), tail=elkit.GeneralizedPareto()'
-    assert with_flags(python) == "--tail robust or --min-alpha 1.1, --tail generalized-pareto"
 
 
 @pytest.mark.slow
@@ -201,6 +196,7 @@ def test_notes_do_not_bury_the_table(run):
 
 def test_a_footnote_keeps_only_the_figures_that_its_rows_share():
     said = {"a": ["At 95% it is 1.2. Do this."], "b": ["At 95% it is 0.85. Do that."], "c": []}
+    said = {key: [remark("kind", text) for text in texts] for key, texts in said.items()}
     table, footnotes = notes.under_table(["x"], [["a"], ["b"], ["c"]], said, in_full=False)
     assert table.splitlines() == ["x  notes", "a  [1]", "b  [1]", "c"]
     assert footnotes.splitlines()[0] == "[1] At 95% it is ..."

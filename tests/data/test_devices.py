@@ -12,6 +12,7 @@ import pytest
 import elkit
 from elkit._data import passes
 from elkit._profiles import asking
+from elkit._results.result import description_of
 from elkit._runtime import devices
 from elkit._studies import program
 from elkit._studies.grid import lay_out
@@ -88,15 +89,16 @@ def test_a_whole_chunk_lowers_for_cuda_and_returns_only_limits():
 def test_selection_and_the_batched_kernel_lower_for_cuda():
     x = np.random.default_rng(0).exponential(size=(8, 600)) ** (-1 / 2.2)
     result = elkit.mean(x, k=25, m=0, axis=1)
-    _, sample, fit = result._fitted.groups[0]
+    profile = description_of(result).profile
+    _, sample, fit = profile.fitted.groups[0]
     question = np.tile([[-np.inf], [np.inf]], (8, 1, 1)), np.full(8, 3.84), np.ones((8, 2), bool)
     chunk, layout = devices.pack(
-        (((sample, fit),), result._subject(np.arange(8)).target, *question)
+        (((sample, fit),), profile.subject(np.arange(8)).target, *question)
     )
     kernel = devices.kernel(asking.kernel, layout, spread=False)
 
     def on_device(x, chunk):
         largest = passes._largest(x, side=1, depth=26, missing=False)
-        return largest, kernel(((result._fitted.equations,), (True, 60)), chunk).array
+        return largest, kernel(((profile.fitted.equations,), (True, 60)), chunk).array
 
     assert_lowers_for_cuda(jax.jit(on_device), x, chunk)

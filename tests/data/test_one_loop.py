@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import elkit
-from elkit._profiles import asking, fitted
+from elkit._profiles import asking, fitted, running
 from elkit._runtime import devices, one_loop
 from elkit._runtime.precision import float64
 
@@ -57,7 +57,7 @@ def test_the_kernels_of_a_mean_stay_plain(tail, monkeypatch):
         seen[function, len(seen)] = one_loop.is_plain(traced.jaxpr)
         return devices.map_rows(function, shared, *batch, **options)
 
-    for module in (asking, fitted):
+    for module in (asking, running):
         monkeypatch.setattr(module, "map_rows", spy)
     elkit.mean(elkit.datasets.danish(), k=100, m=0, tail=tail).confidence_interval()
     assert {function for function, _ in seen} == {asking.kernel, fitted.fit}

@@ -20,6 +20,7 @@ from elkit._data.panels import graded_middles
 from elkit._data.preparation import prepare
 from elkit._data.sources import DeviceSource
 from elkit._model.functionals import Power
+from elkit._results.result import description_of
 from elkit._runtime.precision import float64
 
 N = 1000  # in memory or not, the fallback then has one shape, and one compile
@@ -137,7 +138,9 @@ def test_long_samples_on_a_device_fall_back_on_panels(monkeypatch):
 
 def test_a_function_that_holds_arrays_is_measured_on_a_device():
     x, options = FRECHET.reshape(2, -1), {"k": 20, "m": 0, "axis": 1}
-    functional = elkit.expectation(x[0], jnp.log, k=20, m=0)._fitted.equations.functional
+    functional = description_of(
+        elkit.expectation(x[0], jnp.log, k=20, m=0)
+    ).profile.fitted.equations.functional
     prepared = prepare(x, **options, tail=elkit.Pareto(), nan_policy="raise", growth={1: 0, -1: 0})
     with float64():
         prepared = dataclasses.replace(prepared, source=DeviceSource(jnp.asarray(x), (2,)))

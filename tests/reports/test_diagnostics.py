@@ -23,7 +23,9 @@ def prepared(x, k="auto", m="auto", order=1.0, tail=None):
 def findings(x, order=1.0, params=None, **options):
     """The text of each kind of finding. They need no solve, so nothing is compiled."""
     sample, growth = prepared(x, order=order, **options), {RIGHT: order, LEFT: order}
-    return dict(diagnose(sample, growth, {RIGHT: params}, "mean", 0.95))
+    return {
+        note.kind: note.text for note in diagnose(sample, growth, {RIGHT: params}, "mean", 0.95)
+    }
 
 
 def cautions(x, **options):

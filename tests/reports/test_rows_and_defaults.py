@@ -9,10 +9,9 @@ from scipy import special, stats
 import elkit
 from elkit._data.preparation import prepare
 from elkit._data.table import Columns
-from elkit._estimators import next_step
 from elkit._functions import integrand
 from elkit._model.sample import LEFT, RIGHT
-from elkit._reports import tail_rows
+from elkit._reports import next_step, tail_rows
 from elkit._reports.diagnostics import diagnose
 from elkit._reports.text import number
 
@@ -27,7 +26,10 @@ def prepared(x, k="auto", growth=GROWTH, **columns):
 
 def findings(x, g=None, **options):
     return dict(
-        diagnose(prepared(x, **options), GROWTH, {}, "mean", 0.95, g and integrand.trace(g))
+        note[:2]
+        for note in diagnose(
+            prepared(x, **options), GROWTH, {}, "mean", 0.95, g and integrand.trace(g)
+        )
     )
 
 
@@ -97,14 +99,14 @@ def test_a_long_sample_with_no_offset_is_not_told_to_subtract_one(sigma):
 
 
 def test_a_plain_summary_has_no_left_tail_and_solves_nothing_more(monkeypatch):
-    monkeypatch.setattr(next_step, "refit", None)
+    monkeypatch.setattr(next_step, "_outcome", None)
     summary = str(elkit.mean(elkit.datasets.danish()))
     assert "Right tail" in summary
     assert not any(words in summary for words in ("Left tail", "Choice of m", "Next step"))
 
 
 def test_a_lower_limit_that_rests_on_extrapolation_is_pointed_out(monkeypatch):
-    monkeypatch.setattr(next_step, "refit", lambda *_, **__: None)
+    monkeypatch.setattr(next_step, "_outcome", lambda *_: "")
     ending = stats.truncpareto(1.2, 100).ppf(np.arange(0.5, 5000) / 5000)
     result = elkit.mean(ending, 600, 0)
     assert result.confidence_interval().low > ending.mean()

@@ -1,0 +1,53 @@
+"""`theil`: the Theil index of inequality, T = E[(X/μ) log(X/μ)], where μ is the mean."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax.scipy.special import xlogy
+
+from elkit._estimators.estimand import Estimand, Parameter
+from elkit._estimators.fronts import estimator
+from elkit._model.equations import Equations, mean_of_g
+from elkit._model.sample import Sample
+from elkit._model.shapes import AllParams, PerEquation, Scalar, Theta
+from elkit._runtime.pytrees import pytree
+from elkit._solver.fit import Defect
+
+_NEGATIVE = "The Theil index is for amounts that are not negative. Remove the other rows."
+
+
+@pytree
+@dataclass(frozen=True)
+class Theil(Equations):
+    """E(X - μ) = 0 and E[(X/μ) log(X/μ) - T] = 0, with θ = (μ, T)."""
+
+    def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
+        mean, index = theta
+        return jnp.stack(
+            [value - mean, (xlogy(value, value) - value * jnp.log(mean)) / mean - index]
+        )
+
+    def growth(self, side: int) -> Scalar:
+        return 1.0  # a logarithm adds nothing to the power
+
+    def start(self, sample: Sample, params: AllParams) -> Theta:
+        mean = 1 + mean_of_g(self, sample, params, jnp.array([1.0, 0.0]))[0]
+        return jnp.stack([mean, mean_of_g(self, sample, params, jnp.stack([mean, 0.0]))[1]])
+
+    @property
+    def starts_at_root(self) -> bool:
+        return True
+
+
+@estimator
+def theil(x: Any) -> Estimand:
+    """Estimate the Theil index of inequality, with tests and intervals.
+
+    Args:
+        x: Independent amounts that are not negative, as for `mean`.
+    """
+    wording = {Defect.MIDDLE_NOT_FINITE: ("negative_data", _NEGATIVE)}
+    return Parameter(
+        title="Theil index", x=x, equations=Theil(), powers=(1, 0), component=1, wording=wording
+    )
