@@ -1,6 +1,7 @@
 """Imports point one way through the package's folders, and only the solver has an optimiser."""
 
 import ast
+from collections import Counter
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -64,3 +65,40 @@ def test_only_the_solver_optimises():
 
 def test_every_public_name_can_be_imported():
     assert all(getattr(elkit, name) is not None for name in elkit.__all__)
+
+
+def nodes(kind):
+    for module, path in MODULES.items():
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, kind):
+                yield module, node
+
+
+def test_no_two_shared_classes_have_one_name():
+    names = Counter(node.name for _, node in nodes(ast.ClassDef) if node.name[0] != "_")
+    # Each of these has a meaning in the model, and one that is public among the laws of a study.
+    assert {name for name, count in names.items() if count > 1} == {"Distribution", "Pareto"}
+
+
+def test_a_private_attribute_is_read_only_in_the_module_of_its_class():
+    def is_private(node):
+        is_own = isinstance(node.value, ast.Name) and node.value.id in ("self", "cls", "sys")
+        is_named_tuples = node.attr in ("_replace", "_asdict", "_fields", "_make")
+        return node.attr[0] == "_" and node.attr[1] != "_" and not is_own and not is_named_tuples
+
+    defined = {(module, node.name) for module, node in nodes(ast.FunctionDef)}
+    defined |= {(m, getattr(n.target, "id", None)) for m, n in nodes(ast.AnnAssign)}
+    defined |= {(m, n.attr) for m, n in nodes(ast.Attribute) if isinstance(n.ctx, ast.Store)}
+    read = {(module, node.attr) for module, node in nodes(ast.Attribute) if is_private(node)}
+    assert read - defined == set()
+
+
+def test_only_the_tails_own_folder_asks_which_built_in_model_it_has():
+    models = {"Pareto", "GeneralizedPareto", "TemperedPareto", "RobustTail"}
+    asking = {
+        folder(module)
+        for module, call in nodes(ast.Call)
+        if getattr(call.func, "id", "") == "isinstance"
+        and models & {getattr(each, "id", "") for each in ast.walk(call.args[1])}
+    }
+    assert asking <= {"_tails"}

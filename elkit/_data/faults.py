@@ -37,7 +37,7 @@ class Faults:
     def __init__(self, shape: tuple[int, ...], *, is_quiet: bool = False) -> None:
         """If it `is_quiet`, a fault is only recorded."""
         self.shape, self.is_quiet = shape, is_quiet
-        self.usable = np.ones(math.prod(shape), bool)
+        self.usable: Array = np.ones(math.prod(shape), bool)
         self.status = np.full(len(self.usable), OK, dtype="U20")
         self._first: dict[str, str] = {}
 

@@ -170,7 +170,7 @@ class Prepared:
         if self.is_traced and reason is not None:
             return _standing_in(model, side, outer, unit, size == 0)
         with float64():  # for a user's `sufficient_points`
-            return weighted_tail(model, side, *outer[:2], unit, **outer.columns())
+            return weighted_tail(model, side, outer.largest, outer.weights, unit, **outer.columns())
 
     def sorted_middle(self, members: Array) -> Middle | None:
         """Whole samples, sorted, with weight only in their middles; None if they are streamed."""

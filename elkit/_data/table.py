@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from elkit._arrays import Array, namespace
+from elkit._arrays import Array, namespace, take
 from elkit._data import validation
 from elkit._data.passes import Census
 from elkit._data.source import Source
@@ -120,7 +120,7 @@ class Table(NamedTuple):
                 # A few lengths serve every k, so that a new k seldom compiles.
                 order = np.pad(order, ((0, 0), (0, padded_length(most) - most)), mode="edge")
         weights = weights[samples, order] * (np.arange(order.shape[1]) < most)[None]
-        columns = (None if a is None else a[samples, order] for a in self[2:5])
+        columns = take((self.censored, self.covariates, self.importance), (samples, order))
         return Outer(side * self.values[samples, order], weights, *columns)
 
     def middle(self, sides: Mapping[int, Extremes]) -> Middle:
@@ -130,7 +130,7 @@ class Table(NamedTuple):
         weights = xp.where(weights > 1e-12 * self.counts, weights, 0.0)
         place, first = np.arange(weights.shape[1])[None], xp.argmax(weights > 0, axis=1)[:, None]
         rows = np.arange(len(weights))[:, None], xp.where(weights > 0, place, first)
-        columns = (None if a is None else a[rows] for a in (self.covariates, self.importance))
+        columns = take((self.covariates, self.importance), rows)
         return exact_middle(self.values[rows], weights, *columns)
 
 
@@ -170,9 +170,8 @@ def read_table(source: Source, columns: Columns, axis: int | None, shape: tuple[
     counts = counts[samples, order]
     rows = samples, xp.where(counts > 0, order, order[:, :1])
     further = None if censored is None else censored == 1, covariates, importance
-    return Table(
-        values[rows], counts, *(None if a is None else a[rows] for a in further), missing, is_sound
-    )
+    censored, covariates, importance = take(further, rows)
+    return Table(values[rows], counts, censored, covariates, importance, missing, is_sound)
 
 
 def align(
@@ -201,7 +200,7 @@ def align(
 
 
 def _is_sound(name: str, column: Array) -> Array:
-    """Whether each sample's entries suit the argument. On the host, one that does not is an error."""
+    """Whether each sample's entries suit the argument. On the host a bad one is an error."""
     xp, bad = namespace(column), namespace(column).isinf(column)
     message = f"{name} holds infinite values. Remove those rows, or correct them."
     if name == "counts":

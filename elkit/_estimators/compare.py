@@ -110,6 +110,10 @@ class OfMeans(Quantity):
 class TwoMeans(Estimand):
     """Its x is the pair of arms."""
 
+    @property
+    def samples(self) -> tuple[Any, ...]:
+        return self.x
+
     def prepare(self, options: Options) -> Prepared:
         axis, pairs = options.axis, Columns(options.counts, options.censored, None, options.weights)
         axes = [axis if axis in (None, 0) or _dimensions(x) != 1 else 0 for x in self.x]
@@ -142,8 +146,9 @@ class TwoMeans(Estimand):
         positive = (prepared.census.least >= 0) & (prepared.sides[LEFT].size == 0)
 
         def ratio(part: Smooth) -> Profile:
-            ways = (Smooth.of(part.fitted, OfMeans(True, inverted)) for inverted in (False, True))
-            return Ratio.of(*ways, *(Operand(part.select(arm), rows) for arm in range(2)), positive)  # type: ignore[call-arg]
+            forward, inverse = (Smooth.of(part.fitted, OfMeans(True, way)) for way in (False, True))
+            treatment, control = (Operand(part.select(arm), rows) for arm in range(2))
+            return Ratio.of(forward, inverse, treatment, control, positive)
 
         difference = means.map(lambda part: Smooth.of(part.fitted, OfMeans(False)))
         return [difference, means.map(ratio), means.select(0), means.select(1)]

@@ -18,15 +18,15 @@ from elkit._text import number
 
 
 def _opened(name: str, given: Any) -> tuple[Profile, tuple[int, ...]]:
-    if not isinstance(given, Result | Fit):
+    if isinstance(given, Fit):
+        profile, shape = traced.contents(given)
+    elif isinstance(given, Result):
+        profile, shape = description_of(given).profile, description_of(given).shape
+    else:
         raise ValueError(
             f"{name} must be a result of elkit, not a {type(given).__name__}. To compare two "
             "samples' means, pass elkit.mean(x) and elkit.mean(y)."
         )
-    described = None if isinstance(given, Fit) else description_of(given)
-    profile, shape = (
-        traced.contents(given) if described is None else (described.profile, described.shape)
-    )  # type: ignore[arg-type]
     if profile.value_shape:
         raise ValueError(f"{name} estimates a vector. Pass one component: {name}.profile(0).")
     return profile, shape

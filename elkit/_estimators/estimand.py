@@ -56,6 +56,10 @@ class Estimand(ABC):
     covariates: Mapping[str, Any] | None = None
     labels: tuple[str, ...] = ()
 
+    @property
+    def samples(self) -> tuple[Any, ...]:
+        return (self.x,)
+
     @abstractmethod
     def prepare(self, options: Options) -> Prepared:
         """The data, split into tails and a middle."""

@@ -74,16 +74,14 @@ def estimator(describe: Callable[..., Estimand]) -> Callable[..., Any]:
     def traceable(*args: Any, **kwargs: Any) -> Any:
         require_float64("elkit.pure")
         arguments, options = _bind(describe, pure_signature, args, kwargs)
-        is_one = options["axis"] is _ONE_SAMPLE
         estimand = describe(**arguments)
-        prepared = estimand.prepare(
-            Options(**options | {"axis": 0} if is_one else options, traced=True)
-        )
-        if is_one and prepared.source.batch_shape:
-            raise ValueError(
-                "elkit.pure takes one sample, as a vector. For a batch, use jax.vmap or axis=."
-            )
-        return estimand.fit(prepared)
+        if options["axis"] is _ONE_SAMPLE:
+            options["axis"] = 0
+            if any(validation.numbers(x, traced=True).ndim != 1 for x in estimand.samples):
+                raise ValueError(
+                    "elkit.pure takes one sample, as a vector. For a batch, use jax.vmap or axis=."
+                )
+        return estimand.fit(estimand.prepare(Options(**options, traced=True)))
 
     name = describe.__name__
     vars(eager).update(__signature__=signature, traceable=traceable)

@@ -44,9 +44,9 @@ class Moment(Parameter):
                 "negative_data",
                 (prepared.census.least < 0) | (prepared.sides[LEFT].size > 0),
                 lambda _: (
-                    f"The fractional order {self.powers[0]:g} has no real value at negative numbers, "
-                    f"which the data or a left tail reach. Pass {phrase('absolute=True', '--absolute')} "
-                    "for E|X|^r, or use a whole order."
+                    f"The fractional order {self.powers[0]:g} has no real value at negative "
+                    "numbers, which the data or a left tail reach. Pass "
+                    f"{phrase('absolute=True', '--absolute')} for E|X|^r, or use a whole order."
                 ),
             )
 

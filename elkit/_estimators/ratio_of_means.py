@@ -45,8 +45,9 @@ class Quotient(Parameter):
             "bad_denominator",
             (least < 0) | (greatest == 0),
             lambda row: (
-                f"denominator holds the negative value {least[row]:g}, so its mean might be zero. It "
-                "must be an amount, such as a count or an exposure. Correct or remove those rows."
+                f"denominator holds the negative value {least[row]:g}, so its mean might be zero. "
+                "It must be an amount, such as a count or an exposure. Correct or remove those "
+                "rows."
                 if least[row] < 0
                 else "denominator is zero in every row, so there is no ratio. Check that column."
             ),

@@ -57,7 +57,8 @@ class Regression(AffineEquations):
         ]
         z, w, y = (jnp.concatenate(parts) for parts in (design, weights, values))
         if sample.middle.importance is not None:
-            w *= jnp.concatenate([each.importance for each in (sample.middle, *sample.tails)])
+            importance: Any = [sample.middle.importance] + [t.importance for t in sample.tails]
+            w *= jnp.concatenate(importance)
         if self.log_link:
             y = jnp.log(w @ y / jnp.sum(w))
         return jnp.linalg.solve(z.T @ (w[:, None] * z), z.T @ (w * y))

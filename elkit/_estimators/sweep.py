@@ -53,16 +53,18 @@ class Sweep:
     result: Result
 
     def __repr__(self) -> str:
-        return f"<elkit.Sweep: {description_of(self.result).title}, {len(self.k)} sizes of the {self.side} tail>"
+        title = description_of(self.result).title
+        return f"<elkit.Sweep: {title}, {len(self.k)} sizes of the {self.side} tail>"
 
     def __str__(self) -> str:
         rows = [["k", "m", "estimate", "low", "high", "status"]]
         for row, status in enumerate(self.status):
             numbers = (number(column[row]) for column in (self.estimate, self.low, self.high))
             rows.append([str(self.k[row]), str(self.m[row]), *numbers, status])
+        title = for_terminal(description_of(self.result).title)
         heading = (
             f"{percent(self.confidence_level)} intervals for the "
-            f"{for_terminal(description_of(self.result).title)}, by the size of the {self.side} tail"
+            f"{title}, by the size of the {self.side} tail"
         )
         return f"{heading}\n\n{layout(rows)}"
 

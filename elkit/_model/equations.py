@@ -55,7 +55,7 @@ class Equations(ABC):
 
     @property
     def degree(self) -> int | None:
-        """That of g as a polynomial in those values, if it is one. The middle is then compressed."""
+        """Of g as a polynomial in those values, if that is 1 or 2. They are then compressed."""
         return None
 
     @property

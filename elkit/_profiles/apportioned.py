@@ -58,7 +58,8 @@ class Operand(NamedTuple):
         """Whether a slightly greater cut has the same limit."""
         if not self.profile.has_steps:
             return wanted & False
-        own, cuts, xp = *frozen((self, cuts), self.profile.xp), self.profile.xp
+        xp = self.profile.xp
+        own, cuts = frozen((self, cuts), xp)
         ends = side_by_side(lambda more: own.limit(rows, cuts + more, way, wanted), (0.0, 1e-9), xp)
         return ends[:, 0] == ends[:, 1]
 

@@ -129,7 +129,7 @@ def _divide(_: None, window: tuple[Array, ...], at: Array, share: Array, p: Arra
 
 
 def divide(law: FittedLaw, rows: Array, p: Array, count: Array, wanted: Array) -> tuple[Array, ...]:
-    """The statistic, offset and slope for giving probability p to the `count` lowest observations."""
+    """The statistic, offset and slope for giving probability p to the `count` lowest values."""
     xp, n = law.xp, law.n[rows]
     if not law.is_weighted:
         below, above = count / (n * p), (n - count) / (n * (1 - p))
@@ -235,7 +235,7 @@ def _probabilities(sample: Sample, functional: Excess, params: Any, log_mass: Su
     if middle.importance is not None:
         importance = Support(middle.importance, tuple(tail.importance for tail in sample.tails))
         masses = jax.tree.map(jnp.multiply, masses, importance)
-    total, lowest = sum(map(jnp.sum, jax.tree.leaves(masses))), 0.0
+    total, lowest = sum(map(jnp.sum, jax.tree.leaves(masses))), jnp.zeros(())
     for tail, shape, mass in zip(sample.tails, params, masses.tails, strict=True):
         if tail.side == LEFT:
             pivot = -functional.theta * tail.unit
@@ -264,14 +264,12 @@ def _over_pivot(_: None, functional: Excess, sample: Sample, asked: Asked, at_le
     met = at_least & (estimate >= goal)
     value = jnp.where(met, 0.0, jnp.where(is_limit, limit, value))
 
-    sample, own, equations, level = jax.lax.stop_gradient((sample, own, equations, p))
-    deviation = equations.deviations(own, best.params, best.theta)
+    sample, own, functional, level = jax.lax.stop_gradient((sample, own, functional, p))
+    deviation = Expectation(functional).deviations(own, best.params, best.theta)
     deviation = jax.tree.map(lambda g: jnp.where(best.multiplier[0] == 0, 0.0, g), deviation)
     log_mass = likelihood.tilt(deviation, best.params, best.multiplier).log_mass
-    before = _probabilities(
-        sample, equations.functional, fitted, jax.tree.map(jnp.zeros_like, log_mass)
-    )
-    after = _probabilities(sample, equations.functional, best.params, log_mass)
+    before = _probabilities(sample, functional, fitted, jax.tree.map(jnp.zeros_like, log_mass))
+    after = _probabilities(sample, functional, best.params, log_mass)
     is_sound = jnp.isfinite(value) & ~met & (after[2] > 0)
     after = jax.tree.map(partial(jnp.where, is_sound), after, before)
     if sample.middle.importance is None or functional.in_left_tail:
@@ -283,7 +281,7 @@ def _over_pivot(_: None, functional: Excess, sample: Sample, asked: Asked, at_le
         level = jnp.interp(level, *running)
     slope = best.multiplier[0]
     tilt = -slope * best.theta[0], slope
-    return (value, estimate, *tilt, best.masses, best.params), Shares(*after[1:], level)
+    return (value, estimate, *tilt, best.masses, best.params), Shares(after[1], after[2], level)
 
 
 def over_pivot(

@@ -117,7 +117,8 @@ class Fitted:
             wording: What to say of a defect, if the words for a user's own equations will not do.
             is_scalar: Whether the one equation is the paper's (2.4).
         """
-        prepared, groups = middles.prepared, []
+        prepared = middles.prepared
+        groups: list[Group] = []
         xp, (group_of, row_in_group) = namespace(prepared.n), np.zeros((2, len(prepared.n)), int)
         for members, tails in middles.groups():
             sample = Sample(prepared.n[members].astype(float), middles.quick(members), tails)

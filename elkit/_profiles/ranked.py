@@ -35,7 +35,8 @@ class Ranked(Profile):
     @classmethod
     def of(cls, prepared: Prepared, p: Array, sign: int = 1) -> Self:
         law, found, xp = FittedLaw.of(prepared, cls.growth, sign), prepared.faults, namespace(p)
-        profile = cls(None, None, found.usable, law, *(p, 1 - p)[::sign], sign)
+        below, beyond = (p, 1 - p)[::sign]
+        profile = cls(None, None, found.usable, law, below, beyond, sign)
         asked = profile.asking(np.arange(len(p)), np.nan, np.inf)
         estimate = where_wanted(found.usable, profile.estimates, asked, otherwise=asked.goal)
         found.flag(

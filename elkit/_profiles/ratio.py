@@ -56,7 +56,7 @@ class Ratio(Profile):
         ]
 
     def _without_a_walk(self, rows: Array, values: Array, wanted: Array) -> Array:
-        """Two infinite means have any ratio of their sign. Zero and infinity need one, or a zero."""
+        """Two infinite means have any ratio of their sign. 0 and ∞ need one, or a zero."""
         xp = self.xp
         (a_zero, a_low, a_high), (b_zero, b_low, b_high) = self._costs(
             rows, (0.0, -np.inf, np.inf), wanted
@@ -105,7 +105,7 @@ class Ratio(Profile):
         whole, sign = a_zero + b_zero <= cuts, (self.a.sign * self.b.sign)[rows]
 
         def ends(profile: Profile, toward: Array, away: Array) -> Array:
-            """With the estimate taken as positive: the end toward zero, and the end away from it."""
+            """With the estimate taken as positive: the ends toward zero and away from it."""
             asked = xp.stack([toward, away], axis=1) & (wanted & ~whole)[:, None]
             found = profile.limits(rows, cuts, select(sign > 0, asked, asked[:, ::-1]))
             return select(sign > 0, found, -found[:, ::-1]).T

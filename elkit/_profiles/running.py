@@ -33,7 +33,7 @@ def _apart(columns: Any) -> tuple[list[Array], list[Array], Callable[[Any, Any],
 
     def together(singles: list[Array], others: list[Array]) -> Any:
         each = {True: iter(singles), False: iter(others)}
-        return tree.unflatten([next(each[kind]) for kind in is_single])
+        return jax.tree.unflatten(tree, [next(each[kind]) for kind in is_single])
 
     singles = [leaf[0] for leaf in leaves if len(leaf) == 1]
     return singles, [leaf for leaf in leaves if len(leaf) > 1], together

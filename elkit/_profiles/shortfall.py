@@ -67,7 +67,7 @@ class Shortfall(Ranked):
 
     def _best(self, asked: Asked, way: Array, wanted: Array, *, is_limit: bool) -> Attained:
         xp, law = self.xp, self.law
-        best = _Search(*frozen((law, asked, way), xp), wanted, is_limit).run()
+        best = _Search(frozen(law, xp), frozen(asked, xp), way, wanted, is_limit).run()
         if xp is np:
             return best
         solved = wanted & xp.isfinite(best.value) & ~xp.isnan(best.estimate)

@@ -223,7 +223,7 @@ def optima(assemble: Callable[[Gathered], Any], subject: Subject, found: list[St
     outlines, tree = jax.tree.flatten(assemble(_tails(subject, found)))
     for index, (outline, sample) in enumerate(zip(outlines, subject.samples, strict=True)):
         _fill(outline, *sample, index, found)
-    return tree.unflatten(outlines)
+    return jax.tree.unflatten(tree, outlines)
 
 
 def _tails(subject: Subject, found: list[StockAnswer]) -> Gathered:

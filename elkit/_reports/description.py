@@ -56,7 +56,7 @@ class Description(ABC):
     def checks(
         self, row: int, level: float, interval: Any = None, *, quick: bool = False
     ) -> list[Note]:
-        """What the data say of the assumptions. If `quick`, only the `REJECTIONS` are sure to be."""
+        """What the data say of the assumptions. `quick` may leave out all but `REJECTIONS`."""
 
     def limits_explained(self, interval: ConfidenceInterval, level: float) -> list[Note]:
         """Why the estimate or a limit is infinite."""

@@ -33,7 +33,7 @@ class OfContrast(Description):
         return list(zip(("Sample a", "Sample b"), self.operands, self.rows, strict=True))
 
     def sizes(self) -> tuple[Array, Array, Array]:
-        n, k, m = sum(np.array(own.sizes())[:, rows] for _, own, rows in self._each())
+        n, k, m = np.add(*(np.array(own.sizes())[:, rows] for _, own, rows in self._each()))
         return n, k, m
 
     def reason(self, side: int) -> Array:

@@ -128,7 +128,8 @@ class OfRanked(OfOneBatch):
                 text = (
                     f"The {'upper' if side == RIGHT else 'lower'} limit is infinite: at the "
                     f"{percent(level)} level the quantile may lie beyond every observation, and no "
-                    f"{SIDE_NAME[side]} tail is modelled. Give {SIZE_NAME[side]} a size to bound it."
+                    f"{SIDE_NAME[side]} tail is modelled. Give {SIZE_NAME[side]} a size to bound "
+                    "it."
                 )
                 notes += [remark("unbounded", text)] * int(is_infinite)
                 continue

@@ -1,7 +1,7 @@
 """What a comparison assumes of its arms' tails, and whether one pair of samples bears it out."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from scipy import special
@@ -37,7 +37,7 @@ class OfArms(OfSmooth):
     @property
     def modelled(self) -> Smooth:
         first: Any = self.profile.parts[0]
-        return first.forward if isinstance(first, Ratio) else first
+        return cast(Smooth, first.forward if isinstance(first, Ratio) else first)
 
     def unbounded(self, interval: ConfidenceInterval, level: float) -> list[Note]:
         if not self.why_unbounded:

@@ -332,7 +332,7 @@ def _warn_of_gaps(gaps: Array) -> None:
 
 
 def give_warnings(described: OfOneBatch) -> None:
-    """For a new result: one warning for its faults, and one for each assumption that is rejected."""
+    """For a new result: one warning for its faults, and one for each rejected assumption."""
     found, status = described.prepared.faults, described.status()
     if not np.isfinite(described.profile.estimate).all():
         for kind in (faults.UNDEFINED, faults.INFINITE):

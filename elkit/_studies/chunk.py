@@ -17,6 +17,7 @@ from elkit._data.faults import INFINITE, OK, UNDEFINED
 from elkit._errors import ElkitWarning
 from elkit._runtime.precision import float64
 from elkit._studies import program
+from elkit._studies.distribution import sampler_of
 from elkit._studies.grid import Cell, Setting
 from elkit._studies.sampling import generate
 
@@ -48,7 +49,7 @@ def run_chunk(cell: Cell, start: int, stop: int) -> Chunk:
     @cache
     def samples() -> list[Any]:
         arms = [
-            generate(law._sampler(), cell.n, start, stop, seed=cell.seed, arm=arm)
+            generate(sampler_of(law), cell.n, start, stop, seed=cell.seed, arm=arm)
             for arm, law in enumerate(cell.laws)
         ]
         on_cpu = jax.default_backend() == "cpu"

@@ -195,3 +195,8 @@ def _integrate_to_zero(integrand: Callable[[float], float]) -> float:
             "nearly so, or NaN. If you know its value, give it to simulate as `truth`."
         )
     return total
+
+
+def sampler_of(law: Distribution) -> Sampler:
+    """For the rest of elkit. It is no method, because all that a law has is public for good."""
+    return law._sampler()

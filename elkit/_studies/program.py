@@ -19,6 +19,7 @@ from elkit._data import validation
 from elkit._data.split import SMALLEST_MIDDLE, Bounded
 from elkit._model.sample import LEFT, RIGHT
 from elkit._runtime.devices import by_rows
+from elkit._studies.distribution import sampler_of
 from elkit._studies.grid import Cell, Setting
 from elkit._studies.methods import Method
 from elkit._studies.sampling import Sampler, draw, generate, root_of
@@ -58,7 +59,7 @@ def _traceable_form(method: Method) -> Any:
 
 
 def _seems_positive(cell: Cell) -> bool:
-    pilot = generate(cell.laws[0]._sampler(), _PILOT, 0, 1, seed=cell.seed)
+    pilot = generate(sampler_of(cell.laws[0]), _PILOT, 0, 1, seed=cell.seed)
     return bool(np.asarray(pilot).min() >= 0)
 
 
@@ -130,7 +131,7 @@ def arguments(cell: Cell, setting: Setting, start: int, stop: int) -> tuple[Any,
         rows *= 2
     rows += -rows % jax.local_device_count()
     sizes = np.array([size if isinstance(size, int) else 0 for size in (setting.k, setting.m)])
-    numbers, sampler = np.arange(start, start + rows, dtype=np.uint64), cell.laws[0]._sampler()
+    numbers, sampler = np.arange(start, start + rows, dtype=np.uint64), sampler_of(cell.laws[0])
     return numbers, sampler, root_of(cell.seed), np.uint64(stop), sizes, np.array(cell.levels)
 
 

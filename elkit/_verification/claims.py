@@ -11,7 +11,6 @@ from elkit._arrays import Array
 from elkit._data import validation
 from elkit._data.split import SIDE_NAME
 from elkit._model.sample import Tail
-from elkit._tails.pareto import Pareto
 from elkit._verification.closed_forms import ClosedForms, Stationary
 from elkit._verification.report import CORRECTED, PAPER, PRINTED, USER
 
@@ -145,7 +144,7 @@ def users(
             )
 
     point = numerical | claimed
-    for tail in (tail for tail in tails if isinstance(tail.model, Pareto)):
+    for tail in (tail for tail in tails if tail.model.is_power_law):
         alpha, c, mass, params = (
             f"{field}_{SIDE_NAME[tail.side]}" for field in ("alpha", "c", "mass", "params")
         )

@@ -20,7 +20,6 @@ from elkit._model.likelihood import Distribution, Support
 from elkit._model.sample import LEFT, RIGHT, Sample, Tail, exact_middle
 from elkit._results.result import Result, description_of
 from elkit._runtime.precision import float64
-from elkit._tails.pareto import Pareto
 
 _MASS_EQUATION = {RIGHT: "(4.1)", LEFT: "(4.2)"}
 _SHAPE_EQUATION = {RIGHT: "(4.3)", LEFT: "(4.4)"}
@@ -115,7 +114,7 @@ class Stationarity:
             lowest, highest = on_bounds(tail, params[j])
             by_shape = np.where(lowest & (by_shape < 0) | highest & (by_shape > 0), 0.0, by_shape)
             mass, shape = f"mass_{name}", f"params_{name}"
-            if isinstance(tail.model, Pareto):
+            if tail.model.is_power_law:
                 # The paper holds c fixed as α moves, which moves the mass c |u|^-α too.
                 drag = np.exp(-params[j][0]) * np.log(tail.threshold)
                 by_shape = (by_shape + drag * by_mass) / (1 + abs(drag))

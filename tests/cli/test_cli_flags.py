@@ -211,7 +211,7 @@ def test_no_message_names_a_flag_that_no_command_has():
 def test_fractional_counts_point_to_weights_only_where_there_are_some(run):
     save("x.csv", loss=LOSSES[:50], share=np.full(50, 0.5))
     assert "--weights" in run("mean", "x.csv", "--counts", "share")[2]
-    assert "weights" not in run("variance", "x.csv", "--counts", "share")[2]
+    assert "weights" not in run("simulate", "x.csv", "--counts", "share", "--n", 9)[2]
 
 
 def test_text_in_on_points_to_factor(run, files):
@@ -262,3 +262,44 @@ def test_a_shortfall_on_the_left(run, run_json):
     wanted = elkit.expected_shortfall(-LOSSES, 0.001, m=58, side="left")
     assert (limits(record), record["side"]) == (expected(wanted), "left")
     assert "values below its quantile" in run(*flags, "0.001,0.002")[1]
+
+
+EVERY_COLUMN = "--weights age --counts count --censored capped --k 30 --m 0"
+
+
+def columns_of(table):
+    return {"weights": table["age"], "counts": table["count"], "censored": table["capped"] == "Y"}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("flags", "estimate"),
+    [
+        ("variance", lambda a, **given: elkit.variance(a["loss"], **given)),
+        ("quantile --p 0.9", lambda a, **given: elkit.quantile(a["loss"], 0.9, **given)),
+        ("shortfall --p 0.9", lambda a, **given: elkit.expected_shortfall(a["loss"], 0.9, **given)),
+        ("tail-index", lambda a, **given: elkit.mean(a["loss"], **given).tail_index()),
+        ("mean --per gain", lambda a, **given: elkit.ratio_of_means(a["loss"], a["gain"], **given)),
+        (
+            "regress --on gain --no-intercept",
+            lambda a, **given: elkit.regression(a["loss"], a[["gain"]], **given),
+        ),
+    ],
+)
+def test_a_command_takes_every_column_at_once(run_json, tables, flags, estimate):
+    table = tables[0].assign(gain=np.resize([1.0, 3, 2, 5, 4], 400))
+    table.to_csv("a.csv", index=False)
+    command, *rest = flags.split()
+    record = run_json(command, *SAMPLE.split(), *rest, *EVERY_COLUMN.split())
+    wanted = estimate(table, k=30, m=0, **columns_of(table))
+    found = [record[key] for key in ("estimate", "low", "high")]
+    np.testing.assert_allclose(found, [wanted.estimate, *wanted.confidence_interval()], 1e-9)
+
+
+@pytest.mark.slow
+def test_a_shared_tail_takes_every_column_at_once(run_json, files, tables):
+    record = run_json("compare", *BASE["compare"].split(), "--shared-tail", *EVERY_COLUMN.split())
+    a, b = map(columns_of, tables)
+    pairs = {name: (a[name], b[name]) for name in a}
+    wanted = elkit.compare(*(table["loss"] for table in tables), 30, 0, **pairs).difference
+    assert [record["low"], record["high"]] == pytest.approx(wanted.confidence_interval(), 1e-9)

@@ -122,6 +122,11 @@ def test_a_long_sample_in_memory_falls_back_on_panels():
     assert elkit.mean(x, k=900, m=0).statistic(1e-4) == pytest.approx(expected, rel=1e-9)
 
 
+def on_a_device(prepared, x):
+    observations = prepared.observations._replace(source=DeviceSource(jnp.asarray(x), (2,)))
+    return dataclasses.replace(prepared, observations=observations)
+
+
 def test_long_samples_on_a_device_fall_back_on_panels(monkeypatch):
     monkeypatch.setattr(middles, "_LONGEST_EXACT", 100)
     x = FRECHET.reshape(2, -1)
@@ -129,7 +134,7 @@ def test_long_samples_on_a_device_fall_back_on_panels(monkeypatch):
         x, k=20, m=0, tail=elkit.Pareto(), axis=1, nan_policy="raise", growth={1: 1, -1: 1}
     )
     with float64():
-        prepared = dataclasses.replace(prepared, source=DeviceSource(jnp.asarray(x), (2,)))
+        prepared = on_a_device(prepared, x)
     members = np.array([1, 0, 1])
     [(_, middle)] = middles.Middles(prepared, Power.of(1, absolute=False), 1).exact(members)
     expected = np.log(np.sort(x)[members, :-20]).sum(axis=1)
@@ -143,7 +148,7 @@ def test_a_function_that_holds_arrays_is_measured_on_a_device():
     ).profile.fitted.equations.functional
     prepared = prepare(x, **options, tail=elkit.Pareto(), nan_policy="raise", growth={1: 0, -1: 0})
     with float64():
-        prepared = dataclasses.replace(prepared, source=DeviceSource(jnp.asarray(x), (2,)))
+        prepared = on_a_device(prepared, x)
     middle = middles.Middles(prepared, functional, 1).quick(np.arange(2))
     expected = np.log(np.sort(x)[:, :-20]).sum(axis=1)
     np.testing.assert_allclose(np.vecdot(middle.weights, middle.values), expected, 1e-9)

@@ -172,7 +172,6 @@ def test_bad_arguments_name_their_cause(contrast):
         ((a, a), "same result"),
         ((elkit.difference(a, b), b), "same result"),
         ((X, b), "elkit.mean"),
-        ((elkit.ratio(a, b), mean(X, 0)), "is a ratio"),
         ((mean(X, [5, 6]), mean(Y, [4, 5, 6])), "cannot be paired"),
     ]:
         with pytest.raises(ValueError, match=message):

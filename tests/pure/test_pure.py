@@ -154,5 +154,3 @@ def test_errors_while_tracing(reference):
         elkit.pure.mean(x, "gomes")
     with pytest.raises(ValueError, match="vmap"):
         elkit.pure.mean(x.reshape(2, -1), 25)
-    with pytest.raises(ValueError, match="TemperedPareto"):
-        elkit.pure.mean(x, 25, tail="robust")

@@ -1,11 +1,14 @@
 """One-sided answers, the tail index, and a result in pandas and in a notebook."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
 from scipy import optimize, stats
 
 import elkit
+from elkit._results.result import description_of
 
 LOSSES = elkit.datasets.danish()
 
@@ -91,8 +94,7 @@ def test_pandas_can_aggregate_with_elkit_and_tabulate_a_result(result):
 
 def test_a_notebook_gets_names_as_text():
     result = elkit.mean(LOSSES, 58, 0)
-    result._title = "<script>$x$"
-    page = result._repr_html_()
+    page = elkit.Result(replace(description_of(result), title="<script>$x$"))._repr_html_()
     assert "<script>" not in page
     assert "&lt;script&gt;<span>$</span>x" in page
     assert "3.376043" in page

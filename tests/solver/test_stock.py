@@ -100,7 +100,8 @@ def test_an_optimum_on_a_bound(options):
 def test_the_optimum_solves_the_primal_problem():
     x = X[:40]
     direct = primal(x, 0.1, k=6, m=0, order=1)
-    statistic, best = elkit.mean(x, k=6, m=0)._stock_optimum(0.1, LBFGS)
+    result = elkit.mean(x, k=6, m=0)
+    statistic, best = result.statistic(0.1, solver=LBFGS), result.optimum(0.1, solver=LBFGS)
     assert statistic == pytest.approx(direct.statistic, abs=1e-7)
     assert best.weights == pytest.approx(direct.weights, rel=1e-4)
 
@@ -111,7 +112,7 @@ def test_a_batch_keeps_its_shape_and_marks_what_has_no_answer():
     values = np.array([[0.3], [-1e3]])
     found = result.statistic(values, solver=LBFGS)
     assert found == pytest.approx(result.statistic(values), abs=1e-8, nan_ok=True)
-    ours, fast = result._optimum(values, LBFGS), result.optimum(values)
+    ours, fast = result.optimum(values, solver=LBFGS), result.optimum(values)
     for name, field in vars(fast).items():
         assert getattr(ours, name) == pytest.approx(field, rel=1e-8, nan_ok=True), name
 

@@ -1,0 +1,42 @@
+"""The manual's worked example: the Theil index, which also stands in the contract suite."""
+
+import inspect
+
+import numpy as np
+import pytest
+from scipy import integrate, special
+from theil import theil
+
+import elkit
+
+X = np.sort(1 + np.random.default_rng(0).pareto(3, 200))
+
+
+@pytest.mark.slow
+def test_the_estimate_is_the_index_of_the_fitted_law():
+    threshold, middle = X[-50], X[:-50]
+    alpha = 1 / np.log(X[-50:] / threshold).mean()
+
+    def mean(g):
+        tail = integrate.quad(
+            lambda x: g(x) * alpha * threshold**alpha / x ** (alpha + 1), threshold, np.inf
+        )
+        return (g(middle).sum() + 50 * tail[0]) / 200
+
+    first = mean(lambda x: x)
+    expected = mean(lambda x: special.xlogy(x, x / first)) / first
+    assert theil(X, 50, 0).estimate == pytest.approx(expected, 1e-7)
+    assert theil(1e200 * X, 50, 0).estimate == pytest.approx(expected, 1e-7)
+    with pytest.raises(ValueError, match="not negative"):
+        theil(np.append(X[1:], -1.0), 50, 0)
+
+
+def test_every_estimator_has_every_option_in_both_forms():
+    options = {"k", "m", "weights", "counts", "censored", "tail", "axis", "nan_policy"}
+    names = set(elkit.pure.__all__) - {"Fit", "difference", "ratio"}
+    assert len(names) >= 10
+    for function in (theil, *(getattr(elkit, name) for name in names)):
+        own = inspect.signature(function).parameters
+        assert options <= set(own)
+        assert list(own) == list(inspect.signature(function.traceable).parameters)
+        assert all(f"\n    {name}: " in function.__doc__ for name in own)
