@@ -51,7 +51,8 @@ plugins:
             show_bases: false
             heading_level: 3
             members_order: source
-            filters: ["!^_"]
+            # The second filter hides the methods of TailModel that only the built-in models use.
+            filters: ["!^_", "!^(penalty_on_params|stated_indices|index_interval|local_index)$"]
 
 markdown_extensions:
   - admonition
