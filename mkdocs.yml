@@ -36,6 +36,8 @@ nav:
       - Limits: limits.md
       - Contributing: contributing.md
 
+exclude_docs: "*.py*"
+
 validation:
   anchors: warn
   omitted_files: warn
@@ -46,6 +48,8 @@ plugins:
       handlers:
         python:
           options:
+            extensions: [docs/signatures.py]
+            docstring_options: {warn_missing_types: false}
             show_root_heading: true
             show_source: false
             show_bases: false

@@ -31,11 +31,8 @@ if TYPE_CHECKING:
     def __getattr__(name: str) -> Any: ...
 
 
-_FORMS = {
-    name: function.traceable
-    for name in exported_from("_estimators")
-    if hasattr(function := getattr(elkit, name), "traceable")
-}
+_EAGER = {name: getattr(elkit, name) for name in exported_from("_estimators")}
+_FORMS = {name: each.traceable for name, each in _EAGER.items() if hasattr(each, "traceable")}
 globals().update(_FORMS)
 __all__ = ["Fit"]
 __all__ += list(_FORMS)

@@ -59,6 +59,7 @@ def run(args: argparse.Namespace) -> None:
     )
     if args.json:
         record: dict[str, Any] = {name: getattr(table, name) for name in COLUMNS}
+        record["cautions"] = table.result.cautions
         settings = {name: getattr(args, name) for name in ("level", "order", "absolute")}
         settings |= options.assumptions(args)
         output.print_json(record | {"n": columns.size(sample, args), "side": table.side} | settings)

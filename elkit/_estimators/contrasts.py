@@ -16,6 +16,11 @@ from elkit._results.traced import Fit
 from elkit._runtime.precision import require_float64
 from elkit._text import number
 
+_NOT_INDEPENDENT = (
+    "a and b come from the same result, but they must be independent. For two parameters of one "
+    "sample, use elkit.estimating_equations and profile a function of them."
+)
+
 
 def _opened(name: str, given: Any) -> tuple[Profile, tuple[int, ...]]:
     if isinstance(given, Fit):
@@ -48,6 +53,8 @@ def _contrast(a: Any, b: Any, *, is_ratio: bool) -> Any:
     first, second = (Operand(profile, rows_of(own, other=shape)[1]) for profile, own in pair)
     if isinstance(a, Fit):
         require_float64("elkit.pure")
+        if a is b:  # no more than this can be seen under a trace
+            raise ValueError(_NOT_INDEPENDENT)
         return traced.fit_of(
             contrast(first, second, is_ratio=is_ratio), shape, a.k + b.k, a.m + b.m
         )
@@ -58,10 +65,7 @@ def _described(
     a: Any, b: Any, first: Operand, second: Operand, shape: tuple[int, ...], is_ratio: bool
 ) -> OfContrast:
     if any(mine is theirs for mine in a.samples for theirs in b.samples):
-        raise ValueError(
-            "a and b come from the same result, but they must be independent. For two parameters "
-            "of one sample, use elkit.estimating_equations and profile a function of them."
-        )
+        raise ValueError(_NOT_INDEPENDENT)
     with np.errstate(all="ignore"):
         profile = contrast(first, second, is_ratio=is_ratio)
     name = "ratio" if is_ratio else "difference"
@@ -121,7 +125,7 @@ def ratio(a: Result | Fit, b: Result | Fit) -> Any:
         b: The denominator, from an independent sample.
 
     Returns:
-        A `Result` that also has `confidence_set`.
+        A `Result`, or a `Fit`.
 
     Raises:
         ValueError: If a and b are the same result, or either is not a scalar result.

@@ -90,7 +90,7 @@ def estimating_equations(
             that stay put and come from a comparison, `maximum` or the like need not be named.
 
     Returns:
-        A `Result` that also has `profile`, `confidence_region` and `overidentification_test`. If a
+        An `EquationsResult`, with `confidence_region` and `overidentification_test`. If a
         fitted tail is too heavy for g, parts of the estimate are infinite, with a warning.
 
     Raises:

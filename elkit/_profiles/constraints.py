@@ -338,7 +338,7 @@ def over_pivot(
     )
     if xp is np:
         last = ordered.places(ordered.values, rows, law.threshold[RIGHT][rows], ties=True)
-        widths = _padded((ordered.values.shape[1] if law.is_weighted else last - first) + _LUMPS)
+        widths = _padded(np.where(law.is_weighted, ordered.values.shape[1], last - first) + _LUMPS)
         keys = np.column_stack([law.size[RIGHT][rows] > 0, in_left, widths])
         kinds = {
             kind: (keys == kind).all(axis=1) for kind in map(tuple, np.unique(keys[wanted], axis=0))

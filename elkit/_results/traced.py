@@ -22,7 +22,7 @@ from elkit._runtime.pytrees import pytree
 class Fit:
     """A fitted likelihood. It is a pytree, so it can pass through `jit` and `vmap`.
 
-    Its methods are those of `Result` and `EquationsResult`. They give NaN if a solve fails.
+    Its methods are as in `Result` and `EquationsResult`, but give NaN if a solve fails.
 
     Attributes:
         estimate: The value at which the statistic is zero. It may be infinite.
