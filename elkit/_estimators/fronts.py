@@ -3,7 +3,6 @@
 import inspect
 from collections.abc import Callable
 from functools import wraps
-from inspect import Parameter
 from typing import Any
 
 from elkit._data import validation
@@ -61,7 +60,7 @@ def estimator(describe: Callable[..., Estimand]) -> Callable[..., Any]:
     """
     own = inspect.signature(describe)
     signature = _with_options(own, {})
-    pure_signature = _with_options(own, {"k": Parameter.empty, "m": 0, "axis": _ONE_SAMPLE})
+    pure_signature = _with_options(own, {"k": inspect.Parameter.empty, "m": 0, "axis": _ONE_SAMPLE})
 
     @wraps(describe)
     def eager(*args: Any, **kwargs: Any) -> Any:
@@ -93,16 +92,12 @@ def estimator(describe: Callable[..., Estimand]) -> Callable[..., Any]:
 
 
 def _with_options(own: inspect.Signature, defaults: dict[str, Any]) -> inspect.Signature:
-    added = [
-        Parameter(
-            name,
-            Parameter.POSITIONAL_OR_KEYWORD if name in _BY_POSITION else Parameter.KEYWORD_ONLY,
-            default=defaults.get(name, default),
-            annotation=kind,
-        )
-        for name, (kind, default, _) in _OPTIONS.items()
-    ]
-    return inspect.Signature(sorted([*own.parameters.values(), *added], key=lambda each: each.kind))
+    parameters = list(own.parameters.values())
+    for name, (annotation, default, _) in _OPTIONS.items():
+        option = inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, annotation=annotation)
+        kind = option.POSITIONAL_OR_KEYWORD if name in _BY_POSITION else option.kind
+        parameters.append(option.replace(kind=kind, default=defaults.get(name, default)))
+    return inspect.Signature(sorted(parameters, key=lambda each: each.kind))
 
 
 def _bind(

@@ -330,28 +330,25 @@ def over_pivot(
             fit.params | dict(zip(sides, params, strict=True)),
         ), shares
 
-    in_left = pivot < law.threshold[LEFT][rows]
-    first = (
-        0 * law.n[rows]
-        if law.is_weighted
-        else ordered.places(ordered.values, rows, pivot, ties=True)
-    )
-    if xp is np:
-        last = ordered.places(ordered.values, rows, law.threshold[RIGHT][rows], ties=True)
-        widths = _padded(np.where(law.is_weighted, ordered.values.shape[1], last - first) + _LUMPS)
-        keys = np.column_stack([law.size[RIGHT][rows] > 0, in_left, widths])
-        kinds = {
-            kind: (keys == kind).all(axis=1) for kind in map(tuple, np.unique(keys[wanted], axis=0))
-        }
-    else:
-        lefts = (False, True)[: 1 + (may_be_left and LEFT in law.fitted)]
-        kinds = {
-            (RIGHT in law.fitted, left, _whole_width(law) + _LUMPS): in_left == left
-            for left in lefts
-        }
+    first = ordered.places(ordered.values, rows, pivot, ties=True) * (not law.is_weighted)
+    kinds = _kinds(law, rows, pivot < law.threshold[LEFT][rows], first, wanted, may_be_left)
     found = at_fit(law, rows, np.nan), Shares(asked.p, asked.p, asked.p)
     for (has_right, has_left, width), is_of_kind in kinds.items():
         own = partial(solve, [RIGHT] * int(has_right) + [LEFT] * int(has_left), int(width))
         columns, at_once = (asked, pivot, at_least, first), max(1, _POINTS_AT_ONCE // width)
         found = where_wanted(wanted & is_of_kind, own, *columns, otherwise=found, at_once=at_once)
     return found
+
+
+def _kinds(
+    law: FittedLaw, rows: Array, in_left: Array, first: Array, wanted: Array, may_be_left: bool
+) -> dict[tuple[Any, ...], Array]:
+    """The questions that share a kernel, by whether they need each tail, and by their width."""
+    values = law.ordered.values
+    if law.xp is not np:
+        lefts = (False, True)[: 1 + (may_be_left and LEFT in law.fitted)]
+        return {(RIGHT in law.fitted, it, values.shape[1] + _LUMPS): in_left == it for it in lefts}
+    last = law.ordered.places(values, rows, law.threshold[RIGHT][rows], ties=True)
+    widths = _padded(np.where(law.is_weighted, values.shape[1], last - first) + _LUMPS)
+    keys = np.column_stack([law.size[RIGHT][rows] > 0, in_left, widths])
+    return {kind: (keys == kind).all(axis=1) for kind in set(map(tuple, keys[wanted].tolist()))}

@@ -157,10 +157,11 @@ class FittedLaw:
             below, through = self.ordered.counts(rows, threshold)
             beyond = self.n[rows] - through if side == RIGHT else below
             of_ties = ((size - beyond) / xp.maximum(through - below, 1))[:, None]
-            share -= (side * values > side * threshold[:, None]) + (
-                values == threshold[:, None]
-            ) * of_ties
-        return values, counts * xp.where(share > 1e-12, share, 0.0), importance
+            own = threshold[:, None]
+            share -= (side * values > side * own) + (values == own) * of_ties
+        counts = counts * xp.where(share > 1e-12, share, 0.0)
+        # A row that does not count must not limit λ either.
+        return values, counts, None if importance is None else importance * (counts > 0)
 
 
 def _flag_failures(prepared: Prepared, side: int, failed: Array) -> None:

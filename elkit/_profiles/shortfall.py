@@ -34,6 +34,9 @@ from elkit._runtime.pytrees import pytree
 from elkit._solver import implicit
 
 _MOST_PIVOTS = 60
+_NARROWING_STEPS = 3  # after these the best so far hardly changes
+_MARGIN = 24  # ranks
+_ALIKE = 1.02
 _CLOSE = 1e-6  # in binomial standard errors. The error in the answer is of the order of its square
 
 
@@ -119,63 +122,81 @@ class _Search(NamedTuple):
     is_limit: bool
 
     def run(self) -> Attained:
+        """Without weights the best pivot lies the same way from the fitted quantile as the goal.
+
+        With them it may lie either way, as a heavy row draws it near.
+        """
         law, (rows, p, _, goal, _), way, wanted, is_limit = self
         xp, n, size, at = law.xp, law.n[rows], law.size[RIGHT][rows], partial(law.ordered.at, rows)
         up, down, greatest = wanted & (way > 0), wanted & (way < 0), law.greatest(rows)
         best = constraints.at_fit(law, rows, greatest if is_limit else xp.where(up, 0.0, np.inf))
         # The rank of the last pivot that leaves some excess: the threshold's, if there is a tail.
         top = xp.where(size > 0, n - size + 1, law.ordered.counts(rows, greatest)[0])
-        rank = law.rank(rows, p)
-        in_tail = law.is_in_tail(RIGHT, rows, rank)
+        in_tail = law.is_in_tail(RIGHT, rows, law.rank(rows, p))
         ceiling = xp.where(is_limit, np.inf, goal)  # h exceeds its pivot
-        best = self._try_tail(best, in_tail & (up | down & (ceiling > law.threshold[RIGHT][rows])))
+        may_be_in_tail = up | down & (ceiling > law.threshold[RIGHT][rows])
+        best = self._try_tail(best, in_tail & may_be_in_tail)
 
         # Going down, the limit of h is concave between observations, so only they count.
-        high = xp.minimum(
-            xp.minimum(rank, top - 1 * (size > 0)), law.ordered.counts(rows, ceiling)[0]
-        )
-        best = self._squeeze(best, xp.maximum(law.size[LEFT][rows], 1), high, down)
+        m, high = law.size[LEFT][rows], law.ordered.counts(rows, ceiling)[0]
+        best = self._squeeze(best, xp.maximum(m, 1), xp.minimum(high, top - 1 * (size > 0)), down)
 
-        # Going up it is convex, and least from the fitted quantile on. A left tail is smooth too.
-        m = law.size[LEFT][rows]
-        left = down & (m > 0) & (self._least_rank(best, down & (m > 0)) <= m)
-        crossing = (up & ~in_tail) | left
+        # Going up it is convex. In a left tail it is smooth either way.
+        left = down & (m > 0) & (self._last_rank(best, -1, down & (m > 0)) <= m)
+        crossing = up & (~in_tail | law.is_weighted) | left
         end = xp.where(up, at(top), xp.minimum(law.threshold[LEFT][rows], ceiling))
         level = xp.where(up, p, xp.minimum(p, law.mass[LEFT][rows] / law.total[rows]))
         start, is_open = law.quantile(rows, level, crossing), down & (end == ceiling)
         start = xp.where(is_open & (start >= end), end - (at(n) - end), xp.minimum(start, end))
         best, rising = self._cross(best, start, end, is_open, crossing)
-        return self._try_tail(best, up & rising & (size > 0))
 
-    def _least_rank(self, best: Attained, wanted: Array) -> Array:
-        """A lower pivot would cost more than the cut, or the best so far, as a quantile alone."""
-        xp, asked = (
-            self.law.xp,
-            self.asked if self.is_limit else self.asked._replace(cut=best.value),
-        )
-        rank = last_count(self.law, asked, -xp.abs(self.way), wanted)
-        return xp.where(xp.isnan(best.value), self.law.n[asked.rows] + 1, rank)
+        reaches_tail = up & rising | down & (self._last_rank(best, 1, down) > n - size)
+        return self._try_tail(best, reaches_tail & (size > 0) & ~in_tail & may_be_in_tail)
+
+    def _last_rank(self, best: Attained, way: int, wanted: Array) -> Array:
+        """The least or the greatest rank of a pivot that can lower the shortfall enough.
+
+        Any beyond it would cost more than the cut, or the best so far, as a quantile alone.
+        """
+        law, asked = self.law, self.asked if self.is_limit else self.asked._replace(cut=best.value)
+        if way > 0 and not law.is_weighted:
+            return law.rank(asked.rows, asked.p)
+        rank = last_count(law, asked, way * abs(self.way), wanted) + (way > 0)
+        return law.xp.where(law.xp.isnan(best.value), (law.n[asked.rows] + 1) * (way < 0), rank)
 
     def _squeeze(self, best: Attained, low: Array, high: Array, wanted: Array) -> Attained:
-        """Try the observations between two ranks, from each end in turn.
+        """Try the observations between two ranks: the fitted quantile, then each end in turn.
 
         A higher pivot spares the values below it less, so its optimum has a higher quantile. Each
-        one that is tried thus rules out all the pivots from itself to that quantile.
+        end that is tried thus rules out all the pivots from itself to that quantile. With weights
+        that is only nearly so, and only among optima that cost about as much as the best. One of
+        those rules out the pivots up to half of the way there, less a margin.
         """
         xp, law, rows = self.law.xp, self.law, self.asked.rows
+        fitted = law.rank(rows, self.asked.p)
 
         def step(state: tuple[Any, ...], going: Array) -> tuple[tuple[Any, ...], Array]:
-            best, low, high, from_above = state
-            low = xp.maximum(low, self._least_rank(best, going))
-            going &= low <= high
-            pivot = law.ordered.at(rows, xp.where(from_above, high, low))
-            best, shares = self._try(best, pivot, going, may_be_left=False)
-            rank, (below, through) = law.rank(rows, shares.level), law.ordered.counts(rows, pivot)
-            high = xp.where(from_above, xp.minimum(below, rank), high)
-            low = xp.where(from_above, low, xp.maximum(through + 1, rank))
-            return (best, low, high, ~from_above), going & (low <= high)
+            number, best, low, high = state
+            narrows = going & (number < _NARROWING_STEPS)
+            low = xp.where(narrows, xp.maximum(low, self._last_rank(best, -1, narrows)), low)
+            high = xp.where(narrows, xp.minimum(high, self._last_rank(best, 1, narrows)), high)
+            going = going & (low <= high)
+            rank = xp.where(
+                number == 0, xp.clip(fitted, low, high), xp.where(number % 2, low, high)
+            )
+            pivot = law.ordered.at(rows, rank)
+            best, value, shares = self._try(best, pivot, going, may_be_left=False)
+            quantile = law.rank(rows, shares.level)
+            if law.is_weighted:
+                is_alike = self.is_limit | (value < _ALIKE * best.value)
+                gap = xp.where(is_alike, quantile - rank, 0)
+                quantile = rank + xp.sign(gap) * xp.maximum(abs(gap) - _MARGIN, 0) // 2
+            below, through = law.ordered.counts(rows, pivot)
+            high = xp.where(rank == high, xp.minimum(below, quantile), high)
+            low = xp.where(rank == low, xp.maximum(through + 1, quantile), low)
+            return (number + 1, best, low, high), going & (low <= high) & ~xp.isnan(best.value)
 
-        return repeat(step, (best, low, high, wanted | True), wanted & (low <= high))[0]
+        return repeat(step, (0, best, low, high), wanted & (low <= high))[1]
 
     def _cross(
         self, best: Attained, start: Array, end: Array, is_open: Array, wanted: Array
@@ -187,7 +208,7 @@ class _Search(NamedTuple):
 
         def step(state: tuple[Any, ...], going: Array) -> tuple[tuple[Any, ...], Array]:
             number, best, (pivot, low, high, short, over, rising) = state
-            best, (below, through, level) = self._try(best, pivot, going)
+            best, _, (below, through, level) = self._try(best, pivot, going)
             up, down = going & (p - through > close), going & (below - p > close)
             rising |= up & (pivot == end)
             low, short = xp.where(up, pivot, low), xp.where(up, p - through, short)
@@ -223,10 +244,10 @@ class _Search(NamedTuple):
 
     def _try(
         self, best: Attained, pivot: Array, wanted: Array, **how: Any
-    ) -> tuple[Attained, Shares]:
+    ) -> tuple[Attained, Array, Shares]:
         asked = self.asked, pivot, self._is_maximum, wanted
         found, shares = constraints.over_pivot(self.law, *asked, **how)
-        return self._better(best, found, wanted), shares
+        return self._better(best, found, wanted), found.value, shares
 
     def _try_tail(self, best: Attained, wanted: Array) -> Attained:
         if not may_hold(wanted):

@@ -85,7 +85,9 @@ def envelope(
 
 
 @partial(envelope.defjvp, symbolic_zeros=True)
-def _slope_of_optimum(function: Callable[[Vector, Any], Vector], primals: Any, tangents: Any) -> Any:
+def _slope_of_optimum(
+    function: Callable[[Vector, Any], Vector], primals: Any, tangents: Any
+) -> Any:
     value, at, is_free, data = primals
     at, ones = stop_gradient(at), jnp.ones_like(at)
 

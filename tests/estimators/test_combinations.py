@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import risk_oracles
 import weighted_oracles as oracles
-from scipy import stats
+from scipy import optimize, stats
 from weighted_oracles import Profile, Tail, Weighted, smooth_statistic
 
 import elkit
@@ -126,6 +126,17 @@ def test_a_weighted_shortfall(x, k, p, censored):
     result = elkit.expected_shortfall(x, p, k, 0, weights=W, censored=censored)
     oracle = Weighted(x, W, k, censored=censored)
     check_smooth(result, oracle.shortfall(p), partial(oracle.shortfall_statistic, p))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_shortfall_whose_quantile_a_heavy_row_draws_either_way(seed):
+    rng = np.random.default_rng(seed)
+    x, weights, p = 1 + rng.pareto(6, 40), rng.lognormal(0, 2, 40), rng.uniform(0.1, 0.6)
+    result, oracle = elkit.expected_shortfall(x, p, 0, 0, weights=weights), Weighted(x, weights, 0)
+    low = result.confidence_interval().low
+    assert [result.statistic(low), oracle.shortfall_statistic(p, low)] == close([CUT, CUT])
+    with_tail = elkit.expected_shortfall(x, p, 10, 0, weights=weights)
+    assert with_tail.statistic(with_tail.confidence_interval().low) == close(CUT)
 
 
 def test_a_weighted_left_shortfall():
@@ -271,3 +282,27 @@ def test_two_shortfalls(kind, k, p):
         oracles.CONTRASTS[kind].of(a.estimate, b.estimate),
         partial(oracles.contrast_statistic, kind, a, b),
     )
+
+
+@each_contrast
+@pytest.mark.parametrize(
+    "make",
+    [
+        pytest.param(lambda x: elkit.mean(x, K, 0).tail_index(), id="tail-indices"),
+        pytest.param(lambda x: elkit.ratio(elkit.mean(x, 0, 0), elkit.mean(D, 0, 0)), id="ratios"),
+    ],
+)
+def test_contrasts_of_indices_and_of_ratios(kind, make):
+    a, b = make(Y), make(OTHER)
+    result = getattr(elkit, kind)(a, b)
+
+    def statistic(value):
+        def total(t):
+            return a.statistic(t * value if kind == "ratio" else t + value) + b.statistic(t)
+
+        ends = b.estimate, a.estimate / value if kind == "ratio" else a.estimate - value
+        bounds = np.clip(sorted(ends), *b.confidence_interval(0.9999))
+        return optimize.minimize_scalar(total, bounds=bounds, options={"xatol": 1e-9}).fun
+
+    estimate = a.estimate / b.estimate if kind == "ratio" else a.estimate - b.estimate
+    check_smooth(result, estimate, statistic)
