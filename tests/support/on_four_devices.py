@@ -11,6 +11,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import elkit
 from elkit._data import sharded, sources
+from elkit._results.result import description_of
 from elkit._runtime import devices
 from elkit._studies import chunk
 
@@ -67,7 +68,9 @@ def arrays():
             spread = NamedSharding(mesh, PartitionSpec("data"))
             rows, vector = jax.device_put((x, x[:4].ravel()), spread)
         with jax.set_mesh(mesh):
-            source = elkit.mean(rows, axis=1, nan_policy="omit", **SIZES)._prepared.source
+            source = description_of(
+                elkit.mean(rows, axis=1, nan_policy="omit", **SIZES)
+            ).prepared.source
             assert isinstance(source, sources.DeviceSource)
             found[kind.name] = means(x), means(rows), of_one_sample(vector)
             assert jax.sharding.get_abstract_mesh() == mesh.abstract_mesh
