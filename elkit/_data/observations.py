@@ -55,6 +55,8 @@ class Observations(NamedTuple):
         count = self.census.positive if side == RIGHT else self.census.negative
         some = self.is_traced or model.shift_invariant or count.any()
         values = self.seen(side, _choice.depth(self.source.length) * some + 1)
+        if not some and rule in _choice.TRACEABLE:
+            return 0 * count, 0 * count + _choice.Reason.EMPTY.value, values
         kind: Any = {"shift_invariant": model.shift_invariant, "breadth": model.breadth}
         if self.is_traced:
             apply: Any = partial(_choice.choose_traced, rule, values, **kind)

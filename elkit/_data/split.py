@@ -2,6 +2,8 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from elkit._arrays import Array, namespace, take
 from elkit._choice import Side
 from elkit._model.functionals import Functional
@@ -35,9 +37,11 @@ class Extremes(NamedTuple):
 
     def at(self, above: Array) -> Array:
         """The value with so many values above it."""
-        xp, last = namespace(self.largest), self.largest.shape[1] - 1
+        xp, (count, depth) = namespace(self.largest), self.largest.shape
+        if depth == 1:
+            return self.largest[:, 0]
         row = Side(self.largest, None, None, self.repeats).row_of(xp.maximum(above, 0) + 1)
-        return self.largest[xp.arange(len(above)), xp.minimum(row, last)]
+        return self.largest[np.arange(count), xp.minimum(row, depth - 1)]
 
     @property
     def threshold(self) -> Array:

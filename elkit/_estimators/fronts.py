@@ -105,12 +105,10 @@ def _bind(
 ) -> tuple[dict[str, Any], dict[str, Any]]:
     """The estimator's own arguments, and the options."""
     try:
-        bound = signature.bind(*args, **kwargs)
+        given = signature.bind(*args, **kwargs).arguments
     except TypeError as error:
         raise TypeError(f"{describe.__name__}() {error}") from None
-    bound.apply_defaults()
-    options = {name: bound.arguments.pop(name) for name in _OPTIONS}
-    return bound.arguments, options
+    return given, {name: given.pop(name, signature.parameters[name].default) for name in _OPTIONS}
 
 
 def _documented(docstring: str) -> str:

@@ -1,5 +1,6 @@
 """A user's questions, broadcast against a batch and put to its profile. Both fronts ask here."""
 
+import math
 from collections.abc import Callable
 from functools import cache
 from typing import Any, NamedTuple
@@ -36,7 +37,7 @@ def _put(function: Callable[..., Array], profile: Profile, *given: Any, static: 
 
 def rows_of(batch: tuple[int, ...], **shapes: tuple[int, ...]) -> tuple[tuple[int, ...], Array]:
     shape = validation.broadcast(batch, **shapes)
-    return shape, validation.flat(np.arange(int(np.prod(batch))).reshape(batch), shape)
+    return shape, validation.flat(np.arange(math.prod(batch)).reshape(batch), shape)
 
 
 def _sets(profile: Profile, rows: Array, cuts: Array) -> Array:
@@ -103,7 +104,7 @@ def chi_squared_pvalue(freedom: int, statistic: Array) -> Array:
 
 def direction_of_test(profile: Profile, alternative: str) -> int:
     direction = validation.alternative(alternative)
-    if direction and np.prod(profile.value_shape) > 1:
+    if direction and math.prod(profile.value_shape) > 1:
         raise ValueError(
             "A one-sided test needs one parameter, but this is a vector. Test a component: "
             f"result.profile(0).test(value, alternative={alternative!r})."
@@ -113,7 +114,7 @@ def direction_of_test(profile: Profile, alternative: str) -> int:
 
 def pvalue(profile: Profile, asked: Answers, statistic: Array, direction: int) -> Array:
     """A one-sided test takes ±√l as normal."""
-    both = chi_squared_pvalue(int(np.prod(profile.value_shape)), statistic)
+    both = chi_squared_pvalue(math.prod(profile.value_shape), statistic)
     if not direction:
         return both
     above = (profile.estimate[asked.rows] > asked.values).ravel()

@@ -56,10 +56,10 @@ def _settle(batch: "Batch | TracedBatch", question: Question) -> Answer:
         return answer.error_bound <= compression.TOLERANCE
 
     def improve(answer: Answer, thorough: Array) -> Answer:
-        needed = xp.where(thorough, answer.doubtful & is_exact(answer), True) & question.wanted
+        needed = question.wanted & xp.where(thorough, answer.doubtful & is_exact(answer), True)
         return batch.solve(question._replace(wanted=needed), thorough, answer)
 
-    answer = in_order(improve, batch.blank(question), (False, True), xp)
+    answer = in_order(improve, _blank(batch.data, question), (False, True), xp)
     if not _is_compressed(batch.data):
         return answer
     needed = question.wanted & (~is_exact(answer) | xp.isnan(answer.value))
@@ -95,11 +95,9 @@ def _blank(data: Data, question: Question) -> Answer:
     xp, shape = namespace(question.wanted), question.wanted.shape
     tails, size = [tail for _, fit in data for tail in fit.tails], question.goals.shape[-1]
     positions = sum(tail.params.shape[-1] for tail in tails)
-    value, coordinates, point = (
-        xp.full(shape + last, np.nan, float) for last in ((), (size,), (positions + size,))
-    )
-    edges, doubtful = xp.zeros((*shape, len(tails)), bool), xp.zeros(shape, bool)
-    return Answer(value, coordinates, point, edges, doubtful, xp.zeros(shape))
+    point, edges = xp.zeros((*shape, positions + size)), xp.zeros((*shape, len(tails)), bool)
+    zeros = point[..., 0]
+    return Answer(zeros + np.nan, point[..., positions:], point, edges, zeros > 0, zeros)
 
 
 def kernel(
@@ -141,11 +139,8 @@ class Batch(NamedTuple):
         """`kernel((equations, settings), data, target, *each)` for every question."""
         subject, data = self.subject, self.data
         arguments = ((subject.equations, settings), data, subject.target, *each)
-        cost, effort = _cost(subject, data), _nearest_edge(data)
+        cost, effort = _cost(subject, data), _nearest_edge(data) if len(self.places) > 1 else None
         return map_rows(kernel, *arguments, cost=cost, effort=effort, of=of)
-
-    def blank(self, question: Question) -> Answer:
-        return _blank(self.data, question)
 
     def solve(self, question: Question, thorough: bool, old: Answer) -> Answer:
         if not thorough:  # in a chunk, every question would wait for the few that need the corners
@@ -188,7 +183,8 @@ def ask_on_host(subject: Subject, question: Question) -> Iterator[tuple[Batch, A
         goals, wanted = np.repeat(question.goals, 2, axis=1), question.wanted & [True, False]
         question = Question(goals, question.cuts, wanted)
     for batch in batches(subject, question.wanted.any(axis=1)):
-        yield batch, _settle(batch, take(question, batch.places))
+        is_whole = len(batch.places) == len(question.cuts)
+        yield batch, _settle(batch, question if is_whole else take(question, batch.places))
 
 
 def _with_all_points(equations: tuple[Equations, ...], data: Data, whole: Any) -> Data:
@@ -218,9 +214,6 @@ class TracedBatch(NamedTuple):
     data: Data
     whole: Any  # for each sample, what undoes its compression, or None
     effort: Array
-
-    def blank(self, question: Question) -> Answer:
-        return _blank(self.data, question)
 
     def solve(self, question: Question, thorough: Array, old: Answer, whole: Any = None) -> Answer:
         subject, (goals, cuts, wanted) = self.subject, question

@@ -35,8 +35,8 @@ class Profile(ABC):
 
     def confidence_set(self, rows: Array, cuts: Array, wanted: Array) -> Array:
         """Four columns: the limits, and the ends of any gap between them."""
-        limits = self.limits(rows, cuts, self.xp.stack([wanted, wanted], axis=1))
-        return self.xp.hstack([limits, np.full(limits.shape, np.nan)])
+        limits = self.limits(rows, cuts, wanted[:, None].repeat(2, axis=1))
+        return self.xp.concatenate([limits, np.full(limits.shape, np.nan)], axis=1)
 
     def limit(self, rows: Array, cuts: Array, way: Array, wanted: Array) -> Array:
         """The upper limit where `way` is positive, and the lower one where it is negative."""

@@ -68,16 +68,17 @@ def diagnose(
             notes += _check_weight(prepared, side, growth[side], np.inf, title)
             continue
         tail = extremes(prepared, side, int(size[0]))
+        pareto = tail if model.is_power_law else _as_pareto(tail, model, params[side])
+        if quick and not assumption(model) and not any(_check_fit(tail, pareto, side, False)):
+            continue
         # A tail that fails one check often fails the later ones: only the first is reported.
         checks = [_check_ties(tail, side)]
         alpha, exact = tail.hill(tail.size)
         if model.is_power_law:
-            if not quick or assumption(model):
-                notes += _describe_index(model, alpha, exact, side, growth[side], title, level)
+            notes += _describe_index(model, alpha, exact, side, growth[side], title, level)
             checks.append(_check_fit(tail, tail, side, alpha > _AMPLE_INDEX * growth[side]))
         else:
             notes += _describe_fit(model, params[side], tail, side, level)
-            pareto = _as_pareto(tail, model, params[side])
             # Owen's likelihood guards a robust result against a tail that is lighter than its fit.
             checks.append(_check_fit(tail, pareto, side, prepared.is_robust))
         if model.scale_free and not quick:  # where zero lies then matters
@@ -228,7 +229,8 @@ def _check_fit(tail: TailRows, pareto: TailRows, side: int, ample: bool) -> Iter
     values, count = tail.values, tail.size - 2
     if tail.size < _SMALLEST_TESTED or tail.censored.any():  # censored spacings have another law
         return
-    ranks, shares = tail.repeats.cumsum()[:-1], pareto.spacings() / pareto.spacings().sum()
+    ranks, spacings = tail.repeats.cumsum()[:-1], pareto.spacings()
+    shares = spacings / spacings.sum()
     trend = (shares @ (count + 1 - ranks) / count - 0.5) * np.sqrt(12 * count)
     if ranks[0] == 1 and (1 - shares[0]) ** count < _OUTLIER_LEVEL:
         yield Note(

@@ -35,7 +35,8 @@ def driving_outliers(prepared: Prepared, side: int, leverage: Array) -> list[Out
     `leverage` is the greatest share of a standard error that one of a sample's rows supplies.
     """
     own, opposite = prepared.sides[side], prepared.sides[-side]
-    if opposite.model.joins_owen:  # the estimate that is shown discounts nothing
+    # A robust estimate discounts nothing.
+    if opposite.model.joins_owen or not (leverage > _LEVERAGE).any():
         return []
     extreme = prepared.census.greatest if side == RIGHT else -prepared.census.least
     asked_for_owen = (own.reason is None) & (opposite.size == 0)

@@ -60,6 +60,8 @@ class TailRows(NamedTuple):
 
 def from_values(values: Array, repeats: Array = None, censored: Array = None) -> TailRows:
     """The rows of descending values, with equal ones merged."""
+    if repeats is None and (values[1:] < values[:-1]).all():
+        return TailRows(values, np.ones(len(values), np.int64), np.zeros(len(values)))
     repeats = np.ones(len(values), np.int64) if repeats is None else repeats
     censored = np.zeros(len(values)) if censored is None else censored
     values, repeats, censored = (column[repeats > 0] for column in (values, repeats, censored))

@@ -333,14 +333,14 @@ def _warn_of_gaps(gaps: Array) -> None:
 
 def give_warnings(described: OfOneBatch) -> None:
     """For a new result: one warning for its faults, and one for each rejected assumption."""
-    found, status = described.prepared.faults, described.status()
+    found = described.prepared.faults
     if not np.isfinite(described.profile.estimate).all():
         for kind in (faults.UNDEFINED, faults.INFINITE):
-            found.flag(kind, status == kind, described.why_not_finite)
+            found.flag(kind, described.status() == kind, described.why_not_finite)
     found.warn()
     for message in described.warnings():
         faults.warn(message)
-    for row in range(min(len(status), _CHECKED_AT_ONCE)):
+    for row in range(min(len(found.status), _CHECKED_AT_ONCE)):
         notes = described.rejections(row)
         for note in notes:
             about = f"Sample {faults.place(row, described.shape)}" if described.shape else ""

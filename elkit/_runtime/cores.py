@@ -21,8 +21,7 @@ def available() -> int:
 
 def map_shared(work: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
     """`work(task)` for each task, in order. The first runs alone, because it may compile."""
-    threads = min(available(), _MOST_THREADS, len(tasks) - 1)
-    if threads < 2:
+    if len(tasks) < 3 or (threads := min(available(), _MOST_THREADS, len(tasks) - 1)) < 2:
         return [work(task) for task in tasks]
 
     def in_thread(task: Any) -> Any:

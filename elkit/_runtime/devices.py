@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
+from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 import jax
@@ -67,27 +68,36 @@ class Layout(NamedTuple):
 
     tree: Any
     leaves: tuple[tuple[tuple[int, ...], Any], ...]  # the shape in one row, and the type
-
-    def widest(self) -> int:
-        return max(math.prod(shape) for shape, _ in self.leaves)
+    widest: int  # the most numbers that a leaf has in one row
 
     def unpack(self, packed: Array) -> Any:
-        arrays, start = [], 0
-        for shape, dtype in self.leaves:
-            stop = start + math.prod(shape)
-            array = (
-                packed[:, start:stop].reshape(len(packed), *shape) if shape else packed[:, start]
-            )
-            arrays.append(array if dtype == packed.dtype else array.astype(dtype))
-            start = stop
+        arrays = []
+        for columns, shape, dtype in _places(self.leaves):
+            array = packed[:, columns]
+            array = array.reshape(len(packed), *shape) if len(shape) > 1 else array
+            arrays.append(array if dtype is None else array.astype(dtype))
         return self.tree.unflatten(arrays)
+
+
+@lru_cache(maxsize=256)
+def _places(leaves: tuple[tuple[tuple[int, ...], Any], ...]) -> list[tuple[Any, Any, Any]]:
+    """Each leaf's columns, its shape, and its type unless that is theirs."""
+    ends = pairwise(accumulate((math.prod(shape) for shape, _ in leaves), initial=0))
+    return [
+        (slice(*own) if shape else own[0], shape, None if dtype == np.float64 else dtype)
+        for own, (shape, dtype) in zip(ends, leaves, strict=True)
+    ]
 
 
 def pack(batch: Any) -> tuple[Array, Layout]:
     leaves, tree = jax.tree.flatten(batch)
-    columns = [leaf.reshape(len(leaf), leaf.size // len(leaf)) for leaf in leaves]
-    layout = Layout(tree, tuple((leaf.shape[1:], leaf.dtype) for leaf in leaves))
-    return namespace(leaves[0]).concatenate(columns, axis=1, dtype=float), layout
+    rows, xp = len(leaves[0]), namespace(leaves[0])
+    widest = max([leaf.size for leaf in leaves]) // rows
+    layout = Layout(tree, tuple([(leaf.shape[1:], leaf.dtype) for leaf in leaves]), widest)
+    if rows == 1 and xp is np:
+        return np.concatenate(leaves, axis=None, dtype=float)[None], layout
+    columns = [leaf.reshape(rows, leaf.size // rows) for leaf in leaves]
+    return xp.concatenate(columns, axis=1, dtype=float), layout
 
 
 @pytree
@@ -137,9 +147,9 @@ def _compiled(function: Callable[..., Any], layout: Layout, spread: bool, small:
         options |= CPU_OPTIONS
         # One small solve is all overhead, so optimising its code would only delay the answer.
         # A long one is ten times slower unoptimised.
-        if small or layout.widest() >= _LONG:
+        if small or layout.widest >= _LONG:
             options["xla_backend_optimization_level"] = 0 if small else 2
-    in_turn = on_cpu and one_loop.IS_AVAILABLE and layout.widest() <= _LONGEST_IN_TURN
+    in_turn = on_cpu and one_loop.IS_AVAILABLE and layout.widest <= _LONGEST_IN_TURN
     program = kernel(function, layout, spread=spread, in_turn=in_turn)
     jitted = jax.jit(program, compiler_options=options)
     return kernel_cache.kept(jitted, (function, layout, spread, options))
@@ -191,7 +201,7 @@ def map_rows(
     Rows that are some `of` a larger batch use its kernel, however few they are.
     """
     packed, layout = pack(batch)
-    widest = layout.widest()
+    widest = layout.widest
     points = max(cost, widest)
     on_cpu = jax.default_backend() == "cpu"
     few = max(len(packed), of) <= _FEW or (on_cpu and widest >= _LONG)

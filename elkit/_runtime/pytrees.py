@@ -17,7 +17,7 @@ def pytree(cls: Class) -> Class:
     """Register a dataclass. A field with `metadata={"static": True}` is part of the structure."""
     static = [field.name for field in fields(cls) if field.metadata.get("static")]
     data = [field.name for field in fields(cls) if field.name not in static]
-    keys = list(map(jax.tree_util.GetAttrKey, data))
+    names, keys = static + data, list(map(jax.tree_util.GetAttrKey, data))
 
     def flatten(node: Any) -> tuple[list[Any], tuple[Any, ...]]:
         return [getattr(node, n) for n in data], (cls, *[getattr(node, n) for n in static])
@@ -27,7 +27,9 @@ def pytree(cls: Class) -> Class:
         return list(zip(keys, children, strict=True)), structure
 
     def unflatten(structure: tuple[Any, ...], children: Any) -> Any:
-        return cls(**dict(zip(static + data, (*structure[1:], *children), strict=True)))
+        node = object.__new__(cls)  # a frozen dataclass is slow to set its fields
+        vars(node).update(zip(names, (*structure[1:], *children), strict=True))
+        return node
 
     jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
     return cls
