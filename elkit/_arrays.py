@@ -11,7 +11,7 @@ Array: TypeAlias = Any
 
 def namespace(array: Array) -> Any:
     """`jax.numpy` for JAX arrays and tracers, otherwise `numpy`."""
-    return jnp if isinstance(array, jax.Array) else np
+    return jnp if type(array) is not np.ndarray and isinstance(array, jax.Array) else np
 
 
 def take(tree: Any, rows: Any) -> Any:

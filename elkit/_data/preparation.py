@@ -100,7 +100,8 @@ class Prepared:
             side: each._replace(size=sizes[side], reason=reasons[side]) if side in sizes else each
             for side, each in self.sides.items()
         }
-        return replace(self, sides=sides)._checked()
+        cuts = _checked_cuts(self.observations, self.settings, self.rows, self.faults, sides)
+        return replace(self, sides=sides, cuts=cuts)
 
     def for_owen(self) -> "Prepared":
         """The batch with no tail on its robust sides. Samples that need one are quietly lost."""
@@ -108,14 +109,6 @@ class Prepared:
         most = self.most | dict.fromkeys(sides, 0)
         quiet = replace(self, faults=self.faults.copy(is_quiet=True), most=most)
         return quiet.resized(dict.fromkeys(sides, 0 * self.n), dict.fromkeys(sides))
-
-    def _checked(self) -> "Prepared":
-        for side, extremes in self.sides.items():
-            checks.of_tail(self.faults, side, extremes, self.settings.growth[side])
-        if self.has_columns and self.observations.table.censored is not None:  # type: ignore[union-attr]
-            censoring.check(self.faults, self.table, self.sides[RIGHT])  # type: ignore[arg-type]
-        missing = 0 if self.is_traced else self.census.missing
-        return replace(self, cuts=split.cuts(self.sides, missing, self.settings.homogeneity))
 
     def only(self, row: int) -> "Prepared":
         """One sample of the batch, as a batch of its own."""
@@ -277,8 +270,23 @@ def _split(observations: Observations, settings: Settings) -> Prepared:
             settings = settings._replace(**{SIZE_NAME[side]: size.reshape(shape)})
         repeats = None if values.repeats is None else values.repeats[rows]
         sides[side] = Extremes(model, size, reason, values.largest[rows], repeats)
-    unchecked = Prepared(observations, settings, rows, found, census, n, sides, None, most)  # type: ignore[arg-type]
-    return unchecked.resized({}, {})
+    cuts = _checked_cuts(observations, settings, rows, found, sides)
+    return Prepared(observations, settings, rows, found, census, n, sides, cuts, most)
+
+
+def _checked_cuts(
+    observations: Observations,
+    settings: Settings,
+    rows: Array,
+    found: Faults,
+    sides: dict[int, Extremes],
+) -> Cuts:
+    for side, extremes in sides.items():
+        checks.of_tail(found, side, extremes, settings.growth[side])
+    if (table := observations.table) is not None and table.censored is not None:
+        censoring.check(found, take(table, rows), sides[RIGHT])
+    missing = 0 if observations.is_traced else observations.census.missing[rows]
+    return split.cuts(sides, missing, settings.homogeneity)
 
 
 def _bound(size: int | str | Bounded, observations: Observations, model: Any) -> int:

@@ -40,7 +40,9 @@ class Extremes(NamedTuple):
         xp, (count, depth) = namespace(self.largest), self.largest.shape
         if depth == 1:
             return self.largest[:, 0]
-        row = Side(self.largest, None, None, self.repeats).row_of(xp.maximum(above, 0) + 1)
+        row = xp.maximum(above, 0)
+        if self.repeats is not None:
+            row = Side(self.largest, None, None, self.repeats).row_of(row + 1)
         return self.largest[np.arange(count), xp.minimum(row, depth - 1)]
 
     @property

@@ -212,6 +212,8 @@ def is_rule(size: TailSize) -> bool:
 
 def tail_size(size: TailSize, name: str) -> Array:
     """A number of tail values, or an array of them, as integers."""
+    if type(size) is int and (size == 0 or 1 < size < 2**62):
+        return np.array(size)
     sizes = numbers(size, name)
     if sizes.dtype == bool or not np.all(
         (sizes >= 0) & (sizes < 2**62) & (sizes == np.floor(sizes))

@@ -15,7 +15,7 @@ from elkit._model.sample import Sample
 from elkit._model.targets import Target
 from elkit._profiles.fitted import Fitted
 from elkit._profiles.running import every_row, pick, seek_rows
-from elkit._runtime.control import in_order, is_traced, select
+from elkit._runtime.control import in_order, is_traced, may_hold, select
 from elkit._runtime.devices import map_rows
 from elkit._solver import answers, newton
 from elkit._solver.answers import Answer
@@ -145,12 +145,14 @@ class Batch(NamedTuple):
     def solve(self, question: Question, thorough: bool, old: Answer) -> Answer:
         if not thorough:  # in a chunk, every question would wait for the few that need the corners
             return self.run(kernel, (len(self.places) == 1, _most_steps(self.data)), *question)
-        if len(rows := np.flatnonzero(question.wanted.any(axis=1))):
+        if may_hold(question.wanted):
+            rows = np.flatnonzero(question.wanted.any(axis=1))
             self.some(rows).amend(old, rows, question)
         return old
 
     def solve_exactly(self, question: Question, old: Answer) -> Answer:
-        if len(rows := np.flatnonzero(question.wanted.any(axis=1))):
+        if may_hold(question.wanted):
+            rows = np.flatnonzero(question.wanted.any(axis=1))
             for chosen, exact in self.some(rows).exact():
                 exact.amend(old, rows[chosen], question)
         return old

@@ -45,7 +45,7 @@ class Quantity(ABC):
 
 
 def repeated(tree: Any, rows: Array, xp: Any) -> Any:
-    return jax.tree.map(lambda a: xp.broadcast_to(a, (len(rows), *np.shape(a))), tree)
+    return jax.tree.map(lambda a: xp.asarray(a)[None].repeat(len(rows), axis=0), tree)
 
 
 @pytree
@@ -65,7 +65,7 @@ class Selection(Quantity):
         return self.of(fitted.bits)
 
     def held(self, size: int) -> Array:
-        return (self.indices[:, None] == np.arange(size)[None]).any(axis=0)
+        return (self.indices[:, None] == np.arange(size)[None]).sum(axis=0) > 0
 
     def target(self, fitted: Fitted, rows: Array, attempt: Array) -> Target:
         return Components(repeated(self.held(fitted.size), rows, fitted.xp))

@@ -38,8 +38,7 @@ class Smooth(Solved):
             return with_divergence(finite, signs(fitted, quantity, group), group.fit.on_edge)
 
         bits = quantity.bits(fitted)
-        with np.errstate(all="ignore"):
-            pair = fitted.by_sample(estimate, bits.shape[1:]), quantity.of(fitted.centre)
+        pair = fitted.by_sample(estimate, bits.shape[1:]), quantity.of(fitted.centre)
         found, centre = (rescale(each, bits)[:, slice(None) if is_vector else 0] for each in pair)
         return Smooth(found, frozen(centre, fitted.xp), fitted.usable, bits, fitted, quantity)
 

@@ -129,6 +129,9 @@ class OfSmooth(OfOneBatch):
 
     @cached_property
     def _outliers(self) -> list[outliers.Outlier]:
+        groups = self.modelled.fitted.groups
+        if not any(outliers.may_drive(group.fit.leverage) for group in groups):
+            return []
         finite = np.isfinite(self.modelled.estimate).reshape(len(self.fault), -1).all(axis=1)
         leverage = self.modelled.fitted.by_sample(lambda group: group.fit.leverage) * finite
         sides = [side for side in (RIGHT, LEFT) if self.growth(side) > 0]
@@ -230,7 +233,9 @@ class OfSmooth(OfOneBatch):
             raise ValueError(
                 f"The {self.title} is too large or too small for a function of it. Rescale x."
             )
-        profile, lost = self.profile.map(lambda part: part.function(of)), faults.Faults(self.shape)
+        with np.errstate(all="ignore"):
+            profile = self.profile.map(lambda part: part.function(of))
+        lost = faults.Faults(self.shape)
         lost.flag(
             "not_finite",
             self.profile.usable & ~profile.usable,

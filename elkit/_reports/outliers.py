@@ -29,14 +29,17 @@ class Outlier(NamedTuple):
     value: float
 
 
+def may_drive(leverage: Array) -> bool:
+    return bool(np.count_nonzero(leverage > _LEVERAGE))
+
+
 def driving_outliers(prepared: Prepared, side: int, leverage: Array) -> list[Outlier]:
     """The samples of a batch whose estimate such an outlier drives.
 
     `leverage` is the greatest share of a standard error that one of a sample's rows supplies.
     """
     own, opposite = prepared.sides[side], prepared.sides[-side]
-    # A robust estimate discounts nothing.
-    if opposite.model.joins_owen or not (leverage > _LEVERAGE).any():
+    if opposite.model.joins_owen:  # the estimate that is shown discounts nothing
         return []
     extreme = prepared.census.greatest if side == RIGHT else -prepared.census.least
     asked_for_owen = (own.reason is None) & (opposite.size == 0)

@@ -213,6 +213,9 @@ def map_rows(
         build = partial(_compiled, function, layout, spread, few and points <= _SMALL)
         rows = packed if order is None else packed[order]
         solve = partial(_call, build, shared)
+        if len(rows) == size == 1 and not spread:
+            answer = solve(rows)
+            return answer.layout.unpack(np.array(answer.array))
         answer = in_chunks(solve, rows, size, spread=spread, threaded=threaded)
     if order is not None:
         answer.array[order] = answer.array.copy()
