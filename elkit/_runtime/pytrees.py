@@ -27,7 +27,7 @@ def pytree(cls: Class) -> Class:
         return list(zip(keys, children, strict=True)), structure
 
     def unflatten(structure: tuple[Any, ...], children: Any) -> Any:
-        node = object.__new__(cls)  # a frozen dataclass is slow to set its fields
+        node: Any = object.__new__(cls)  # a frozen dataclass is slow to set its fields
         vars(node).update(zip(names, (*structure[1:], *children), strict=True))
         return node
 
