@@ -1,3 +1,5 @@
+import ctypes
+import gc
 import json
 import os
 from pathlib import Path
@@ -13,6 +15,28 @@ os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
 
 DATA = Path(__file__).parent / "fixtures"
+
+
+def uses_more_than_its_share_of_memory():
+    """The workers share half of the machine's. Only Linux is asked."""
+    usage = Path("/proc/self/statm")
+    workers = int(os.environ.get("PYTEST_XDIST_WORKER_COUNT", 1))
+    if not usage.exists():
+        return False
+    return int(usage.read_text().split()[1]) > os.sysconf("SC_PHYS_PAGES") / (2 * workers)
+
+
+@pytest.fixture(autouse=True)
+def bounded_memory():
+    """JAX keeps all that it has compiled, which over the slow tests comes to more than 20 GB."""
+    yield
+    if uses_more_than_its_share_of_memory():
+        import jax
+
+        jax.clear_caches()
+        gc.collect()
+        if trim := getattr(ctypes.CDLL(None), "malloc_trim", None):
+            trim(0)  # glibc keeps freed pages until it is asked
 
 
 @pytest.fixture(scope="session")

@@ -36,13 +36,21 @@ def median_less_mean(front, t):
     return front.difference(a, b).confidence_interval(0.8 + t / 10).low
 
 
+def mean_less_median(front, t):
+    a, b = front.mean(Y**t, 0, 0), front.quantile(X**t, 0.5, 0, 0)
+    return front.difference(a, b).statistic(0.1 * t)
+
+
 def differences(function):
     below, at, above = (function(elkit, 1 + step) for step in (-STEP, 0.0, STEP))
     return at, (above - below) / (2 * STEP), (above - 2 * at + below) / STEP**2
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("function", [weighted_quantile, far_quantile, slope, shortfall])
+@pytest.mark.parametrize(
+    "function",
+    [weighted_quantile, far_quantile, slope, shortfall, median_less_mean, mean_less_median],
+)
 def test_the_hessian(function):
     def with_slope(t):
         value, first = jax.value_and_grad(lambda at: function(elkit.pure, at))(t)
@@ -53,15 +61,6 @@ def test_the_hessian(function):
         expected = differences(function)
     assert abs(expected[2]) > 1e-2  # or there would be nothing to get wrong
     np.testing.assert_allclose([value, first, second], expected, rtol=1e-4)
-
-
-@pytest.mark.slow
-def test_forward_mode_through_a_contrast_with_steps():
-    with jax.enable_x64(True):
-        found = jax.jit(
-            lambda t: jax.jvp(lambda at: median_less_mean(elkit.pure, at), (t,), (1.0,))
-        )
-        np.testing.assert_allclose(found(1.0), differences(median_less_mean)[:2], rtol=1e-4)
 
 
 @pytest.mark.slow

@@ -54,8 +54,10 @@ def test_a_tempered_tail_takes_three_standard_sizes_and_at_most_half_a_side():
 @pytest.mark.parametrize(("tail", "pull"), [(TEMPERED, 0.0), ("robust", 0.3)])
 def test_tempered_statistics_solve_the_primal(tail, pull):
     result = elkit.mean(X, k=25, m=0, tail=tail)
-    modelled = getattr(result, "_parts", [result])[0]
-    for limit in modelled.confidence_interval():
+    modelled = result._profile.parts[0]
+    with float64():
+        [limits] = modelled.limits(np.array([0]), np.array([CUT]), np.array([[True, True]]))
+    for limit in limits:
         found = primal_statistic(X, lambda y: y, [tempered(25, pull)], limit)
         assert found == pytest.approx(CUT, abs=1e-4)
 
