@@ -117,7 +117,7 @@ def pvalue(profile: Profile, asked: Answers, statistic: Array, direction: int) -
     both = chi_squared_pvalue(math.prod(profile.value_shape), statistic)
     if not direction:
         return both
-    above = (profile.estimate[asked.rows] > asked.values).ravel()
+    above = (profile.anchor[asked.rows] > asked.values).ravel()
     return profile.xp.where(above == (direction > 0), both / 2, 1 - both / 2)
 
 

@@ -23,6 +23,8 @@ _ROUNDS = 18  # the last ranges are 4^-18 wide
 # So many of the most promising ranges go on. Once they are 4^-7 wide, a few do.
 _KEPT, _ROUNDS_WITH_ALL, _KEPT_LATER = 24, 7, 4
 _GREATEST_COST = 1e8
+_BEYOND_DOUBT = 1500.0  # a statistic whose p-value is zero in double precision
+_SLIGHTLY = 1e-9  # added to a cut, to see whether its limit moves
 _NUDGE = 1e-15  # so that rounding cannot push a value off the observation that it stands for
 
 
@@ -35,6 +37,10 @@ class Operand(NamedTuple):
     @property
     def estimate(self) -> Array:
         return self.profile.estimate[self.rows]
+
+    @property
+    def anchor(self) -> Array:
+        return self.profile.anchor[self.rows]
 
     @property
     def centre(self) -> Array:
@@ -60,7 +66,9 @@ class Operand(NamedTuple):
             return wanted & False
         xp = self.profile.xp
         own, cuts = frozen((self, cuts), xp)
-        ends = side_by_side(lambda more: own.limit(rows, cuts + more, way, wanted), (0.0, 1e-9), xp)
+        ends = side_by_side(
+            lambda more: own.limit(rows, cuts + more, way, wanted), (0.0, _SLIGHTLY), xp
+        )
         return ends[:, 0] == ends[:, 1]
 
 
@@ -179,21 +187,21 @@ class Apportioned(Profile):
         return b * values if self.is_ratio else b + values
 
     def b_for(self, rows: Array, a: Array, values: Array) -> Array:
-        """The b that goes with a. Where a has gone further than it need, that is b's estimate."""
-        xp, estimate = self.xp, self.b.estimate[rows]
-        b, start = (x / values if self.is_ratio else x - values for x in (a, self.a.estimate[rows]))
-        way = xp.sign(start - estimate)
+        """The b that goes with a. Where a has gone further than it need, that is b's anchor."""
+        xp, anchor = self.xp, self.b.anchor[rows]
+        b, start = (x / values if self.is_ratio else x - values for x in (a, self.a.anchor[rows]))
+        way = xp.sign(start - anchor)
         size = xp.abs(b) if self.is_ratio else xp.abs(a) + xp.abs(values)
         b -= way * _NUDGE * frozen(xp.where(xp.isfinite(size), size, 0.0), xp)
-        return xp.where(way * (b - estimate) > 0, b, estimate)
+        return xp.where(way * (b - anchor) > 0, b, anchor)
 
     def cost_of_b(self, rows: Array, b: Array, wanted: Array) -> Array:
-        moves = b != self.b.estimate[rows]
+        moves = b != self.b.anchor[rows]
         return self.xp.where(moves, self.b.statistic(rows, b, wanted & moves), 0.0)
 
     def way_of_a(self, rows: Array, values: Array) -> Array:
-        """Zero if the estimates already allow the value, as two infinite ones do any."""
-        gap = self.a_for(self.b.estimate[rows], values) - self.a.estimate[rows]
+        """Zero if the anchors already allow the value, as two infinite ones do any."""
+        gap = self.a_for(self.b.anchor[rows], values) - self.a.anchor[rows]
         return self.xp.sign(self.xp.nan_to_num(gap))
 
     def _cheapest(self, rows: Array, values: Array, wanted: Array) -> tuple[Array, Array]:
@@ -202,14 +210,16 @@ class Apportioned(Profile):
         own, values = frozen((self, values), xp)
         way = own.way_of_a(rows, values)
         asked = wanted & (way != 0)
-        alone = own.cost_of_b(rows, own.b_for(rows, own.a.estimate[rows], values), asked)
+        alone = own.cost_of_b(rows, own.b_for(rows, own.a.anchor[rows], values), asked)
         reach = xp.log1p(xp.sqrt(xp.fmin(alone, _GREATEST_COST)))
 
         def evaluate(at: Array, share: Array, live: Array) -> tuple[Array, Array]:
             spent = xp.expm1(share * reach[at]) ** 2
             a = own.a.limit(rows[at], spent, way[at], live)
             cost = own.cost_of_b(rows[at], own.b_for(rows[at], a, values[at]), live)
-            return xp.where(xp.isnan(a), np.nan, -cost), -spent
+            # Solves fail at cuts of many times n. Such a share counts as out of reach.
+            lost = (xp.isnan(a) | xp.isnan(cost)) & (spent > _BEYOND_DOUBT)
+            return xp.where(xp.isnan(a), np.nan, -cost), xp.where(lost, -np.inf, -spent)
 
         best, share = _best_share(evaluate, xp.add, asked, 0.0)
         statistic = xp.where(wanted, xp.where(way == 0, 0.0, 0.0 - best), np.nan)
@@ -229,7 +239,7 @@ class Apportioned(Profile):
         if values is not None:
             statistic, spent = self._cheapest(rows, values, self.usable[rows])
             moved = self.a.limit(rows, spent, self.way_of_a(rows, values), statistic > 0)
-            a = np.where(statistic > 0, moved, self.a.estimate[rows])
+            a = np.where(statistic > 0, moved, self.a.anchor[rows])
             b = self.b_for(rows, a, values)
         pairs = ((self.a, a), (self.b, b))
         return statistic, tuple(each.profile.optimum(each.rows[rows], at)[1] for each, at in pairs)
@@ -241,38 +251,43 @@ class Apportioned(Profile):
 
 def _limit_at(spent: Array, data: tuple[Any, ...]) -> Array:
     contrast, rows, cuts, way, wanted = data
-    xp, operands, ways = contrast.xp, (contrast.a, contrast.b), contrast.ways(rows, way)
-    shares, ends = [spent, cuts - spent], []
-    fixed, on_step = frozen(shares, xp), []
-    for own, (each, its_way) in enumerate(zip(operands, ways, strict=True)):
-        on_step.append(each.is_on_step(rows, fixed[own], its_way, wanted))
-        if each.profile.has_steps:
-            end = frozen(each, xp).limit(rows, fixed[own], its_way, wanted)
-            cost = xp.where(on_step[own], each.statistic(rows, end, on_step[own]), 0.0)
-            rest = fixed[1 - own] + (cuts - cost) - frozen(cuts - cost, xp)
-            shares[1 - own] = xp.where(on_step[own], rest, shares[1 - own])
-    for each, share, its_way in zip(operands, shares, ways, strict=True):
-        ends.append(xp.where(wanted, its_way * each.limit(rows, share, its_way, wanted), -1.0))
-    return contrast.progress(*ends)
+    xp, a, b = contrast.xp, contrast.a, contrast.b
+    way_a, way_b = contrast.ways(rows, way)
+
+    def beside(other: Operand, its_share: Array, its_way: Array, share: Array) -> Array:
+        """`share`, which moves as what the other leaves of the cut if that is on a step."""
+        if not other.profile.has_steps:
+            return share
+        its_share = frozen(its_share, xp)
+        on_step = other.is_on_step(rows, its_share, its_way, wanted)
+        step = frozen(other, xp).limit(rows, its_share, its_way, wanted)
+        left = cuts - xp.where(on_step, other.statistic(rows, step, on_step), 0.0)
+        return xp.where(on_step, frozen(share, xp) + left - frozen(left, xp), share)
+
+    def gone(own: Operand, share: Array, its_way: Array) -> Array:
+        return xp.where(wanted, its_way * own.limit(rows, share, its_way, wanted), -1.0)
+
+    share_a = beside(b, cuts - spent, way_b, spent)
+    share_b = beside(a, spent, way_a, cuts - spent)
+    return contrast.progress(gone(a, share_a, way_a), gone(b, share_b, way_b))
 
 
 def _statistic_at(spent: Array, data: tuple[Any, ...]) -> Array:
     contrast, rows, values, wanted = data
-    xp, (a, b) = contrast.xp, (contrast.a, contrast.b)
+    xp, a, b = contrast.xp, contrast.a, contrast.b
     values = xp.where(wanted, values, 1.0)
-    way = frozen(contrast.way_of_a(rows, values), xp)
-    at_a = xp.where(wanted, a.limit(rows, spent, way, wanted), 1.0)
+    way_a = frozen(contrast.way_of_a(rows, values), xp)
+    at_a = xp.where(wanted, a.limit(rows, spent, way_a, wanted), 1.0)
     at_b = contrast.b_for(rows, at_a, values)
     if b.profile.has_steps:
-        own, fixed = frozen((contrast, at_b), xp)
-        cost, way_b = (
-            own.cost_of_b(rows, fixed, wanted) + 1e-9,
-            xp.sign(
-                own.b_for(rows, own.a.estimate[rows], frozen(values, xp)) - own.b.estimate[rows]
-            ),
-        )
-        leads = b.is_on_step(rows, cost, way_b, wanted) & ~a.is_on_step(rows, spent, way, wanted)
-        end = xp.where(leads, b.limit(rows, cost, way_b, leads), 1.0)
-        at_a, at_b = xp.where(leads, contrast.a_for(end, values), at_a), xp.where(leads, end, at_b)
-    cost = a.statistic(rows, at_a, wanted) + b.statistic(rows, at_b, wanted)
-    return xp.where(wanted, cost, 0.0)
+        # Where b is on a step and a is not, b stays there and a makes up the rest of the move.
+        fixed, fixed_b, fixed_values = frozen((contrast, at_b, values), xp)
+        b_alone = fixed.b_for(rows, fixed.a.anchor[rows], fixed_values)
+        way_b = xp.sign(b_alone - fixed.b.anchor[rows])
+        cost = fixed.cost_of_b(rows, fixed_b, wanted) + _SLIGHTLY
+        stays = b.is_on_step(rows, cost, way_b, wanted) & ~a.is_on_step(rows, spent, way_a, wanted)
+        step = xp.where(stays, b.limit(rows, cost, way_b, stays), 1.0)
+        at_a = xp.where(stays, contrast.a_for(step, values), at_a)
+        at_b = xp.where(stays, step, at_b)
+    total = a.statistic(rows, at_a, wanted) + b.statistic(rows, at_b, wanted)
+    return xp.where(wanted, total, 0.0)

@@ -20,9 +20,10 @@ from elkit._runtime.pytrees import pytree
 
 def contrast(a: Operand, b: Operand, *, is_ratio: bool) -> Profile:
     """If a or b joins several likelihoods, so does the contrast: one for each pair of them."""
+    parts = ([part.without_gaps() for part in each.profile.parts] for each in (a, b))
     pairs = [
         (_ratio if is_ratio else _difference)(Operand(one, a.rows), Operand(other, b.rows))
-        for one, other in product(a.profile.parts, b.profile.parts)
+        for one, other in product(*parts)
     ]
     if not isinstance(a.profile, Union) and not isinstance(b.profile, Union):
         return pairs[0]

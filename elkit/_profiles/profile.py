@@ -58,6 +58,20 @@ class Profile(ABC):
         return None
 
     @property
+    def anchor(self) -> Array:
+        """A value whose statistic is zero: the estimate, or if that is undefined, the centre.
+
+        So a / 0 has an infinite one. For 0 / 0 any value will do.
+        """
+        xp = self.xp
+        centre = xp.where(xp.isnan(self.centre), 1.0, self.centre)
+        return xp.where(xp.isnan(self.estimate), centre, self.estimate)
+
+    def without_gaps(self) -> "Profile":
+        """A profile whose statistic only rises away from the anchor, with the same limits."""
+        return self
+
+    @property
     def has_steps(self) -> bool:
         """Whether the statistic may be a step function."""
         return False

@@ -19,6 +19,9 @@ from elkit._profiles.solved import Solved
 from elkit._runtime.control import frozen, select, side_by_side
 from elkit._runtime.pytrees import pytree
 
+_JUST_PAST_ZERO = 1e-300
+_ALMOST = 1.01  # times the cut
+
 
 @pytree
 @dataclass(frozen=True, eq=False)
@@ -39,6 +42,17 @@ class Ratio(Profile):
     @property
     def has_steps(self) -> bool:
         return self.forward.has_steps
+
+    def without_gaps(self) -> Profile:
+        xp, rows = self.xp, np.arange(len(self.usable))
+        with np.errstate(all="ignore"):
+            ends = side_by_side(
+                lambda end: self.statistic(rows, end + xp.zeros(len(rows)), self.usable),
+                (-np.inf, np.inf),
+                xp,
+            )
+        whole_line = xp.where(xp.isinf(ends).any(axis=1), np.inf, ends.max(axis=1))
+        return Filled(self.estimate, self.centre, self.usable, self, whole_line)
 
     def _is_positive(self, rows: Array) -> Array:
         return self.xp.zeros(len(rows), bool) if self.positive is None else self.positive[rows]
@@ -65,10 +79,14 @@ class Ratio(Profile):
         unlike = xp.minimum(a_low + b_high, a_high + b_low)
         known = xp.minimum(xp.where(values > 0, alike, unlike), a_zero + b_zero)
         a_vast = xp.where(xp.sign(values) * self.b.sign[rows] > 0, a_high, a_low)
-        known = xp.where(xp.isinf(values), xp.minimum(a_vast, b_zero), known)
+        # For the infinity of the other sign, b must pass zero. A quantile may only reach it.
+        opposite = wanted & (values * (self.a.sign * self.b.sign)[rows] == -np.inf)
+        b_past = self.b.statistic(rows, -_JUST_PAST_ZERO * self.b.sign[rows], opposite)
+        b_enough = xp.where(opposite, xp.minimum(b_past, a_zero + b_zero), b_zero)
+        known = xp.where(xp.isinf(values), xp.minimum(a_vast, b_enough), known)
         known = xp.where(values == 0, xp.minimum(a_zero, xp.minimum(b_low, b_high)), known)
-        # The statistic of a quantity with no estimate is zero everywhere.
-        return xp.where((xp.isnan(self.a.estimate) | xp.isnan(self.b.estimate))[rows], 0.0, known)
+        # Either may be anything at no cost, as a mean is if both of its tails are too heavy.
+        return xp.where((a_low + a_high == 0) | (b_low + b_high == 0), 0.0, known)
 
     def _each_way(self, rows: Array, values: Array, wanted: Array) -> tuple[Array, Array]:
         """The statistics from walking a / b and b / a. Positive means seldom need the second."""
@@ -110,10 +128,16 @@ class Ratio(Profile):
             found = profile.limits(rows, cuts, select(sign > 0, asked, asked[:, ::-1]))
             return select(sign > 0, found, -found[:, ::-1]).T
 
-        # The set runs from `near`, through the estimate, to `far`.
-        forward, inverse = ends(self.forward, a_may, ~b_may), ends(self.inverse, b_may, ~a_may)
-        near = xp.where(a_may, forward[0], 1 / inverse[1])
-        far = xp.where(b_may, 1 / inverse[0], forward[1])
+        # The set runs from `near`, through the estimate, to `far`. A walk loses its digits as its
+        # denominator nears zero, so the other one takes over a little before that.
+        margin = _ALMOST if isinstance(self.forward, Solved) else 1.0
+        a_small, b_small = a_zero <= margin * cuts, b_zero <= margin * cuts
+        forward = ends(self.forward, a_small, ~b_small)
+        inverse = ends(self.inverse, b_small, ~a_small)
+        least = xp.where(~a_may & (forward[0] <= 0), 0.0, forward[0])  # in spite of rounding
+        least_inverse = xp.where(~b_may & (inverse[0] <= 0), 0.0, inverse[0])
+        near = xp.where(a_small, least, 1 / inverse[1])
+        far = xp.where(b_small, 1 / least_inverse, forward[1])
         wanted &= whole | ~xp.isnan(near + xp.where(xp.isinf(far), 0.0, far))
         # A denominator that can reach zero but not pass it, as a quantile may, adds no second ray.
         passes = whole | (b_may & (far > -np.inf))
@@ -150,3 +174,31 @@ class Ratio(Profile):
         self, rows: Array, values: Array | None, solver: Any, *, alone: bool
     ) -> tuple[Array, Callable[[], Any]] | None:
         return self.forward.by_stock(rows, values, solver, alone=alone)
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class Filled(Profile):
+    """A ratio as the operand of a further contrast, where two rays count as the whole line."""
+
+    ratio: Ratio
+    whole_line: Array  # the least cut at which its set reaches both infinities
+
+    @property
+    def has_steps(self) -> bool:
+        return self.ratio.has_steps
+
+    def statistic(self, rows: Array, values: Array, wanted: Array) -> Array:
+        return self.xp.minimum(self.ratio.statistic(rows, values, wanted), self.whole_line[rows])
+
+    def limits(self, rows: Array, cuts: Array, wanted: Array) -> Array:
+        return self.ratio.limits(rows, cuts, wanted)
+
+    def optimum(self, rows: Array, values: Array | None) -> tuple[Array, Any]:
+        statistic, best = self.ratio.optimum(rows, values)
+        if (statistic > self.whole_line[rows]).any():
+            raise ValueError(
+                "The statistic there rests on a denominator that may be zero, so there is no "
+                "optimum. Pass a value nearer the estimate."
+            )
+        return statistic, best

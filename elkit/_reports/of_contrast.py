@@ -13,6 +13,11 @@ from elkit._reports.description import Description, Line
 from elkit._reports.notes import Note, remark
 from elkit._text import number, percent
 
+_GAP_IS_FILLED = (
+    "Here its two rays count as the whole line, which is safe but says little. If you can, "
+    "rearrange the contrast so that what may be zero is in a numerator."
+)
+
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class OfContrast(Description):
@@ -60,8 +65,11 @@ class OfContrast(Description):
     def notes(self, interval: ConfidenceInterval, level: float) -> list[Note]:
         notes, is_near_zero = [], False
         for name, own, _ in self._each():
-            limits = ConfidenceInterval(*_only(own, level)[:2])
+            low, high, gap_low, _ = _only(own, level)
+            limits = ConfidenceInterval(low, high)
             notes += [note._replace(about=name) for note in own.notes(limits, level)]
+            if not np.isnan(gap_low):
+                notes.append(remark("unbounded", _GAP_IS_FILLED)._replace(about=name))
             is_near_zero = limits.low <= 0 <= limits.high
         if not (self.is_ratio and is_near_zero and self.profile.usable[0]):
             return notes

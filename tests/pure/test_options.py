@@ -67,3 +67,12 @@ def test_a_function_a_region_and_side_information():
         return *spread, result.confidence_region(points=4), *result.overidentification_test()
 
     assert_fronts_agree(answers, LIGHT)
+
+
+def test_a_contrast_of_a_ratio_that_divides_by_zero():
+    def answers(front, x, y):
+        inner = front.ratio(front.quantile(x, 0.5, 0, 0), front.quantile(y, 0.5, 0, 0))
+        result = front.difference(inner, front.quantile(x[::2] + 1, 0.5, 0, 0))
+        return *result.confidence_interval(), *result.test(-10.0, alternative="greater")
+
+    assert_fronts_agree(answers, HEAVY[0], OTHER[0] * (np.arange(300) > 152))
