@@ -15,7 +15,7 @@ from elkit._model.sample import LEFT, RIGHT
 from elkit._profiles.profile import Profile
 from elkit._profiles.tail_index import TailIndex
 from elkit._profiles.union import Union
-from elkit._reports import covariates, narration
+from elkit._reports import covariates, diagnostics, narration
 from elkit._reports.notes import REJECTIONS, Note, remark
 
 Line = tuple[str, str]
@@ -135,6 +135,10 @@ class OfOneBatch(Description):
     def reason(self, side: int) -> Array:
         return narration.reason(self.prepared, side)
 
+    @abstractmethod
+    def tail_params(self, row: int) -> dict[int, Array]:
+        """The best params of each tail that a sample has."""
+
     def checks_of_columns(self, row: int) -> list[Note]:
         return covariates.cautions(self.prepared.only(row), self.labels)
 
@@ -165,18 +169,29 @@ class OfOneBatch(Description):
         profile = TailIndex.of(self.prepared, side, found)
         found.warn()
         given: Any = {"shape": self.shape, "fault": found.status, "prepared": self.prepared}
-        return OfTailIndex(title=f"{SIDE_NAME[side]} tail index", profile=profile, **given)
+        title = f"{SIDE_NAME[side]} tail index"
+        return OfTailIndex(title=title, profile=profile, source=self, side=side, **given)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class OfTailIndex(OfOneBatch):
+    source: OfOneBatch  # the result that it was asked of
+    side: int
+
+    def tail_params(self, row: int) -> dict[int, Array]:
+        return self.source.tail_params(row)
+
     def details(self) -> list[Line]:
         return narration.details(self.prepared, {})
 
     def checks(
         self, row: int, level: float, interval: Any = None, *, quick: bool = False
     ) -> list[Note]:
-        return self.checks_of_columns(row)
+        one, growth = self.prepared.only(row), {self.side: np.inf}  # so that any misfit matters
+        notes = diagnostics.diagnose(one, growth, self.tail_params(row), self.title, level)
+        # The index comes from the data alone, whatever was assumed of it.
+        notes = [note for note in notes if note.is_caution and note.kind != "assumption"]
+        return notes + self.checks_of_columns(row)
 
     def limits_explained(self, interval: ConfidenceInterval, level: float) -> list[Note]:
         said = ["Moments exist only for orders below the index."]

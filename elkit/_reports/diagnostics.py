@@ -48,7 +48,7 @@ def diagnose(
 
     Args:
         prepared: The sample.
-        growth: For each side, the power of x at which the functional grows.
+        growth: For each side to check, the power of x at which the functional grows.
         params: For each modelled side, its model's best parameters.
         title: What is estimated, such as "mean".
         level: The confidence level.
@@ -60,7 +60,7 @@ def diagnose(
         return notes
     notes += () if quick else _check_count(prepared)
     for side, (model, size, reason, *_) in prepared.sides.items():
-        if not size[0] and quick:
+        if side not in growth or (quick and not size[0]):
             continue
         if not size[0]:
             if reason is not None and reason[0] == _choice.Reason.CAPPED:

@@ -88,8 +88,7 @@ class OfRanked(OfOneBatch):
     def is_mean(self) -> bool:
         return any(self.growth.values())
 
-    def _params(self, row: int) -> dict[int, Array]:
-        """The best params of each tail that a sample has."""
+    def tail_params(self, row: int) -> dict[int, Array]:
         law, sign = self.modelled.law, self.modelled.sign
         return {
             sign * s: own.free[own.place[row]] for s, own in law.fitted.items() if law.size[s][row]
@@ -97,7 +96,9 @@ class OfRanked(OfOneBatch):
 
     def _indices(self, row: int) -> dict[int, float]:
         sides = self.prepared.sides
-        return {s: float(tail_index(sides[s].model, own)) for s, own in self._params(row).items()}
+        return {
+            s: float(tail_index(sides[s].model, own)) for s, own in self.tail_params(row).items()
+        }
 
     def _quantile(self) -> float:
         ranked = self.modelled
@@ -164,7 +165,9 @@ class OfRanked(OfOneBatch):
             if not self.is_mean and size and side * interval[int(side == RIGHT)] > threshold:
                 weight[side] = np.inf  # any misfit matters to a quantile in the tail
         if any(weight.values()):
-            notes += diagnostics.diagnose(one, weight, self._params(row), name, level, quick=quick)
+            notes += diagnostics.diagnose(
+                one, weight, self.tail_params(row), name, level, quick=quick
+            )
         return notes + self.checks_of_columns(row)
 
     def _interval(self, row: int, level: float) -> Array:

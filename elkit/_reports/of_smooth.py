@@ -79,14 +79,17 @@ class OfSmooth(OfOneBatch):
             lines.append(("Side information", text))
         return lines + narration.details(self.prepared, indices)
 
+    def tail_params(self, row: int) -> dict[int, Array]:
+        fitted = self.modelled.fitted
+        _, sample, fit = fitted.groups[fitted.group_of[row]]
+        pairs = zip(sample.tails, fit.tails, strict=True)
+        return {tail.side: own.free[fitted.row_in_group[row]] for tail, own in pairs}
+
     def checks(
         self, row: int, level: float, interval: Any = None, *, quick: bool = False
     ) -> list[Note]:
         one, growths = self.prepared.only(row), {side: self.growth(side) for side in (RIGHT, LEFT)}
-        fitted = self.modelled.fitted
-        _, sample, fit = fitted.groups[fitted.group_of[row]]
-        pairs = zip(sample.tails, fit.tails, strict=True)
-        params = {tail.side: own.free[fitted.row_in_group[row]] for tail, own in pairs}
+        params = self.tail_params(row)
         notes = diagnostics.diagnose(one, growths, params, self.title, level, self.g, quick=quick)
         if not quick:
             notes += [

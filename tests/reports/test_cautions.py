@@ -101,3 +101,11 @@ def test_the_same_advice_names_an_argument_or_a_flag(run):
     assert (caution.kind, 'side="left"' in caution.message) == ("wrong_side", True)
     out = run("shortfall", "--dataset", "danish", "--k", 58, "--p", 0.4)[1]
     assert "--side left" in " ".join(out.split())
+
+
+def test_a_tail_index_has_the_cautions_of_its_own_tail():
+    capped = np.minimum(LOSSES, np.sort(LOSSES)[-8])
+    result = elkit.mean(np.concatenate([capped, -LOSSES]), 58, 58)
+    assert kinds(result.tail_index().cautions) == ["cap"]
+    assert result.tail_index("left").cautions == ()
+    assert rejected()[0].tail_index().cautions == ()  # it does not rest on the assumption
