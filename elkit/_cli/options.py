@@ -94,8 +94,18 @@ def add_tail_options(
 ) -> None:
     """Add --tail. A command that takes every model also takes a stated index."""
     advice = "; robust is the safest for real data" if "robust" in tails else ""
+
+    def tail(text: str) -> str:
+        if text in TAILS and text not in tails:
+            raise argparse.ArgumentTypeError(
+                f"the index of a {text} tail rises with x, so it has no one index. Choose "
+                f"{' or '.join(tails)}"
+            )
+        return text
+
     group.add_argument(
         "--tail",
+        type=tail,
         choices=tails,
         default="pareto",
         metavar="MODEL",

@@ -17,7 +17,8 @@ def add_command(subparsers: options.Subparsers) -> None:
         run,
         summary="check the paper's closed forms against the numerical optimum",
         details="The left-tail forms appear both corrected and as printed, and the printed ones "
-        f"should fail. If any other row fails, the exit code is {DISAGREEMENT}.",
+        f"should fail. If any other row fails, the exit code is {DISAGREEMENT}. The closed forms "
+        "have no weights or censoring, so there are no flags for those.",
         examples=[
             "elkit verify --dataset danish --k 58 --value 3.2",
             "elkit verify returns.csv --k 40 --m 40 --order 3",

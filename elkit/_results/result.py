@@ -165,7 +165,8 @@ class Result:
 
         Raises:
             ValueError: If the function is not traceable or not scalar, or if at the estimate it is
-                not finite or does not depend on θ.
+                not finite or does not depend on θ. Also for a quantile, a shortfall, a tail index
+                or a contrast of two results, none of which has a θ.
         """
         return Result(self._description.component(of))
 
