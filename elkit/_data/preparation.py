@@ -22,6 +22,7 @@ from elkit._data.split import SIZE_NAME, SMALLEST_MIDDLE, Bounded, Cuts, Extreme
 from elkit._data.table import Columns, Outer, Table
 from elkit._model.sample import LEFT, RIGHT, Middle, Tail, exact_middle, weighted_tail
 from elkit._runtime.precision import float64
+from elkit._tails.protocol import TailModel
 
 _NO_COLUMNS = Columns()
 _SHORTEST_STAND_IN = 16  # a model of two parameters may have no best fit to fewer values
@@ -32,7 +33,7 @@ class Settings(NamedTuple):
 
     k: Any
     m: Any
-    tail: validation.Tails
+    models: dict[int, TailModel]
     nan_policy: str
     growth: dict[int, float]
     homogeneity: float | None
@@ -91,7 +92,7 @@ class Prepared:
         return bool(self.sides[side].size[self.faults.usable].any())
 
     def again(self, **changes: Any) -> "Prepared":
-        """The same data with another `k`, `m` or `tail`."""
+        """The same data with another `k`, `m` or `models`."""
         return _split(self.observations, self.settings._replace(**changes))
 
     def resized(self, sizes: Mapping[int, Array], reasons: Mapping[int, Array]) -> "Prepared":
@@ -221,15 +222,13 @@ def prepare(
     k, m = check(k, "k"), check(m, "m")
     signs, omit = validation.is_rule(k) or validation.is_rule(m), nan_policy == "omit"
     observations = observe(x, columns, axis, name=name, omit=omit, signs=signs, traced=traced)
-    pair = models[LEFT], models[RIGHT]
-    return _split(
-        observations, Settings(k, m, pair, nan_policy, growth, homogeneity, against or {})
-    )
+    settings = Settings(k, m, models, nan_policy, growth, homogeneity, against or {})
+    return _split(observations, settings)
 
 
 def _split(observations: Observations, settings: Settings) -> Prepared:
     source, table, *_ = observations
-    xp, models = namespace(observations.n), validation.tail_models(settings.tail)
+    xp, models = namespace(observations.n), settings.models
     asked = {RIGHT: settings.k, LEFT: settings.m}
     given = {side: size for side, size in asked.items() if not validation.is_rule(size)}
     shapes = {SIZE_NAME[side]: np.shape(size) for side, size in given.items() if xp is np}

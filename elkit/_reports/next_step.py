@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from elkit._answers import ConfidenceInterval
+from elkit._data.validation import tail_models
 from elkit._errors import ConvergenceError, ElkitWarning
 from elkit._reports.diagnostics import index_interval
 from elkit._reports.notes import Note, remark
@@ -59,7 +60,7 @@ def _outcome(described: Any, model: Any, level: float) -> str:
         return ""  # a solve over every row would keep the reader waiting
     try:
         with warnings.catch_warnings(action="ignore", category=ElkitWarning):
-            other = described.estimand.result(described.prepared.again(tail=model))
+            other = described.estimand.result(described.prepared.again(models=tail_models(model)))
             low, high = other.confidence_interval(level)
     except (ValueError, ConvergenceError):
         return ""
