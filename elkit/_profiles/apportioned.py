@@ -23,7 +23,7 @@ _ROUNDS = 18  # the last ranges are 4^-18 wide
 # So many of the most promising ranges go on. Once they are 4^-7 wide, a few do.
 _KEPT, _ROUNDS_WITH_ALL, _KEPT_LATER = 24, 7, 4
 _GREATEST_COST = 1e8
-_BEYOND_DOUBT = 1500.0  # a statistic whose p-value is zero in double precision
+_HALVINGS = 60  # enough to use up a float's digits
 _SLIGHTLY = 1e-9  # added to a cut, to see whether its limit moves
 _NUDGE = 1e-15  # so that rounding cannot push a value off the observation that it stands for
 
@@ -204,6 +204,28 @@ class Apportioned(Profile):
         gap = self.a_for(self.b.anchor[rows], values) - self.a.anchor[rows]
         return self.xp.sign(self.xp.nan_to_num(gap))
 
+    def is_out_of_reach(self, rows: Array, values: Array, wanted: Array) -> Array:
+        """Whether the move can be split so that neither a nor b can make its part.
+
+        Any other split asks more of one of them. It is `wanted` only where b cannot move alone. The
+        search for the cheapest share could not tell, since solves fail at cuts of many times n.
+        """
+        xp = self.xp
+
+        def halve(state: tuple[Any, ...], going: Array) -> tuple[tuple[Any, ...], Array]:
+            number, near, far, found = state
+            a = (near + far) / 2
+            stops_a = xp.isinf(self.a.statistic(rows, a, going))
+            stops_b = xp.isinf(self.cost_of_b(rows, self.b_for(rows, a, values), going))
+            stops_b = stops_b | xp.isinf(values)  # which no finite move of a makes any easier
+            found = found | (going & stops_a & stops_b)
+            state = number + 1, xp.where(stops_b, a, near), xp.where(stops_a, a, far), found
+            return state, going & (stops_a != stops_b) & xp.isfinite(a) & (number < _HALVINGS)
+
+        near, far = self.a.anchor[rows], self.a_for(self.b.anchor[rows], values)
+        state = xp.zeros((), int), near, far, wanted & False
+        return repeat(halve, state, wanted & xp.isfinite(near))[-1]
+
     def _cheapest(self, rows: Array, values: Array, wanted: Array) -> tuple[Array, Array]:
         """The statistics, and how much of each a spends."""
         xp = self.xp
@@ -211,18 +233,18 @@ class Apportioned(Profile):
         way = own.way_of_a(rows, values)
         asked = wanted & (way != 0)
         alone = own.cost_of_b(rows, own.b_for(rows, own.a.anchor[rows], values), asked)
+        asked = asked & ~own.is_out_of_reach(rows, values, asked & xp.isinf(alone))
         reach = xp.log1p(xp.sqrt(xp.fmin(alone, _GREATEST_COST)))
 
         def evaluate(at: Array, share: Array, live: Array) -> tuple[Array, Array]:
             spent = xp.expm1(share * reach[at]) ** 2
             a = own.a.limit(rows[at], spent, way[at], live)
             cost = own.cost_of_b(rows[at], own.b_for(rows[at], a, values[at]), live)
-            # Solves fail at cuts of many times n. Such a share counts as out of reach.
-            lost = (xp.isnan(a) | xp.isnan(cost)) & (spent > _BEYOND_DOUBT)
-            return xp.where(xp.isnan(a), np.nan, -cost), xp.where(lost, -np.inf, -spent)
+            return xp.where(xp.isnan(a), np.nan, -cost), -spent
 
         best, share = _best_share(evaluate, xp.add, asked, 0.0)
-        statistic = xp.where(wanted, xp.where(way == 0, 0.0, 0.0 - best), np.nan)
+        statistic = xp.where(asked, 0.0 - best, xp.where(way == 0, 0.0, np.inf))
+        statistic = xp.where(wanted, statistic, np.nan)
         return statistic, xp.where(asked, xp.expm1(share * reach) ** 2, 0.0)
 
     def statistic(self, rows: Array, values: Array, wanted: Array) -> Array:
