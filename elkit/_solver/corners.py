@@ -3,7 +3,9 @@
 The likelihood is not concave in the shapes. The move away from the estimate can be carried mostly
 by the masses, or mostly by one tail, and each way can be a local optimum. A *corner* gives the cut
 to one of them: to the masses, or to one tail, heavier or lighter. Two tails can also have an
-optimum together, so each then gets a start with half of the cut too.
+optimum together, so each then gets a start with half of the cut too. If even that start lies beyond
+a tested value, it *returns* there with the other tails held, so that none of them can take over the
+move on the way. The start with the whole cut comes back freely.
 
 A tail that can turn gets one more start, its *turn*: at its horizon, with the target held at its
 estimate. The masses of its rows then balance, and the least tilt sends the target either way.
@@ -33,6 +35,7 @@ class Corner(NamedTuple):
     held_on_way: PointMask
     held_there: PointMask  # while the target moves on, and all else makes way for it
     is_turn: Flag = False
+    returns: Flag = False
 
 
 def corners(problem: Problem, size: int) -> Corner:
@@ -44,8 +47,10 @@ def corners(problem: Problem, size: int) -> Corner:
         for first, tail in zip(problem.firsts, problem.tails, strict=True):
             own = (first <= index) & (index < first + len(tail.params))
             walker = index == first
+            held = (shapes & ~own) | walker
             rows += [
-                Corner(walker, way, share, (shapes & ~own) | walker, walker) for way in (1.0, -1.0)
+                Corner(walker, way, share, held, walker, returns=share == _HALF)
+                for way in (1.0, -1.0)
             ]
     for first in np.array(problem.firsts, int)[problem.can_turn]:
         rows.append(Corner(index == first, 1.0, _ALL, index == first, index == first, True))

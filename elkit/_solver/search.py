@@ -6,6 +6,8 @@ the search tries each of the `corners`, in three walks:
 1. to the corner, with θ following;
 2. with the corner's own shape held, to the best value found so far;
 3. with everything free, down to the nearest optimum, and from there to the goal.
+
+A corner that lies beyond the best value needs no second walk, unless it `returns`.
 """
 
 from functools import partial
@@ -102,6 +104,10 @@ def _best_known(task: _Task, state: _Progress) -> Point:
     return jnp.where(task.is_limit & jnp.isfinite(state.score), state.best.point, task.destination)
 
 
+def _overshoots(task: _Task, state: _Progress, point: Point) -> Flag:
+    return task.scalar & (task.progress(point) >= task.progress(_best_known(task, state)))
+
+
 def _plan(task: _Task, state: _Progress) -> tuple[Point, newton.Walk]:
     """The start of the next walk, and the walk."""
     problem, region, held = task.problem, task.region, task.problem.held
@@ -134,8 +140,9 @@ def _plan(task: _Task, state: _Progress) -> tuple[Point, newton.Walk]:
         held=held | corner.held_on_way, height=roomy, ceiling=2 * roomy, tolerance=newton.TIGHT
     )
     to_corner = jax.tree.map(partial(jnp.where, corner.is_turn), to_turn, to_corner)
+    back, others = _overshoots(task, state, start), corner.held_on_way & ~corner.walker
     to_best = newton.Walk(
-        held=held | corner.held_there,
+        held=held | jnp.where(back & corner.returns, others, corner.held_there),
         destination=jnp.where(held, _best_known(task, state), start),
         height=jnp.where(from_turn, goal, roomy),
         ceiling=2 * roomy,
@@ -207,7 +214,8 @@ def _next(task: _Task, state: _Progress, found: newton.Solution) -> _Progress:
     is_turn, arrived = task.corners.is_turn[state.corner], found.converged & found.arrived
     helps = jnp.where(is_turn, arrived, helps & jnp.isfinite(found.value))
     leads_on = ~is_turn | arrived | task.has_turned(found)
-    overshot = task.scalar & (progress >= task.progress(_best_known(task, state)))
+    returns = task.corners.returns[state.corner] & ~task.is_limit
+    overshot = _overshoots(task, state, found.point) & ~returns
     goes_on = _by_phase(state.phase, helps, leads_on, False)
     later = jnp.min(jnp.where(state.wanted & (index > state.corner), index, len(index)))
     phase = jnp.where(overshot, _TO_GOAL, state.phase + 1)

@@ -81,5 +81,10 @@ def test_a_denominator_that_cannot_pass_zero_gives_only_one_infinity():
 
 @pytest.mark.slow
 def test_a_value_that_no_share_can_reach_has_an_infinite_statistic():
-    result = elkit.difference(elkit.expected_shortfall(X, 0.9, 0, 0), mean(Y))
-    assert result.test(1000.0) == (np.inf, 0.0)
+    a, b = elkit.expected_shortfall(X, 0.9, 0, 0), mean(Y)
+    below = [-np.inf, -1000, X.min() - Y.max() - 0.01]
+    above = [X.max() - Y.min() + 0.01, 1000, np.inf]
+    assert np.isposinf(elkit.difference(a, b).statistic(below + above)).all()
+    assert np.isfinite(elkit.difference(a, b).statistic(X.max() - Y.min() - 0.1))
+    beyond = [-5, 0.99 * X.min() / Y.max(), 1.01 * X.max() / Y.min()]
+    assert np.isposinf(elkit.ratio(a, b).statistic(beyond)).all()

@@ -76,3 +76,13 @@ def test_a_contrast_of_a_ratio_that_divides_by_zero():
         return *result.confidence_interval(), *result.test(-10.0, alternative="greater")
 
     assert_fronts_agree(answers, HEAVY[0], OTHER[0] * (np.arange(300) > 152))
+
+
+def test_a_contrast_that_no_distribution_reaches_has_an_infinite_statistic():
+    def statistic(x, y, value):
+        a, b = elkit.pure.expected_shortfall(x, 0.9, 0, 0), elkit.pure.mean(y, 0, 0)
+        return elkit.pure.difference(a, b).statistic(value)
+
+    with jax.enable_x64(True):
+        found = jax.jit(statistic)(HEAVY[0], OTHER[0], np.array([-1e6, 1e6]))
+    assert np.isposinf(found).all()

@@ -51,6 +51,8 @@ HARD = {
     "a tail that carries a value beside one next to its edge": (2001, 61, 17),
     "a basin that a long step from the horizon would cross": (3001, 47, 13),
     "a first optimum that costs more than an edge": (4002, 155, 234),
+    "a short tail that the other displaces on the way from its horizon": (9102, 99, 135),
+    "two like tails, both next to their edges": (9102, 204, 184),
 }
 
 
