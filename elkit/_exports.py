@@ -3,6 +3,8 @@
 from importlib import import_module
 from typing import Any
 
+from elkit._collector import paused
+
 HOMES = {
     "_answers": (
         "Caution",
@@ -38,10 +40,11 @@ HOMES = {
 
 def load(name: str) -> Any:
     """A name of `HOMES`, or else a public module."""
-    for home, names in HOMES.items():
-        if name in names:
-            return getattr(import_module(f"elkit.{home}"), name)
-    return import_module(f"elkit.{name}")
+    with paused():
+        for home, names in HOMES.items():
+            if name in names:
+                return getattr(import_module(f"elkit.{home}"), name)
+        return import_module(f"elkit.{name}")
 
 
 def exported_from(folder: str) -> list[str]:

@@ -9,10 +9,14 @@ import pytest
 
 # Compiling dominates the suite, so its workers and subprocesses share one cache. JAX reads these
 # when it is first imported.
-CACHE = Path(__file__).parents[1] / ".pytest_cache" / "jax"
-os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(CACHE))
+CACHE = Path(__file__).parents[1] / ".pytest_cache"
+os.environ.setdefault("ELKIT_CACHE_DIR", str(CACHE / "elkit"))
+os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(CACHE / "jax"))
 os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.1")
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+
+# Tracing makes many objects and little garbage, and a worker holds millions of them.
+gc.set_threshold(200_000)
 
 DATA = Path(__file__).parent / "fixtures"
 

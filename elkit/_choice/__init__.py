@@ -3,6 +3,7 @@
 All but the rules' names is imported on first use, so that listing them does not wait for JAX.
 """
 
+from functools import cache
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
@@ -41,8 +42,8 @@ _MODULE_OF = {
 }
 
 
+@cache
 def __getattr__(name: str) -> Any:
     if name not in _MODULE_OF:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    globals()[name] = getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)
-    return globals()[name]
+    return getattr(import_module(f"{__name__}.{_MODULE_OF[name]}"), name)

@@ -1,13 +1,14 @@
-"""What the program does about compiling: it keeps the code, and says when it makes you wait."""
+"""What the program adds to the library's care for compiling, as JAX's settings are its own.
+
+JAX's cache then keeps the programs that are not elkit's kernels, such as those that draw samples.
+"""
 
 import contextlib
 import os
 import re
-import sys
-import threading
-import time
+import stat
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -15,53 +16,68 @@ import jax
 
 from elkit._cli.output import tell
 from elkit._runtime import kernel_cache
+from elkit._runtime.notice import NOTICE
 
-CACHE_BYTES = 200 * 10**6
-PATIENCE = 3.0  # seconds
 _COMPILING = "/jax/core/compile/"  # the events of tracing, lowering and compiling
 _CACHE_TROUBLE = r"Error (reading|writing) persistent compilation cache entry for '([\w<>.-]+)'"
+_ENTRIES = "*-cache"
 
 
 @contextlib.contextmanager
 def managed() -> Iterator[None]:
-    """For a process of our own, whose JAX settings are therefore ours to change."""
     given = os.environ.get("JAX_COMPILATION_CACHE_DIR")
-    folder, patterns = _folder(given), [f"*{kernel_cache.SUFFIX}"]
-    # JAX's cache holds the smaller programs. In a folder of the user's, its entries are not ours.
+    folder = kernel_cache.folder()
+    # In a folder that was named for JAX, its entries are not ours to delete.
     ours = folder if given is None else None
     if ours is not None:
         jax.config.update("jax_compilation_cache_dir", str(ours))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
-        patterns.append("*-cache")
-    kernel_cache.enable(folder)
+    used = jax.config.values["jax_compilation_cache_dir"]
+    if used and "://" not in used and not _is_safe_for_jax(Path(used)):
+        jax.config.update("jax_compilation_cache_dir", None)
+        if given is not None:
+            tell("warning", f"Other users can write to {used}, so JAX's cache there is not used.")
     _discard_damaged(ours)
-    if sys.stderr is not None and sys.stderr.isatty():
-        notice = Notice(PATIENCE, is_kept=folder is not None)
-        jax.monitoring.register_scalar_listener(notice.begin)
-        jax.monitoring.register_event_duration_secs_listener(notice.end)
+    jax.monitoring.register_scalar_listener(_on_compiling(NOTICE.begin))
+    jax.monitoring.register_event_duration_secs_listener(_on_compiling(NOTICE.end))
     try:
         yield
     finally:
         if folder is not None:
-            kernel_cache.trim(
-                (path for each in patterns for path in folder.glob(each)), CACHE_BYTES
-            )
+            entries = [*folder.glob(f"*{kernel_cache.SUFFIX}")]
+            entries += ours.glob(_ENTRIES) if ours is not None else ()
+            kernel_cache.trim(entries, kernel_cache.MOST_BYTES)
 
 
-def _folder(given: str | None) -> Path | None:
-    if (
-        not jax.config.values["jax_enable_compilation_cache"]
-        or given == ""
-        or "://" in (given or "")
-    ):
-        return None
-    home = os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache")
-    folder = Path(given or os.path.join(home, "elkit"))
+def _on_compiling(action: Callable[[], None]) -> Callable[..., None]:
+    return lambda event, *_, **__: action() if event.startswith(_COMPILING) else None
+
+
+def _is_safe_for_jax(folder: Path) -> bool:
+    """JAX runs an entry unchecked, so no other user may be able to change it, or its folder."""
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+        own = folder.stat()
+        entries = [path.stat() for path in folder.glob(_ENTRIES)]
+        parents = [path.stat() for path in folder.resolve().parents]
     except OSError:
-        return None
-    return folder
+        return False
+    if not hasattr(os, "getuid"):
+        return True
+    is_closed = not own.st_mode & (stat.S_IXGRP | stat.S_IXOTH)
+    return (
+        kernel_cache.is_private(own)
+        and all(
+            e.st_uid == own.st_uid if is_closed else kernel_cache.is_private(e) for e in entries
+        )
+        and all(map(_keeps_its_entries, parents))
+    )
+
+
+def _keeps_its_entries(parent: os.stat_result) -> bool:
+    """Whether no other user can put another folder in the place of one here. So it is in /tmp."""
+    is_shared = parent.st_mode & (stat.S_IWGRP | stat.S_IWOTH) and not parent.st_mode & stat.S_ISVTX
+    return parent.st_uid in (0, os.getuid()) and not is_shared
 
 
 def _discard_damaged(folder: Path | None) -> None:
@@ -73,45 +89,7 @@ def _discard_damaged(folder: Path | None) -> None:
         if trouble is None:
             show(message, *details, **more)
         elif folder is not None:
-            kernel_cache.trim(folder.glob(f"{trouble[2]}-*-cache"), -1)
+            kernel_cache.trim(folder.glob(f"{trouble[2]}-{_ENTRIES}"), -1)
 
     warnings.filterwarnings("always", _CACHE_TROUBLE)
     warnings.showwarning = discard
-
-
-class Notice:
-    """Says so, once, when compiling has taken `patience` seconds in all."""
-
-    def __init__(self, patience: float, *, is_kept: bool) -> None:
-        self._patience, self._depth, self._since = patience, 0, 0.0
-        self._text = "Compiling, which can take a minute."
-        if is_kept:
-            self._text += " The next run of this kind will be quick."
-        self._timer: threading.Timer | None = None
-        self._lock, self._has_spoken = threading.Lock(), False
-
-    def begin(self, event: str, *_: Any, **__: Any) -> None:
-        with self._lock:
-            if not event.startswith(_COMPILING) or self._has_spoken:
-                return
-            self._depth += 1
-            if self._depth == 1:
-                self._since = time.monotonic()
-                self._timer = threading.Timer(self._patience, self._speak)
-                self._timer.daemon = True
-                self._timer.start()
-
-    def end(self, event: str, *_: Any, **__: Any) -> None:
-        with self._lock:
-            if not event.startswith(_COMPILING) or not self._depth:
-                return
-            self._depth -= 1
-            if self._depth == 0 and self._timer is not None:
-                self._timer.cancel()
-                self._patience -= time.monotonic() - self._since
-
-    def _speak(self) -> None:
-        with self._lock:
-            if not self._has_spoken:
-                self._has_spoken = True
-                tell("note", self._text)

@@ -11,7 +11,7 @@ from elkit._arrays import Array, namespace, take
 from elkit._choice import Reason
 from elkit._choice.sizes import standard_size
 from elkit._data import passes, split, validation
-from elkit._data.middles import Middles, graded, padded, stacked
+from elkit._data.middles import Middles, graded, stacked
 from elkit._data.pooled import PooledSource
 from elkit._data.preparation import Prepared
 from elkit._data.split import Cuts
@@ -194,7 +194,9 @@ class ArmMiddles(Middles):
             )
 
     def _panels(self, members: Array) -> Middle:
-        return padded(_side_by_side(*(stacked(graded(*arm)) for arm in self._each_arm(members))))
+        return self._padded(
+            _side_by_side(*(stacked(graded(*arm)) for arm in self._each_arm(members)))
+        )
 
     def _grade(self, members: Array) -> None:
         """`_panels` reads the arms itself."""

@@ -4,10 +4,9 @@ A column of years is nearly a multiple of the intercept. In this basis the solve
 """
 
 from dataclasses import replace
+from importlib import import_module
 
-import jax.scipy.linalg
 import numpy as np
-from scipy import linalg
 
 from elkit._arrays import Array, namespace
 from elkit._data.preparation import Prepared
@@ -50,7 +49,8 @@ def orthonormal(prepared: Prepared, labels: tuple[str, ...]) -> tuple[Prepared, 
         return f"X is rank-deficient: {labels[j]} is {what}. {_CURE}"
 
     found.refuse(dependent.any(), explain)
-    basis = (linalg if xp is np else jax.scipy.linalg).solve_triangular(factor, np.eye(size))
+    linalg = import_module("scipy.linalg" if xp is np else "jax.scipy.linalg")  # slow to import
+    basis = linalg.solve_triangular(factor, np.eye(size))
     design = table.covariates @ basis
     if len(sound) > 1:
         own = xp.where(sound[:, None, None], frozen(design, xp), 0.0)

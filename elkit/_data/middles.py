@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from elkit._arrays import Array, take
-from elkit._data import passes
+from elkit._data import lengths, passes
 from elkit._data.panels import graded_middles
 from elkit._data.pooled import PooledSource
 from elkit._data.preparation import Prepared
@@ -22,15 +22,13 @@ from elkit._runtime.precision import float64
 _POINTS_AT_ONCE = 2**22
 _SPARED = 16
 _SHORTEST_COMPRESSED = 100  # under a trace
-_LONGEST_EXACT = 1024  # beyond this, graded panels are as exact and have fewer points
+_LONGEST_EXACT = lengths.SHORT  # beyond this, graded panels are as exact and have fewer points
 
 
-def padded(middle: Middle) -> Middle:
+def padded(middle: Middle, *, alone: bool) -> Middle:
     """Rows of weight zero up to one of a few lengths, so that a new n seldom compiles."""
     have = middle.values.shape[1]
-    length = max(_LONGEST_EXACT, 4 ** -(-(have - 1).bit_length() // 2))
-    if length > 4096:  # every solve visits every row, so a long sample grows by a quarter at most
-        length = have + -have % (1 << (have.bit_length() - 3))
+    length = lengths.of_middle(have, alone=alone)
 
     def pad(array: Array, mode: Any = "edge") -> Array:
         return np.pad(array, ((0, 0), (0, length - have), *[(0, 0)] * (array.ndim - 2)), mode=mode)
@@ -164,7 +162,7 @@ class Middles:
         step = max(
             1,
             _POINTS_AT_ONCE
-            // (4 * _LONGEST_EXACT if panels else max(source.length, _LONGEST_EXACT)),
+            // (4 * _LONGEST_EXACT if panels else lengths.of_middle(source.length, alone=False)),
         )
         for start in range(0, len(members), step):
             part = slice(start, start + step)
@@ -185,7 +183,10 @@ class Middles:
     def _every_row(self, members: Array) -> Middle:
         found = self.rows(members)
         assert found is not None
-        return found[1] if self.prepared.is_traced else padded(found[1])
+        return found[1] if self.prepared.is_traced else self._padded(found[1])
+
+    def _padded(self, middle: Middle) -> Middle:
+        return padded(middle, alone=self.prepared.is_alone)
 
     def _grade(self, members: Array) -> None:
         if len(members):
@@ -195,4 +196,4 @@ class Middles:
             self._graded.update(zip(members.tolist(), found, strict=True))
 
     def _panels(self, members: Array) -> Middle:
-        return padded(stacked([self._graded[member] for member in members]))
+        return self._padded(stacked([self._graded[member] for member in members]))

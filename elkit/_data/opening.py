@@ -11,7 +11,8 @@ from elkit._data import streaming, validation
 from elkit._data.pooled import PooledSource
 from elkit._data.sharded import ShardedSource, is_spread_sample
 from elkit._data.source import Source, TracedSource
-from elkit._data.sources import DeviceSource, HostSource, as_rows
+from elkit._data.sources import DeviceSource, HostSource, as_rows, copied
+from elkit._runtime.devices import free_to_move
 from elkit._runtime.precision import float64
 
 
@@ -40,10 +41,10 @@ def open_source(x: Any, axis: int | None, *, traced: bool = False) -> Source:
         and (accelerated or len(x.devices()) > 1)
     ):
         with float64():
-            return DeviceSource(*as_rows(x, axis))
+            return DeviceSource(*as_rows(free_to_move(x), axis))
     data, batch_shape = as_rows(validation.numbers(x), axis)
     if accelerated and batch_shape:
         with float64():
             return DeviceSource(jnp.array(data, float), batch_shape)
     immutable = isinstance(x, jax.Array)
-    return HostSource(np.array(data, order="C", copy=None if immutable else True), batch_shape)
+    return HostSource(np.ascontiguousarray(data) if immutable else copied(data), batch_shape)

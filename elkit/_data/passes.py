@@ -13,6 +13,7 @@ from elkit._model import compression
 from elkit._model.functionals import Functional
 from elkit._model.sample import RIGHT, Middle
 
+_LONG_SAMPLE = 2**16
 _SIEVE = 16  # a long block is sieved by a bar from one part in this many, before it is partitioned
 
 
@@ -140,10 +141,10 @@ def compressed_middle(
     """The middle of each sample on Chebyshev nodes. Its range is NaN or infinite if g is."""
     # In a longer sample λ is smaller, so the pole is further off and fewer moments do.
     degree = 32 if source.length < 500 else 16 if source.length < 2**22 else 8
-    xp = namespace(cuts.least)
-    nodes = (
-        max(degree, 16) if len(rows) > 1 or xp is not np else 32
-    )  # all single samples share one compile
+    xp, nodes = namespace(cuts.least), max(degree, 16)
+    if len(rows) == 1 and xp is np:
+        # All single samples share one kernel, and should seldom wait for another, on all points.
+        degree, nodes = 32 if source.length < _LONG_SAMPLE else degree, 32
     how: dict[str, Any] = {
         "functional": functional,
         "missing": missing,

@@ -14,7 +14,7 @@ import numpy as np
 
 from elkit import _choice
 from elkit._arrays import Array, namespace, take
-from elkit._data import censoring, checks, passes, split, validation
+from elkit._data import censoring, checks, lengths, passes, split, validation
 from elkit._data.faults import Faults, TracedFaults
 from elkit._data.observations import Observations, observe
 from elkit._data.source import Source
@@ -69,6 +69,10 @@ class Prepared:
         if table is None or np.array_equal(self.rows, np.arange(len(table.values))):
             return table
         return take(table, self.rows)
+
+    @property
+    def is_alone(self) -> bool:
+        return len(self.rows) == 1
 
     @property
     def has_columns(self) -> bool:
@@ -135,36 +139,53 @@ class Prepared:
         """
         if self.is_traced:
             every = np.arange(len(self.rows))
-            yield every, tuple(self.tail(s, every) for s in (RIGHT, LEFT) if self.has_tail(s))
+            yield every, self._tails([s for s in (RIGHT, LEFT) if self.has_tail(s)], every)
             return
         kind = (self.sides[RIGHT].size > 0) + 2 * (self.sides[LEFT].size > 0)
         for code in sorted(set(kind[self.faults.usable].tolist())):
             members = np.flatnonzero(self.faults.usable & (kind == code))
             present = [side for side, bit in ((RIGHT, 1), (LEFT, 2)) if code & bit]
-            yield members, tuple(self.tail(side, members) for side in present)
+            yield members, self._tails(present, members)
 
     def tails_on(self, side: int) -> tuple[Tail | None, Array]:
         """The tails of the usable samples that have one on a side, and each sample's row there."""
         has = np.ones(len(self.rows), bool)
         if not self.is_traced:
             has = self.faults.usable & (self.sides[side].size > 0)
-        tails = self.tail(side, np.flatnonzero(has)) if self.has_tail(side) else None
+        tails = self._tails([side], np.flatnonzero(has))[0] if self.has_tail(side) else None
         return tails, namespace(self.n).asarray(np.cumsum(has) - 1)
 
-    def tail(self, side: int, members: Array) -> Tail:
-        """These samples' tails on one side, which they must have unless they are traced."""
-        model, size, reason, largest, _ = self.sides[side]
-        xp, unit, size = namespace(size), self.cuts.unit[members], size[members]
+    def _tails(self, sides: list[int], members: Array) -> tuple[Tail, ...]:
+        """These samples' tails on some sides, which they must have unless they are traced.
+
+        On the host they are padded to one length, so that the solver's code for one serves both.
+        """
+        outers = {side: self._outer(side, members) for side in sides}
+        length = 0
+        for side, outer in {} if self.is_traced else outers.items():
+            length = max(length, lengths.of_tail(outer.weights.shape[1]))
+            if self.is_alone:
+                usual = lengths.of_any_tail(self.source.length, self.sides[side].model)
+                length = max(length, usual)
+        return tuple(self._tail(side, members, outer, length) for side, outer in outers.items())
+
+    def _outer(self, side: int, members: Array) -> Outer:
+        extremes = self.sides[side]
         if self.has_columns:
             table = take(self.observations.table, self.rows[members])
-            outer = table.outer(side, self.sides[side].some(members))
-        else:
-            largest = largest[members, : self.most[side] if self.is_traced else size.max()]
-            outer = Outer(largest, 1.0 * (xp.arange(largest.shape[1])[None] < size[:, None]))
+            return table.outer(side, extremes.some(members))
+        size = extremes.size[members]
+        largest = extremes.largest[members, : self.most[side] if self.is_traced else size.max()]
+        rank = namespace(size).arange(largest.shape[1])
+        return Outer(largest, 1.0 * (rank[None] < size[:, None]))
+
+    def _tail(self, side: int, members: Array, outer: Outer, length: int) -> Tail:
+        (model, size, reason, *_), unit = self.sides[side], self.cuts.unit[members]
         if self.is_traced and reason is not None:
-            return _standing_in(model, side, outer, unit, size == 0)
+            return _standing_in(model, side, outer, unit, size[members] == 0)
+        outer = outer.padded(length) if length and outer.has_rows else outer
         with float64():  # for a user's `sufficient_points`
-            return weighted_tail(model, side, outer.largest, outer.weights, unit, **outer.columns())
+            return weighted_tail(model, side, *outer[:2], unit, **outer.columns(), length=length)
 
     def sorted_middle(self, members: Array) -> Middle | None:
         """Whole samples, sorted, with weight only in their middles; None if they are streamed."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import cache, partial, reduce
+from itertools import islice, product
 from typing import Any
 
 import jax
@@ -12,11 +13,14 @@ from elkit._arrays import Array
 from elkit._data import passes, validation
 from elkit._data.source import Measure, Merge
 from elkit._model.functionals import Power
-from elkit._runtime import devices
+from elkit._runtime import cores, devices
 from elkit._runtime.precision import float64
 
 # A block and the few temporaries made from it should stay in the processor's cache.
 BLOCK = 2**15
+# Threads take longer blocks, or they would spend their time in passing Python's lock.
+_SHARED_BLOCK, _WORTH_SHARING = 2**17, 2**19
+_PIECES = 8
 _DEVICE_BLOCK = 2**24
 _COMPILED_BLOCK, _WORTH_COMPILING = 2**18, 2**22  # values in a block, and in the whole pass
 
@@ -29,13 +33,25 @@ def _slices(total: int, step: int) -> Iterator[slice]:
     return (slice(start, start + step) for start in range(0, total, step))
 
 
-def _repays_a_compile(measure: Measure, values: int, fixed: dict[str, Any]) -> bool:
+def _repays_a_compile(measure: Measure, samples: int, length: int, fixed: dict[str, Any]) -> bool:
     """XLA takes power sums some five times as fast as NumPy. It is no faster at other passes."""
-    if measure is not passes.power_sums or values < _WORTH_COMPILING:
+    # Each length compiles, and a batch is likelier than one sample to be followed by its like.
+    least = _WORTH_COMPILING if samples == 1 else _WORTH_SHARING
+    if measure is not passes.power_sums or samples * length < least:
         return False
     # Data that need scaling may be subnormal, which XLA reads as zero.
     plain = isinstance(fixed["functional"], Power) and not fixed["scaled"]
     return plain and jax.default_backend() == "cpu"
+
+
+def copied(data: Array) -> Array:
+    """A copy of (samples, length) in C order. A large one is made on several cores."""
+    if data.size < _WORTH_SHARING:
+        return np.array(data, order="C")
+    copy, axis = np.empty(data.shape, data.dtype), int(len(data) < _PIECES)
+    pieces = zip(*(np.array_split(each, _PIECES, axis) for each in (copy, data)), strict=True)
+    cores.map_shared(lambda pair: np.copyto(*pair), list(pieces))
+    return copy
 
 
 class HostSource:
@@ -58,16 +74,20 @@ class HostSource:
         width: int = 0,
         **fixed: Any,
     ) -> Any:
-        size = BLOCK
-        if _repays_a_compile(measure, len(rows) * self.length, fixed):
+        is_shared = len(rows) * self.length >= _WORTH_SHARING
+        size = _SHARED_BLOCK if is_shared else BLOCK
+        if _repays_a_compile(measure, len(rows), self.length, fixed):
             size, measure = _COMPILED_BLOCK, partial(devices.in_one_sweep, measure)
+        groups = list(_slices(len(rows), max(1, size // self.length)))
+        columns = list(_slices(self.length, max(size, width)))
 
-        def reduce_rows(part: slice) -> Any:
-            arguments = [array[part] for array in each]
-            blocks = (self._block(rows[part], c) for c in _slices(self.length, max(size, width)))
-            return reduce(merge, (measure(block, *arguments, **fixed) for block in blocks))
+        def on_block(place: tuple[slice, slice]) -> Any:
+            block = self._block(rows[place[0]], place[1])
+            return measure(block, *(array[place[0]] for array in each), **fixed)
 
-        return _stack([reduce_rows(p) for p in _slices(len(rows), max(1, size // self.length))])
+        places = list(product(groups, columns))
+        found = iter(cores.map_shared(on_block, places)) if is_shared else map(on_block, places)
+        return _stack([reduce(merge, islice(found, len(columns))) for _ in groups])
 
     def gather(self, rows: Array) -> Array | None:
         return self._block(rows, slice(None))

@@ -10,7 +10,7 @@ from elkit._data import validation
 from elkit._data.passes import Census
 from elkit._data.source import Source
 from elkit._data.split import Extremes
-from elkit._model.sample import RIGHT, Middle, exact_middle, padded_length
+from elkit._model.sample import RIGHT, Middle, exact_middle
 from elkit._wording import phrase
 
 _MOST_OBSERVATIONS = 2**53
@@ -59,6 +59,17 @@ class Outer(NamedTuple):
 
     def columns(self) -> dict[str, Array]:
         return dict(zip(self._fields[2:], self[2:], strict=True))
+
+    @property
+    def has_rows(self) -> bool:
+        """Whether each row has a mass of its own."""
+        return self.covariates is not None or self.importance is not None
+
+    def padded(self, length: int) -> "Outer":
+        """With copies of the last row that have no weight."""
+        rank, have = np.arange(length), self.weights.shape[1]
+        longer = take(self, (slice(None), np.minimum(rank, have - 1)))
+        return longer._replace(weights=longer.weights * (rank < have))
 
 
 class Table(NamedTuple):
@@ -112,14 +123,9 @@ class Table(NamedTuple):
     def outer(self, side: int, extremes: Extremes) -> Outer:
         """Any number of rows may tie with the threshold, so a trace has to keep them all."""
         weights, (samples, order) = self.in_tail(side, extremes), self.order(side)
-        most = order.shape[1]
         if namespace(weights) is np:
-            most = int(np.sum(weights > 0, axis=1).max())
-            order = order[:, :most]
-            if self.covariates is not None or self.importance is not None:
-                # A few lengths serve every k, so that a new k seldom compiles.
-                order = np.pad(order, ((0, 0), (0, padded_length(most) - most)), mode="edge")
-        weights = weights[samples, order] * (np.arange(order.shape[1]) < most)[None]
+            order = order[:, : int(np.sum(weights > 0, axis=1).max())]
+        weights = weights[samples, order]
         columns = take((self.censored, self.covariates, self.importance), (samples, order))
         return Outer(side * self.values[samples, order], weights, *columns)
 

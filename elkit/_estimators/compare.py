@@ -27,7 +27,7 @@ from elkit._profiles.fitted import Fitted
 from elkit._profiles.profile import Profile
 from elkit._profiles.quantities import Quantity, Selection, repeated
 from elkit._profiles.ratio import Ratio
-from elkit._profiles.smooth import Smooth
+from elkit._profiles.smooth import Smooth, expecting
 from elkit._reports.description import OfOneBatch
 from elkit._reports.shared_tail import UNBOUNDED_DIFFERENCE, OfArms, unbounded_ratio
 from elkit._results.comparison import Comparison
@@ -136,7 +136,8 @@ class TwoMeans(Estimand):
         middles = Middles(prepared, IDENTITY, 1) if prepared.has_columns else ArmMiddles(prepared)
         arms.checked_sizes(middles)
         wording = dict.fromkeys((Defect.DEPENDENT, Defect.UNIDENTIFIED), ("constant", CONSTANT_ARM))
-        fitted = Fitted.of(middles, Arms(IDENTITY), np.ones(2), wording)
+        expect = expecting(OfMeans(False))
+        fitted = Fitted.of(middles, Arms(IDENTITY), np.ones(2), wording, expect=expect)
         return Smooth.of(fitted, Selection(np.arange(2)), is_vector=True)
 
     def _four(self, prepared: Prepared) -> list[Profile]:

@@ -19,7 +19,7 @@ from elkit._model.functionals import IDENTITY
 from elkit._profiles.fitted import Fitted
 from elkit._profiles.profile import Profile
 from elkit._profiles.quantities import Selection
-from elkit._profiles.smooth import Smooth
+from elkit._profiles.smooth import Smooth, expecting
 from elkit._reports.description import OfOneBatch
 from elkit._reports.of_smooth import OfSmooth
 from elkit._results.equations import EquationsResult
@@ -47,11 +47,12 @@ class Root(Estimand):
         described = self.kinks, self.initial, sides, scale, self.probed, self.growth
         equations = estimating.describe(self.g, *described)
         integrand.check_concrete("kinks", equations.kinks, traced=prepared.is_traced)
-        fitted = Fitted.of(Middles(prepared, IDENTITY, None), equations, np.zeros(size))
+        middles, every = Middles(prepared, IDENTITY, None), Selection(np.arange(size))
+        fitted = Fitted.of(middles, equations, np.zeros(size), expect=expecting(every))
         for row in () if prepared.is_traced else np.flatnonzero(fitted.usable)[:1]:
             nearby = estimating.nudged(fitted.centre[row], fitted.error[row] / 10)
             estimating.check_steady_growth(equations, self.probed, nearby, sides, scale)
-        return Smooth.of(fitted, Selection(np.arange(size)), is_vector=self.initial.ndim > 0)
+        return Smooth.of(fitted, every, is_vector=self.initial.ndim > 0)
 
     def describe(self, **known: Any) -> OfOneBatch:
         return OfSmooth(estimand=replace(self, x=None, covariates=None), **known)

@@ -18,7 +18,7 @@ from elkit._model.sample import LEFT, RIGHT
 from elkit._profiles.fitted import Fitted, Wording
 from elkit._profiles.profile import Profile
 from elkit._profiles.quantities import Selection
-from elkit._profiles.smooth import Smooth
+from elkit._profiles.smooth import Smooth, expecting
 from elkit._profiles.union import Union
 from elkit._reports.description import OfOneBatch
 from elkit._reports.of_smooth import OfSmooth
@@ -152,7 +152,8 @@ class Parameter(Estimand):
         equations = self.equations
         middles = Middles(prepared, equations.in_middle, equations.degree)
         is_scalar = len(self.powers) == 1 and equations.degree == 1
-        return Fitted.of(middles, equations, self.powers, self.wording, is_scalar=is_scalar)
+        given: Any = {"is_scalar": is_scalar, "expect": expecting(Selection(np.zeros(1, int)))}
+        return Fitted.of(middles, equations, self.powers, self.wording, **given)
 
     def profile(self, prepared: Prepared) -> Profile:
         self.check(prepared)

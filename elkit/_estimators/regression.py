@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -20,11 +21,12 @@ from elkit._model.shapes import AllParams, PerEquation, Scalar, Theta
 from elkit._profiles.fitted import Fitted, Wording
 from elkit._profiles.profile import Profile
 from elkit._profiles.quantities import Combinations
-from elkit._profiles.smooth import Smooth
+from elkit._profiles.smooth import Smooth, expecting
 from elkit._reports.description import OfOneBatch
 from elkit._reports.of_smooth import OfSmooth
 from elkit._results.equations import EquationsResult
 from elkit._runtime.pytrees import pytree
+from elkit._solver import algebra
 from elkit._solver.fit import Defect
 from elkit._wording import option
 
@@ -60,8 +62,10 @@ class Regression(AffineEquations):
             importance: Any = [sample.middle.importance] + [t.importance for t in sample.tails]
             w *= jnp.concatenate(importance)
         if self.log_link:
-            y = jnp.log(w @ y / jnp.sum(w))
-        return jnp.linalg.solve(z.T @ (w[:, None] * z), z.T @ (w * y))
+            y = jnp.log(jnp.sum(w * y) / jnp.sum(w))
+        # A column at a time, as the products of all pairs of columns could fill the memory.
+        products = jax.lax.map(lambda column: jnp.sum(z.T * (w * column)[None], axis=1), z.T)
+        return algebra.solve(products, jnp.sum(z.T * (w * y)[None], axis=1))
 
     @property
     def starts_at_root(self) -> bool:
@@ -105,8 +109,9 @@ class Coefficients(Estimand):
         restated, basis = design.orthonormal(prepared, self._labels(prepared))
         powers = np.full(len(basis), 0.0 if self.log_link else 1.0)
         equations, wording = Regression(IDENTITY, self.log_link), _wording(self.log_link)
-        fitted = Fitted.of(Middles(restated, IDENTITY, 1), equations, powers, wording)
-        return Smooth.of(fitted, Combinations(basis), is_vector=True)
+        middles, coefficients = Middles(restated, IDENTITY, 1), Combinations(basis)
+        fitted = Fitted.of(middles, equations, powers, wording, expect=expecting(coefficients))
+        return Smooth.of(fitted, coefficients, is_vector=True)
 
     def describe(self, **known: Any) -> OfOneBatch:
         prepared = known["prepared"]

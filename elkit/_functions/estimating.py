@@ -15,6 +15,7 @@ from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._functions import integrand
 from elkit._model.sample import LEFT, RIGHT
 from elkit._model.user_equations import UserEquations
+from elkit._runtime.compiling import Kernel
 from elkit._runtime.precision import float64
 from elkit._tracing import kinks
 from elkit._tracing.growth import Growth, find_growth
@@ -109,7 +110,7 @@ def _at_rows(g: Traced, rows: Array, x: Array, theta: Array) -> Array:
     return jax.vmap(g, (None, None, 0))(x, theta, rows).ravel()
 
 
-@jax.jit
+@Kernel
 def _at_each(g: Traced, x: Array, theta: Array) -> Array:
     return jax.vmap(g, (0, None))(x, theta)
 

@@ -1,6 +1,7 @@
 """The functional for a user's own g."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,8 @@ import numpy as np
 from elkit._model import quadrature
 from elkit._model.sample import RIGHT, Tail
 from elkit._model.shapes import Floats, Kinks, Params, Scalar
+from elkit._runtime.compiling import Kernel
+from elkit._runtime.options import OPTIMISED
 from elkit._runtime.precision import float64
 from elkit._runtime.pytrees import pytree
 from elkit._tracing.traced import Traced
@@ -17,7 +20,7 @@ _SMALL_BLOCK, _LARGE_BLOCK = 2**12, 2**16  # g meets NumPy data in these shapes 
 _PROBES = np.exp2(np.arange(-80, 401) / 4)  # beyond the threshold, in units of the tail's range
 
 
-@jax.jit
+@partial(Kernel, options=OPTIMISED)
 def _at_each(g: Traced, x: Floats) -> Floats:
     return jax.vmap(g)(x.ravel()).reshape(x.shape)
 
@@ -26,7 +29,7 @@ def evaluate(g: Traced, x: Floats) -> Floats:
     """g at each element of a NumPy or JAX array, as the same kind of array."""
     with float64():
         if isinstance(x, jax.Array):
-            return _at_each(g, x.astype(float))
+            return _at_each.jitted(g, x.astype(float))
         flat, values = np.ravel(x), np.empty(np.size(x))
         size = _SMALL_BLOCK if len(flat) <= _LARGE_BLOCK else _LARGE_BLOCK
         for start in range(0, len(flat), size):

@@ -22,6 +22,7 @@ from jaxtyping import Float
 from elkit._arrays import Array
 from elkit._model.sample import Sample, Tail
 from elkit._model.shapes import AllParams, Floats, Params, PerEquation, Scalar
+from elkit._tails import user
 
 
 class Support(NamedTuple):
@@ -49,11 +50,20 @@ def tail_log_likelihood(tail: Tail, params: Params) -> Scalar:
     return total
 
 
+def trusted_log_likelihood(tail: Tail, params: Params) -> Scalar:
+    """The same, but -∞ where a user's formulas have broken down, so that no optimum lies there."""
+    value = tail_log_likelihood(tail, params)
+    if not user.is_own(tail.model):
+        return value
+    broken = user.has_broken_down(tail.model, params, tail.threshold) & (tail.count > 0)
+    return jnp.where(broken, -jnp.inf, value)
+
+
 def l0(sample: Sample, distribution: Distribution) -> Scalar:
     """l0 = l1 + l2, less a constant that would only cost digits."""
     log_mass, params = distribution
     l1 = sum(
-        jnp.sum(tail.row_weights * log_q) + tail_log_likelihood(tail, shape)
+        jnp.sum(tail.row_weights * log_q) + trusted_log_likelihood(tail, shape)
         for tail, log_q, shape in zip(sample.tails, log_mass.tails, params, strict=True)
     )
     l2 = jnp.sum(sample.middle.weights * log_mass.middle)
@@ -105,9 +115,8 @@ def lagrangian(
 
 
 def along(multiplier: PerEquation, deviation: Float[Array, "equations ..."]) -> Floats:
-    """λ·g at each row. XLA forms this far faster term by term than as a product of matrices."""
-    terms = [multiplier[j] * deviation[j] for j in range(len(deviation))]
-    return sum(terms[1:], terms[0])
+    """λ·g at each row. XLA forms this sum far faster than a product of matrices."""
+    return jnp.sum(multiplier.reshape(-1, *[1] * (deviation.ndim - 1)) * deviation, axis=0)
 
 
 def tilt(deviation: Support, params: AllParams, multiplier: PerEquation) -> Distribution:

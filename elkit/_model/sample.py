@@ -98,10 +98,11 @@ def weighted_tail(
     censored: PerValue = None,
     covariates: Any = None,
     importance: PerValue = None,
+    length: int = 0,
 ) -> Tail:
     """The tail in which each of `largest` occurs `weights` times. Zeros must come last.
 
-    `censored` marks the values that are only lower bounds.
+    `censored` marks the values that are only lower bounds. They are padded to `length`.
     """
     xp = namespace(largest)
     inside, count = weights > 0, weights.sum(axis=-1)
@@ -115,9 +116,8 @@ def weighted_tail(
         rank = xp.arange(largest.shape[-1]).reshape((1,) * count.ndim + (-1,))
         size = xp.maximum(inside.sum(axis=-1, keepdims=True), 1)
         values = xp.take_along_axis(values, rank % size, axis=-1)
-        if xp is np:  # a few padded lengths serve every k, so that a new k seldom compiles
-            values = values[..., np.arange(padded_length(rank.size)) % rank.size]
-            weights = _pad(weights, values.shape[-1])
+        if length > rank.size:
+            values, weights = values[..., np.arange(length) % rank.size], _pad(weights, length)
         return Points(values, weights)
 
     bounds = model.parameter_bounds()
@@ -140,10 +140,6 @@ def weighted_tail(
             xp.where(inside, largest, threshold[..., None]), weights, threshold
         ),
     )
-
-
-def padded_length(length: int) -> int:
-    return max(64, 1 << (length - 1).bit_length())
 
 
 def _pad(weights: PerValue, length: int) -> PerValue:

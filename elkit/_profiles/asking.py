@@ -16,7 +16,7 @@ from elkit._model.targets import Target
 from elkit._profiles.fitted import Fitted
 from elkit._profiles.running import every_row, pick, seek_rows
 from elkit._runtime.control import in_order, is_traced, may_hold, select
-from elkit._runtime.devices import map_rows
+from elkit._runtime.devices import EitherWay, expect_rows, map_rows
 from elkit._solver import answers, newton
 from elkit._solver.answers import Answer
 from elkit._solver.problem import Part, Problem, SampleFit
@@ -135,16 +135,22 @@ class Batch(NamedTuple):
                 for chosen, batch in few._replace(data=tuple(data)).exact(index + 1):
                     yield every[part][chosen], batch
 
-    def run(self, kernel: Any, settings: Any, *each: Any, of: int = 0) -> Any:
-        """`kernel((equations, settings), data, target, *each)` for every question."""
+    def run(self, kernel: Any, shared: Any, *each: Any, of: int = 0) -> Any:
+        """`kernel(shared, data, target, *each)` for every question."""
         subject, data = self.subject, self.data
-        arguments = ((subject.equations, settings), data, subject.target, *each)
         cost, effort = _cost(subject, data), _nearest_edge(data) if len(self.places) > 1 else None
-        return map_rows(kernel, *arguments, cost=cost, effort=effort, of=of)
+        return map_rows(
+            kernel, shared, data, subject.target, *each, cost=cost, effort=effort, of=of
+        )
+
+    def settings(self, *, thorough: bool) -> EitherWay:
+        """Side by side, every question would wait for the few that need the corners."""
+        equations, steps = self.subject.equations, _most_steps(self.data)
+        return EitherWay((equations, (True, steps)), (equations, (thorough, steps)))
 
     def solve(self, question: Question, thorough: bool, old: Answer) -> Answer:
-        if not thorough:  # in a chunk, every question would wait for the few that need the corners
-            return self.run(kernel, (len(self.places) == 1, _most_steps(self.data)), *question)
+        if not thorough:
+            return self.run(kernel, self.settings(thorough=len(self.places) == 1), *question)
         if may_hold(question.wanted):
             rows = np.flatnonzero(question.wanted.any(axis=1))
             self.some(rows).amend(old, rows, question)
@@ -159,7 +165,7 @@ class Batch(NamedTuple):
 
     def amend(self, old: Answer, rows: Array, question: Question) -> None:
         """Put thorough answers in the place of the old ones. This batch is those `rows` of them."""
-        own, settings = take(question, rows), (True, _most_steps(self.data))
+        own, settings = take(question, rows), self.settings(thorough=True)
         fresh = self.run(kernel, settings, *own, of=len(old.value))
         which, goal = np.nonzero(own.wanted)
         for column, new in zip(old, fresh, strict=True):
@@ -187,6 +193,18 @@ def ask_on_host(subject: Subject, question: Question) -> Iterator[tuple[Batch, A
     for batch in batches(subject, question.wanted.any(axis=1)):
         is_whole = len(batch.places) == len(question.cuts)
         yield batch, _settle(batch, question if is_whole else take(question, batch.places))
+
+
+def expect(subject: Subject) -> None:
+    """Start to compile the kernel that will answer questions about this subject."""
+    held = subject.target.held
+    for batch in batches(subject, np.ones(len(held), bool)):
+        rows, size = len(batch.places), held.shape[1]
+        question = np.zeros((rows, 2, size)), np.zeros(rows), np.zeros((rows, 2), bool)
+        columns = batch.data, batch.subject.target, *question
+        expect_rows(
+            kernel, batch.settings(thorough=True), *columns, cost=_cost(subject, batch.data)
+        )
 
 
 def _with_all_points(equations: tuple[Equations, ...], data: Data, whole: Any) -> Data:

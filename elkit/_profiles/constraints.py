@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from elkit._arrays import Array, take
+from elkit._data import lengths
 from elkit._model import likelihood
 from elkit._model.equations import Equations
 from elkit._model.expectation import Expectation
@@ -25,12 +26,12 @@ from elkit._model.targets import Components
 from elkit._profiles.law import FittedLaw
 from elkit._profiles.running import every_row, solve_rows
 from elkit._runtime.control import where_wanted
-from elkit._solver import answers, implicit, multiplier, newton
+from elkit._solver import answers, implicit, multiplier, newton, strips
 from elkit._solver.fit import fit
 from elkit._solver.problem import Part, Problem
 
 _POINTS_AT_ONCE = 2**22
-_SHORT, _LONG = 64, 1024
+_SHORT = 64
 _LUMPS = 2  # the rows for all that lies below a pivot, and at it
 
 
@@ -79,15 +80,15 @@ def at_fit(law: FittedLaw, rows: Array, value: Array) -> Attained:
     return Attained(zeros + value, zeros + np.nan, zeros + np.inf, zeros, zeros, masses, params)
 
 
-def _padded(length: Array) -> Array:
+def _padded(law: FittedLaw, length: Array) -> Array:
     """On the host, one of a few widths, so that a new n or p seldom compiles."""
-    bits = np.frexp(length - 1)[1].astype(np.int64)
-    return np.where(length <= _SHORT, _SHORT, np.maximum(_LONG, 1 << bits))
+    longer = np.vectorize(partial(lengths.of_middle, alone=len(law.n) == 1), otypes=[int])(length)
+    return np.where(length <= _SHORT, _SHORT, longer)
 
 
 def _whole_width(law: FittedLaw) -> int:
     length = law.ordered.values.shape[1]
-    return int(_padded(np.array(length))) if law.xp is np else length
+    return int(_padded(law, np.array(length))) if law.xp is np else length
 
 
 def _finitely(function: Callable[[Array], Array], x: Array) -> Array:
@@ -103,6 +104,10 @@ def _dual(at: Array, data: tuple[Array, Array]) -> Array:
     return likelihood.dual(Sample(1.0, exact_middle(g, weights), ()), Support(g[None], ()), (), at)
 
 
+def _as_g(sample: Sample) -> Support:
+    return Support(sample.middle.values[None], ())
+
+
 def _divide(_: None, window: tuple[Array, ...], at: Array, share: Array, p: Array) -> Array:
     """The statistic and λ for giving probability p to the rows below `at`, and a share of its own.
 
@@ -111,8 +116,9 @@ def _divide(_: None, window: tuple[Array, ...], at: Array, share: Array, p: Arra
     """
     values, counts, importance = window
     lower = counts * ((values < at) + (values == at) * share)
-    weights = jnp.concatenate([lower, counts - lower])
-    g = jnp.where(weights > 0, jnp.concatenate([importance * (1 - p), -importance * p]), 0.0)
+    # Each row becomes two, side by side, so that the padding still comes last.
+    weights = jnp.stack([lower, counts - lower], axis=1).ravel()
+    g = jnp.where(weights > 0, jnp.outer(importance, jnp.array([1 - p, -p])).ravel(), 0.0)
 
     def last_weight(side: int) -> Array:
         end = jnp.max(side * values, where=counts > 0, initial=-jnp.inf)
@@ -120,7 +126,8 @@ def _divide(_: None, window: tuple[Array, ...], at: Array, share: Array, p: Arra
 
     none_below, none_above = ~jnp.any(g > 0), ~jnp.any(g < 0)
     unseen = jnp.where(none_below, last_weight(LEFT) * (1 - p), -last_weight(RIGHT) * p)
-    best = multiplier.maximise(Sample(1.0, exact_middle(g, weights), ()), Support(g[None], ()))
+    sample = Sample(1.0, exact_middle(g, weights), ())
+    best = multiplier.maximise(sample, _as_g(strips.head(sample)), _as_g)
     one_sided = none_below | none_above
     found = implicit.attach(jax.grad(_dual), jnp.where(one_sided, 0.0, best.value), (weights, g))
     found = jnp.where(one_sided, -1 / unseen, found)
@@ -349,6 +356,6 @@ def _kinds(
         lefts = (False, True)[: 1 + (may_be_left and LEFT in law.fitted)]
         return {(RIGHT in law.fitted, it, values.shape[1] + _LUMPS): in_left == it for it in lefts}
     last = law.ordered.places(values, rows, law.threshold[RIGHT][rows], ties=True)
-    widths = _padded(np.where(law.is_weighted, values.shape[1], last - first) + _LUMPS)
+    widths = _padded(law, np.where(law.is_weighted, values.shape[1], last - first) + _LUMPS)
     keys = np.column_stack([law.size[RIGHT][rows] > 0, in_left, widths])
     return {kind: (keys == kind).all(axis=1) for kind in set(map(tuple, keys[wanted].tolist()))}

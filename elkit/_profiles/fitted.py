@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -106,6 +107,7 @@ class Fitted:
         wording: Wording | None = None,
         *,
         is_scalar: bool = False,
+        expect: Callable[["Fitted"], None] | None = None,
     ) -> "Fitted":
         """Fit a prepared batch, and flag the samples that have no fit.
 
@@ -116,14 +118,24 @@ class Fitted:
                 any is not zero, each equation must have the power of its own component.
             wording: What to say of a defect, if the words for a user's own equations will not do.
             is_scalar: Whether the one equation is the paper's (2.4).
+            expect: What to do while the fit compiles, given one like it that holds only zeros.
         """
         prepared = middles.prepared
         groups: list[Group] = []
         xp, (group_of, row_in_group) = namespace(prepared.n), np.zeros((2, len(prepared.n)), int)
+        bits = xp.log2(prepared.cuts.unit).round()[:, None] * np.asarray(powers, float)[None]
+
+        def look_ahead(sample: Sample, zeros: SampleFit) -> None:
+            if expect is not None:
+                rows = np.arange(len(sample.n))
+                group = Group(rows, sample, zeros)
+                expect(Fitted(equations, (group,), 0 * rows, rows, None, rows >= 0, bits, False))
+
         for members, tails in middles.groups():
             sample = Sample(prepared.n[members].astype(float), middles.quick(members), tails)
             group_of[members], row_in_group[members] = len(groups), np.arange(len(members))
-            found = every_row(fit, equations, sample, cost=_cost(equations, sample))
+            cost, meanwhile = _cost(equations, sample), partial(look_ahead, sample)
+            found = every_row(fit, equations, sample, cost=cost, meanwhile=meanwhile)
             groups.append(Group(members, sample, found))
         for side, extremes in prepared.sides.items():
             fits = [
@@ -135,7 +147,6 @@ class Fitted:
             flag_flaws(prepared.faults, extremes.model, fits)
         for group in groups:
             _flag(prepared.faults, group, {**_WORDING, **(wording or {})})
-        bits = xp.log2(prepared.cuts.unit).round()[:, None] * np.asarray(powers, float)[None]
         kept = middles.uncompressed() if prepared.is_traced else middles
         usable = prepared.faults.usable
         return Fitted(

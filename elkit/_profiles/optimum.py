@@ -20,6 +20,7 @@ from elkit._runtime.devices import map_rows
 from elkit._runtime.precision import float64
 from elkit._solver import answers
 from elkit._solver.answers import Maximiser
+from elkit._tails import user
 from elkit._tails.protocol import TailModel
 
 
@@ -41,7 +42,7 @@ def _at_point(shared: Any, data: Any, target: Any, point: Array, edges: Array) -
 def add(found: Gathered, batch: Batch, points: Array, edges: Array) -> None:
     """Add each part's distributions at the solver's points."""
     for rows, exact in batch.exact():
-        best = exact.run(_at_point, None, points[rows], edges[rows])
+        best = exact.run(_at_point, (exact.subject.equations, None), points[rows], edges[rows])
         for (fitted, _), (sample, _), own in zip(
             exact.subject.samples, exact.data, best, strict=True
         ):
@@ -134,5 +135,8 @@ def assemble(fitted: Fitted, rows: Array, optima: list[Optima]) -> Optimum:
 
 def tail_index(model: TailModel, params: Array) -> Array:
     """α for each row of `params`, or NaN if the model does not name one."""
+    of_rows = model.tail_index
+    if user.has_users_code(model):  # which may read params[0], as the other methods do
+        of_rows = np.vectorize(of_rows, otypes=[float], signature="(params)->()")
     with float64():
-        return np.array(model.tail_index(params))
+        return np.array(of_rows(np.asarray(params)))

@@ -40,15 +40,15 @@ def _apart(columns: Any) -> tuple[list[Array], list[Array], Callable[[Any, Any],
 
 
 def every_row(
-    kernel: Kernel, shared: Any, *columns: Any, wanted: Array = None, cost: int = 0, of: int = 0
+    kernel: Kernel, shared: Any, *columns: Any, wanted: Array = None, **on_host: Any
 ) -> Any:
-    """The kernel on every row, with derivatives. `cost` and `of` are as in `map_rows`.
+    """The kernel on every row, with derivatives. Further options are those of `map_rows`.
 
     A row that is not `wanted` may hold anything. It passes no derivative on, so that its NaN cannot
     reach the data that it shares with the others.
     """
     if not any(map(is_traced, jax.tree.leaves((columns, wanted)))):
-        return map_rows(kernel, shared, *columns, cost=cost, of=of)
+        return map_rows(kernel, shared, *columns, **on_host)
     singles, others, together = _apart((columns, wanted))
 
     def one(own: list[Array]) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 
 from elkit._arrays import Array, rescale
 from elkit._functions import estimating, integrand
-from elkit._profiles import optimum
+from elkit._profiles import asking, optimum
 from elkit._profiles.answering import chi_squared_pvalue
 from elkit._profiles.asking import Subject
 from elkit._profiles.fitted import Fitted, Group
@@ -73,6 +73,16 @@ class Smooth(Solved):
         sound = xp.isfinite(found.centre + pull.sum(axis=1)) & (pull > 0).any(axis=1)
         sound &= self.usable & ~self.bits.any(axis=1)
         return replace(found, estimate=xp.where(sound, found.estimate, np.nan), usable=sound)
+
+
+def expecting(quantity: Quantity) -> Callable[[Fitted], None]:
+    """For `Fitted.of`: nearly every fit is asked for an interval, so the two compile together."""
+
+    def expect(fitted: Fitted) -> None:
+        rows = np.arange(len(fitted.usable))
+        asking.expect(Subject(((fitted, rows),), quantity.target(fitted, rows, 0)))
+
+    return expect
 
 
 def signs(fitted: Fitted, quantity: Quantity, group: Group) -> Array:

@@ -20,7 +20,8 @@ from elkit._profiles import asking
 from elkit._profiles.asking import Subject
 from elkit._profiles.fitted import Fitted
 from elkit._profiles.optimum import Gathered, Optima
-from elkit._runtime.devices import CPU_OPTIONS
+from elkit._runtime.compiling import Kernel
+from elkit._runtime.options import OPTIMISED
 from elkit._runtime.precision import float64
 from elkit._solver import stock
 from elkit._solver.answers import Maximiser
@@ -44,7 +45,7 @@ _NO_MAXIMISER = (
     "tail becomes too heavy for the expectation to exist. Leave `solver` out to get the supremum."
 )
 
-_landmarks = jax.jit(stock.landmarks)
+_landmarks = Kernel(stock.landmarks)
 
 
 def kernel_for(solver: Solver) -> Any:
@@ -55,9 +56,7 @@ def kernel_for(solver: Solver) -> Any:
 @lru_cache(maxsize=16)
 def _kernel(solver: Solver, _fingerprint: str) -> Any:
     stock.check(solver)
-    options = CPU_OPTIONS | {"xla_backend_optimization_level": 2}  # as for any long kernel
-    on_cpu = jax.default_backend() == "cpu"
-    return jax.jit(partial(stock.solve, solver), compiler_options=options if on_cpu else None)
+    return Kernel(partial(stock.solve, solver), options=OPTIMISED)
 
 
 class StockAnswer(NamedTuple):
@@ -180,7 +179,7 @@ def _problem(subject: Subject) -> Problem:
                 "A stock solver needs a mass for every observation, so the sample must be in "
                 "memory. Load it with numpy.array(x), or leave `solver` out."
             )
-        data.append((sample._replace(middle=padded(found[1])), fit))
+        data.append((sample._replace(middle=padded(found[1], alone=False)), fit))
     return asking.problem(subject.equations, *take((tuple(data), subject.target), 0))
 
 

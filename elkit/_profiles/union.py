@@ -13,7 +13,7 @@ import numpy as np
 
 from elkit._arrays import Array
 from elkit._profiles.profile import Profile
-from elkit._runtime.control import select
+from elkit._runtime.control import each_of, select
 from elkit._runtime.pytrees import pytree
 
 _NO_VALUES = np.array([[np.inf, -np.inf, np.nan, np.nan]])  # the set of a part that does not exist
@@ -62,15 +62,17 @@ class Union(Profile):
 
     def statistic(self, rows: Array, values: Array, wanted: Array) -> Array:
         xp, wanted, between = self.xp, wanted & self.usable[rows], self._is_between(rows, values)
-        each = (
-            xp.where(part.usable[rows], part.statistic(rows, values, wanted & ~between), np.inf)
-            for part in self.joined
-        )
+
+        def own(part: Profile) -> Array:
+            found = part.statistic(rows, values, wanted & ~between)
+            return xp.where(part.usable[rows], found, np.inf)
+
+        each = each_of(own, self.joined, xp)
         return xp.where(wanted, xp.where(between, 0.0, reduce(xp.minimum, each)), np.nan)
 
     def _each(self, rows: Array, ask: Callable[[Profile], Array]) -> Array:
         """The parts' limits or sets, by column, part and question."""
-        found = [(part.usable[rows, None], ask(part)) for part in self.joined]
+        found = each_of(lambda part: (part.usable[rows, None], ask(part)), self.joined, self.xp)
         each = [self.xp.where(ok, own, _NO_VALUES[:, : own.shape[1]]) for ok, own in found]
         return self.xp.stack(each).transpose(2, 0, 1)
 

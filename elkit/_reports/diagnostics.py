@@ -1,6 +1,7 @@
 """Whether to trust one sample's answer: checks on each of its tails, in plain words."""
 
 from collections.abc import Iterator, Mapping
+from functools import lru_cache
 from itertools import chain, islice
 
 import numpy as np
@@ -20,7 +21,9 @@ from elkit._reports.narration import assumption
 from elkit._reports.notes import Note, remark
 from elkit._reports.tail_rows import TailRows, extremes
 from elkit._reports.text import number, percent
+from elkit._runtime.compiling import Kernel
 from elkit._runtime.precision import float64
+from elkit._tails import user
 from elkit._tails.protocol import TailModel
 from elkit._tracing.traced import Traced
 from elkit._wording import censoring
@@ -98,10 +101,16 @@ def index_interval(alpha: ArrayLike, size: ArrayLike, level: float) -> tuple[Arr
     return low, high
 
 
+@lru_cache(maxsize=64)
+def _quantile_function(model: TailModel) -> Kernel:
+    return Kernel(model.quantile, (fitted_quantiles, model))
+
+
 def fitted_quantiles(model: TailModel, params: Array, survival: Array, threshold: float) -> Array:
     """The points that a fitted tail exceeds with these probabilities."""
+    quantile = _quantile_function(user.law(model))
     with float64():
-        return np.asarray(model.quantile(np.asarray(params), survival, np.float64(threshold)))
+        return np.asarray(quantile(np.asarray(params), survival, np.float64(threshold)))
 
 
 def _describe_index(

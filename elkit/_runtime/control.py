@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 
 from elkit._arrays import Array, namespace, take
+from elkit._runtime import cores
 
 
 def is_traced(array: Array) -> bool:
@@ -108,10 +109,15 @@ def in_order(step: Callable[[Any, Any], Any], state: Any, items: Sequence[Any], 
     return lax.scan(lambda now, item: (step(now, item), None), state, jnp.array(items))[0]
 
 
+def each_of(function: Callable[[Any], Any], items: Sequence[Any], xp: Any) -> list[Any]:
+    """`function` of each item. On the host they compile and solve on several cores at once."""
+    return cores.map_shared(function, items) if xp is np else list(map(function, items))
+
+
 def side_by_side(function: Callable[[Any], Array], items: Sequence[Any], xp: Any) -> Array:
     """`function` of each item, along a new last axis. A trace holds the function only once."""
     if xp is np or len(items) == 1:
-        return xp.stack([function(item) for item in items], axis=-1)
+        return xp.stack(each_of(function, items, xp), axis=-1)
     return jnp.moveaxis(lax.map(function, jnp.array(items)), 0, -1)
 
 

@@ -1,8 +1,13 @@
-"""Sharing the chunks of a batch among a CPU's cores, as XLA runs a small kernel on only one."""
+"""Sharing tasks, such as the chunks of a batch, among a CPU's cores.
 
+XLA runs a small kernel on only one of them, and so does NumPy.
+"""
+
+import contextvars
 import os
+import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from typing import Any
 
 import jax
@@ -20,14 +25,38 @@ def available() -> int:
 
 
 def map_shared(work: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
-    """`work(task)` for each task, in order. The first runs alone, because it may compile."""
-    if len(tasks) < 3 or (threads := min(available(), _MOST_THREADS, len(tasks) - 1)) < 2:
+    """`work(task)` for each task, in order. The caller takes tasks too.
+
+    So they get done even where Python will start no thread.
+    """
+    if len(tasks) < 2 or (threads := min(available(), _MOST_THREADS, len(tasks))) < 2:
         return [work(task) for task in tasks]
+    found: list[Any] = [None] * len(tasks)
+    errors: list[BaseException] = []
+    places, lock = iter(range(len(tasks))), threading.Lock()
 
-    def in_thread(task: Any) -> Any:
-        with float64():  # JAX's settings belong to a thread
-            return jax.block_until_ready(work(task))
+    def next_place() -> int | None:
+        with lock:
+            return None if errors else next(places, None)
 
-    first = work(tasks[0])
-    with ThreadPoolExecutor(threads, "elkit") as pool:
-        return [first, *pool.map(in_thread, tasks[1:])]
+    def take_tasks() -> None:
+        try:
+            with float64():  # JAX's settings belong to a thread
+                for place in iter(next_place, None):
+                    found[place] = jax.block_until_ready(work(tasks[place]))
+        except BaseException as error:
+            errors.append(error)
+
+    helpers = []
+    with suppress(RuntimeError):  # Python is shutting down
+        for _ in range(threads - 1):
+            context = contextvars.copy_context()  # NumPy's settings are in it
+            helper = threading.Thread(target=context.run, args=[take_tasks], name="elkit")
+            helper.start()
+            helpers.append(helper)
+    take_tasks()
+    for helper in helpers:
+        helper.join()
+    if errors:
+        raise errors[0]
+    return found

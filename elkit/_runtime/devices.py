@@ -10,30 +10,38 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from elkit._arrays import Array, namespace, take
-from elkit._runtime import cores, kernel_cache, one_loop
+from elkit._runtime import cores, one_loop
+from elkit._runtime.compiling import Kernel
+from elkit._runtime.options import LIGHTLY_OPTIMISED, OPTIMISED, UNOPTIMISED
 from elkit._runtime.precision import float64
 from elkit._runtime.pytrees import pytree
 
+_HASTY = "jax_disable_most_optimizations"
 _ROWS = PartitionSpec("rows")
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 64, 16384
 _POINTS_PER_ROW = 128  # a chunk shrinks if its samples hold more points than this
 _FEW = 4  # up to this many samples are solved one by one, which spares a compile
 _LONG = 1024  # so are samples of this many points on a CPU, which gains nothing by batching them
-_LONGEST_IN_TURN = 4096  # longer arrays repay a task for each operation, which may use every core
-_SMALL = 256  # points in a sample that is compressed, with any quadrature nodes
-
-# For these kernels only: the first halves the time to run, the second the time to compile.
-CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_use_fusion_emitters": False,
-}
+_LONGEST_SHARED = 2**16  # each core that solves a longer sample would need a copy of it
+_PER_NODE = 4  # a node of a quadrature takes about as long as so many numbers of a middle
+_MUCH = 2**16  # numbers. A few samples with less are solved far sooner than their code is optimised
 
 
 def by_rows() -> NamedSharding:
     return NamedSharding(Mesh(np.array(jax.local_devices()), ("rows",)), _ROWS)
+
+
+def free_to_move(array: jax.Array) -> jax.Array:
+    """The same shards, on a mesh whose axes JAX may redistribute. Explicit axes forbid that."""
+    placed = array.sharding
+    if not isinstance(placed, NamedSharding):
+        return array
+    names = placed.mesh.axis_names
+    mesh = Mesh(placed.mesh.devices, names, axis_types=(AxisType.Auto,) * len(names))
+    return jax.device_put(array, NamedSharding(mesh, placed.spec))
 
 
 def in_chunks(
@@ -107,6 +115,13 @@ class _Packed:
     layout: Layout = field(metadata={"static": True})
 
 
+class EitherWay(NamedTuple):
+    """What the rows of a chunk share, if that depends on how the chunk is solved."""
+
+    in_turn: Any
+    side_by_side: Any
+
+
 @lru_cache(maxsize=256)
 def kernel(
     function: Callable[..., Any], layout: Layout, *, spread: bool, in_turn: bool = False
@@ -123,12 +138,13 @@ def kernel(
         return _Packed(packed[0], its_layout)
 
     def on_chunk(shared: Any, chunk: Array) -> _Packed:
-        traced = on_row.trace(shared, chunk[0])
-        if not (in_turn and one_loop.is_plain(traced.jaxpr.jaxpr)):
-            return jax.vmap(on_row, (None, 0))(shared, chunk)
-        outline = traced.out_info
-        rows = one_loop.in_turn(lambda *at: on_row(*at).array, shared, chunk, outline.array.size)
-        return _Packed(rows, outline.layout)
+        alone, together = shared if isinstance(shared, EitherWay) else (shared, shared)
+        if in_turn:
+            program, outline = jax.make_jaxpr(on_row, return_shape=True)(alone, chunk[0])
+            if one_loop.is_plain(program):
+                solve, width = (lambda *at: on_row(*at).array), outline.array.size
+                return _Packed(one_loop.in_turn(solve, alone, chunk, width), outline.layout)
+        return jax.vmap(on_row, (None, 0))(together, chunk)
 
     if not spread:
         return on_chunk
@@ -140,50 +156,66 @@ def kernel(
 
 
 @lru_cache(maxsize=256)
-def _compiled(function: Callable[..., Any], layout: Layout, spread: bool, small: bool) -> Any:
-    options: dict[str, Any] = {}
-    on_cpu = jax.default_backend() == "cpu"
-    if on_cpu:
-        options |= CPU_OPTIONS
-        # One small solve is all overhead, so optimising its code would only delay the answer.
-        # A long one is ten times slower unoptimised.
-        if small or layout.widest >= _LONG:
-            options["xla_backend_optimization_level"] = 0 if small else 2
-    in_turn = on_cpu and one_loop.IS_AVAILABLE and layout.widest <= _LONGEST_IN_TURN
+def _compiled(function: Callable[..., Any], layout: Layout, spread: bool, small: bool) -> Kernel:
+    if small:
+        options = UNOPTIMISED
+    elif layout.widest >= _LONG:
+        options = OPTIMISED
+    else:
+        options = UNOPTIMISED if jax.config.values.get(_HASTY) else LIGHTLY_OPTIMISED
+    in_turn = jax.default_backend() == "cpu" and one_loop.IS_AVAILABLE
     program = kernel(function, layout, spread=spread, in_turn=in_turn)
-    jitted = jax.jit(program, compiler_options=options)
-    return kernel_cache.kept(jitted, (function, layout, spread, options))
+    simpler = kernel(function, layout, spread=spread)
+    return Kernel(program, (_Packed, function, layout, spread, in_turn), options, simpler)
 
 
 @lru_cache(maxsize=64)
-def _fused(function: Callable[..., Any], **fixed: Any) -> Any:
-    return jax.jit(partial(function, **fixed), compiler_options=dict(CPU_OPTIONS))
-
-
-def _call(build: Callable[[], Any], *arguments: Any) -> Any:
-    """Run a compiled kernel, giving up any option that this version of XLA does not know."""
-    try:
-        return build()(*arguments)
-    except jax.errors.JaxRuntimeError as error:
-        unknown = [name for name in CPU_OPTIONS if name in str(error)]
-        if not unknown:
-            raise
-    CPU_OPTIONS.pop(unknown[0], None)
-    _compiled.cache_clear()
-    _fused.cache_clear()
-    return _call(build, *arguments)
+def _fused(function: Callable[..., Any], **fixed: Any) -> Kernel:
+    return Kernel(partial(function, **fixed), (function, fixed), OPTIMISED)
 
 
 def in_one_sweep(function: Callable[..., Array], *arrays: Array, **fixed: Any) -> Array:
     """`function` of NumPy arrays, compiled for a CPU so that it makes no temporary arrays."""
     with float64():
-        return np.array(_call(partial(_fused, function, **fixed), *arrays))
+        return np.array(_fused(function, **fixed)(*arrays))
 
 
 def chunk_size(points: int) -> int:
     """How many rows to solve at once, if each evaluates so many points."""
     full = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
     return max(1, min(full, full * _POINTS_PER_ROW // points))
+
+
+class _Plan(NamedTuple):
+    """How some rows are to be solved."""
+
+    kernel: Kernel
+    size: int  # of a chunk
+    spread: bool
+    threaded: bool
+
+
+def _plan(function: Callable[..., Any], layout: Layout, rows: int, cost: int) -> _Plan:
+    points, on_cpu = max(cost, layout.widest), jax.default_backend() == "cpu"
+    singly = rows <= _FEW or (on_cpu and layout.widest >= _LONG)
+    spread = not singly and jax.local_device_count() > 1
+    small = rows <= _FEW and max(_PER_NODE * cost, layout.widest) < _MUCH
+    size = 1 if singly else chunk_size(points)
+    return _Plan(
+        _compiled(function, layout, spread, small),
+        size + -size % jax.local_device_count() if spread else size,
+        spread,
+        on_cpu and not spread and layout.widest <= _LONGEST_SHARED,
+    )
+
+
+def expect_rows(function: Callable[..., Any], shared: Any, *batch: Any, cost: int = 0) -> None:
+    """Start to compile what `map_rows` will need for a batch like this, and do not wait for it."""
+    packed, layout = pack(batch)
+    with float64():
+        solve, size, spread, _ = _plan(function, layout, len(packed), cost)
+        chunk = np.zeros((size, packed.shape[1]))
+        solve.expect(shared, jax.device_put(chunk, by_rows()) if spread else chunk)
 
 
 def map_rows(
@@ -193,29 +225,29 @@ def map_rows(
     cost: int = 0,
     effort: Array = None,
     of: int = 0,
+    meanwhile: Callable[[Any], None] | None = None,
 ) -> Any:
     """`function(shared, *row)` for each row of the pytrees `batch`, as NumPy arrays.
 
     `cost` is the number of points that one row evaluates, if that is more than its arrays hold.
     A chunk takes as long as its slowest row, so rows of like `effort` are solved together.
     Rows that are some `of` a larger batch use its kernel, however few they are.
+    If the kernel has to be compiled, `meanwhile` is called with zeros in the place of the answer.
     """
     packed, layout = pack(batch)
-    widest = layout.widest
-    points = max(cost, widest)
-    on_cpu = jax.default_backend() == "cpu"
-    few = max(len(packed), of) <= _FEW or (on_cpu and widest >= _LONG)
-    size = 1 if few else chunk_size(points)
-    spread = not few and jax.local_device_count() > 1
-    threaded = on_cpu and not spread and widest <= _LONGEST_IN_TURN
-    order = np.argsort(effort) if effort is not None and len(packed) > size > 1 else None
+
+    def with_zeros(outline: _Packed) -> None:
+        assert meanwhile is not None
+        meanwhile(outline.layout.unpack(np.zeros((len(packed), outline.array.shape[1]))))
+
     with float64():
-        build = partial(_compiled, function, layout, spread, few and points <= _SMALL)
-        rows = packed if order is None else packed[order]
-        solve = partial(_call, build, shared)
-        if len(rows) == size == 1 and not spread:
-            answer = solve(rows)
+        compiled, size, spread, threaded = _plan(function, layout, max(len(packed), of), cost)
+        solve = partial(compiled, shared, meanwhile=meanwhile and with_zeros)
+        if len(packed) == size == 1 and not spread:
+            answer = solve(packed)
             return answer.layout.unpack(np.array(answer.array))
+        order = np.argsort(effort) if effort is not None and len(packed) > size > 1 else None
+        rows = packed if order is None else packed[order]
         answer = in_chunks(solve, rows, size, spread=spread, threaded=threaded)
     if order is not None:
         answer.array[order] = answer.array.copy()

@@ -10,13 +10,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import ClosedJaxpr, Jaxpr
 
 from elkit._arrays import Array
+from elkit._runtime import jaxprs
 
-# How XLA is asked for it is no stable interface, so it is asked only in releases that were tested.
-IS_AVAILABLE = jax.__version_info__ < (0, 13)
+try:
+    from jax.experimental.xla_metadata import set_xla_metadata
+except ImportError:
+    IS_AVAILABLE = False
+else:
+    # How XLA is asked for it is no stable interface, so it is asked only in tested releases.
+    IS_AVAILABLE = jax.__version_info__ < (0, 13)
 
 # Such a function cannot call XLA's runtime, as a sort, a scatter or LAPACK would, and asking for
 # that can abort the process. So only the operations that are named here are trusted.
@@ -29,25 +33,14 @@ _PLAIN = frozenset(
     reduce_and reduce_or reduce_max reduce_min reduce_sum
     add add_any sub mul div rem neg abs sign floor ceil max min square integer_pow pow sqrt rsqrt
     exp exp2 expm1 log log1p logistic tanh erf erfc polynomial bitcast_convert_type
+    one_minus_square log2 cbrt round sin cos tan atan sinh cosh asinh atanh
     """.split()  # noqa: SIM905
 )
 
 
-def is_plain(jaxpr: Jaxpr) -> bool:
-    """Whether a traced program can become one function."""
-
-    def inner(value: Any) -> list[Jaxpr]:
-        if isinstance(value, tuple):
-            return [each for item in value for each in inner(item)]
-        if isinstance(value, Jaxpr):
-            return [value]
-        return [value.jaxpr] if isinstance(value, ClosedJaxpr) else []
-
-    return all(
-        equation.primitive.name in _PLAIN
-        and all(map(is_plain, inner(tuple(equation.params.values()))))
-        for equation in jaxpr.eqns
-    )
+def is_plain(program: Any) -> bool:
+    """Whether a jaxpr can become one function."""
+    return {primitive.name for primitive in jaxprs.primitives(program)} <= _PLAIN
 
 
 def in_turn(solve: Callable[[Any, Array], Array], shared: Any, chunk: Array, width: int) -> Array:

@@ -3,14 +3,14 @@
 LAPACK, called on millions of tiny matrices, would dominate a batch.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from elkit._arrays import Array
+from elkit._arrays import Array, take
 from elkit._model.shapes import Flag, Matrix, Scalar, Vector
 
 _LONGEST_UNROLLED = 4
@@ -35,6 +35,19 @@ def for_each(indices: Iterable[int], step: Callable[[Any, Any], Any], state: Any
     for index in indices:
         state = step(index, state)
     return state
+
+
+def for_alike(function: Callable[[Any], Any], items: Sequence[Any], *, at_once: bool) -> list[Any]:
+    """`function` of each item. If they are pytrees of one shape, its code is made only once.
+
+    They are then taken `at_once`, as by `vmap`, or else in a loop.
+    """
+    forms = [(jax.tree.structure(it), *map(jnp.shape, jax.tree.leaves(it))) for it in items]
+    if len(items) < 2 or any(form != forms[0] for form in forms):
+        return list(map(function, items))
+    stacked = jax.tree.map(lambda *each: jnp.stack(each), *items)
+    found = jax.vmap(function)(stacked) if at_once else jax.lax.map(function, stacked)
+    return [take(found, index) for index in range(len(items))]
 
 
 def eliminate(matrix: Matrix, index: Scalar, row: Float[Array, " j"]) -> Matrix:

@@ -1,7 +1,7 @@
 """One sample's fit: its tails, the θ that goes with them, and what every later walk starts from."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import IntEnum
 from typing import Any
 
@@ -11,7 +11,7 @@ import numpy as np
 
 from elkit._arrays import with_first
 from elkit._model.equations import Equations, mean_importance, mean_of_g
-from elkit._model.sample import Sample, Tail
+from elkit._model.sample import RIGHT, Sample, Tail
 from elkit._model.shapes import AllParams, Ends, Flag, Matrix, Params, PerEquation, Scalar, Theta
 from elkit._model.targets import Components
 from elkit._runtime.pytrees import pytree
@@ -44,11 +44,21 @@ class Defect(IntEnum):
 
 def fit(equations: Equations, sample: Sample) -> SampleFit:
     """Maximise l0 under (2.2)-(2.3), and under any equations beyond those that θ needs."""
-    tails = tuple(fit_tail(tail, equations.growth(tail.side)) for tail in sample.tails)
-    best = tuple(_finite_params(tail) for tail in tails)
+    followed = any(equations.divergence(tail) is None for tail in sample.tails)
+    # A tail is reflected already, so both sides can share one piece of code.
+    tasks = [(replace(t, side=RIGHT), equations.growth(t.side)) for t in sample.tails]
+    each = algebra.for_alike(
+        lambda task: _with_stations(task[0], task[1], followed), tasks, at_once=False
+    )
+    tails, stations = tuple(own for own, _ in each), [own for _, own in each]
+    # A fit that is on the edge is put at the last of its ends.
+    best = tuple(jnp.where(tail.exists, tail.params, own[-1]) for tail, own in each)
     frozen, data, fits, shapes = jax.lax.stop_gradient((equations, sample, tails, best))
-    origin = tuple(tail.coordinates.params(tail.origin) for tail in fits)
-    centre, ends, estimate, located = _roots(frozen, data, fits, origin, shapes)
+    stations = jax.lax.stop_gradient(stations)
+    origin, near_edges = tuple(own[0] for own in stations), [own[1:] for own in stations]
+    centre, ends, estimate, located = _roots(
+        frozen, data, fits, origin, near_edges if followed else [], shapes
+    )
     local = roots.linearise(frozen, data, origin, centre)
     spread, unidentified = _spread(local, data, fits, centre)
 
@@ -94,14 +104,18 @@ def fit(equations: Equations, sample: Sample) -> SampleFit:
     return found._replace(estimate=root)
 
 
-def _near_edge(tail: TailFit, first: Scalar) -> Params:
-    position = tail.coordinates.position(jax.lax.stop_gradient(tail.edge_params))
-    return tail.coordinates.params(with_first(position, first))
+def _with_stations(tail: Tail, growth: Scalar, followed: bool) -> tuple[TailFit, Matrix]:
+    """A tail's fit, and its params at the origin and then at its ends.
 
-
-def _finite_params(tail: TailFit) -> Params:
-    """The fit, or the last of the ends if the fit is on the edge."""
-    return jnp.where(tail.exists, tail.params, _near_edge(tail, _ENDS[-1]))
+    Only the last end is needed, unless θ is to be `followed` there.
+    """
+    found = fit_tail(tail, growth)
+    coordinates, origin, edge = jax.lax.stop_gradient(
+        (found.coordinates, found.origin, found.edge_params)
+    )
+    on_edge = coordinates.position(edge)
+    ends = [with_first(on_edge, first) for first in (_ENDS if followed else _ENDS[-1:])]
+    return found, jax.lax.map(coordinates.params, jnp.stack([origin, *ends]))
 
 
 def _roots(
@@ -109,16 +123,17 @@ def _roots(
     sample: Sample,
     tails: tuple[TailFit, ...],
     origin: AllParams,
+    near_edges: list[Matrix],
     best: AllParams,
 ) -> tuple[Theta, Ends, Theta, Flag]:
     """θ at the origin, at each tail's ends and at the fit, and whether the first was found."""
     start = equations.start(sample, origin)
     stations, wanted = [origin], [jnp.array(True)]
-    followed = any(equations.divergence(tail) is None for tail in sample.tails)
-    for index, tail in enumerate(tails if followed else ()):
-        for first in _ENDS:
-            stations.append((*origin[:index], _near_edge(tail, first), *origin[index + 1 :]))
-            wanted.append(tail.coordinates.has_edge)
+    followed = bool(near_edges)
+    for index, own in enumerate(near_edges):
+        for params in own:
+            stations.append((*origin[:index], params, *origin[index + 1 :]))
+            wanted.append(tails[index].coordinates.has_edge)
     if equations.starts_at_root and not followed:
         return start, jnp.zeros((len(tails), len(_ENDS), len(start))), start, jnp.array(True)
 

@@ -4,7 +4,8 @@ This is the concave problem of ordinary empirical likelihood, so Newton's steps 
 every mass is positive.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,7 @@ from elkit._model import likelihood
 from elkit._model.likelihood import Support
 from elkit._model.sample import Sample
 from elkit._model.shapes import Flag, PerEquation, Scalar
-from elkit._solver import algebra, roots
+from elkit._solver import algebra, roots, strips
 
 _MOST_STEPS = 200  # each at least doubles λ while it is far too small
 _GAIN = 1e-10  # the squared Newton decrement. The caller's next step squares it again
@@ -26,23 +27,43 @@ class Multiplier(NamedTuple):
     converged: Flag  # false if no masses can meet the constraints
 
 
-def maximise(sample: Sample, deviation: Support) -> Multiplier:
+def maximise(
+    sample: Sample, deviation: Support, on_strip: Callable[[Sample], Support] | None = None
+) -> Multiplier:
+    """`deviation` is g at every row, or if `on_strip` gives the rest, at those of the head."""
     sample, deviation = jax.lax.stop_gradient((sample, deviation))
-    unit = 1 / roots.peak(sample, deviation)
+    head = sample if on_strip is None else strips.head(sample)
+
+    def over_rows(measure: Callable[[Sample, Support], Any], combine: Any, first: Any) -> Any:
+        if on_strip is None:
+            return measure(*first)
+        rest = lambda strip: measure(strip, jax.lax.stop_gradient(on_strip(strip)))  # noqa: E731
+        return strips.with_rest(measure(*first), sample, rest, combine)
+
+    largest = over_rows(roots.greatest, jnp.maximum, (head, deviation))
+    unit = 1 / jnp.where(largest == 0, 1.0, largest)
     # To λ, the rows of the tails are like those of the middle.
-    weights = jnp.concatenate(jax.tree.leaves(likelihood.counts(sample)))
-    g = jnp.concatenate(jax.tree.leaves(deviation), axis=1) * unit[:, None]
-    rows = sample._replace(middle=sample.middle._replace(weights=weights), tails=())
+    weights = jnp.concatenate(jax.tree.leaves(likelihood.counts(head)))
+    rows = head._replace(middle=head.middle._replace(weights=weights), tails=())
+    first = rows, Support(jnp.concatenate(jax.tree.leaves(deviation), axis=1), ())
 
     def advance(state: tuple[Scalar, PerEquation, Flag, Flag]) -> tuple:
         steps, at, _, _ = state
-        _, gradient, hessian, _ = algebra.expand(
-            lambda step: (likelihood.dual(rows, Support(g, ()), (), at + step), ()), len(at)
-        )
+
+        def slopes(rows: Sample, g: Support) -> tuple[Any, ...]:
+            g = Support(g.middle * unit[:, None], ())
+            _, gradient, hessian, _ = algebra.expand(
+                lambda move: (likelihood.dual(rows, g, (), at + move), ()), len(at)
+            )
+            return gradient, hessian
+
+        def greatest_share(_: Sample, g: Support) -> Scalar:
+            scaled = g.middle * unit[:, None]
+            return jnp.max(-likelihood.along(step, scaled) / (1 + likelihood.along(at, scaled)))
+
+        gradient, hessian = over_rows(slopes, jnp.add, first)
         step = algebra.solve(-hessian, gradient)
-        gain = jnp.sum(step * gradient)
-        tilt = likelihood.along(at, g)
-        share = jnp.max(-likelihood.along(step, g) / (1 + tilt))
+        gain, share = jnp.sum(step * gradient), over_rows(greatest_share, jnp.maximum, first)
         # If the step lowers every mass, then so does any multiple of it, without end.
         feasible = (share > 0) & (gain >= 0)
         converged = jnp.abs(gain) < _GAIN

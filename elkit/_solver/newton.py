@@ -12,14 +12,14 @@ its edge (see `Coordinates`). The *pull* on a coordinate is the slope that its b
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxopt import base
 from jaxtyping import Float
 
+from elkit import _solver
 from elkit._arrays import Array
 from elkit._model.shapes import Flag, Point, PointMask, Scalar
 from elkit._solver import quadratic
@@ -258,7 +258,9 @@ def _plan_retreat(
 
 
 @dataclass(eq=False)
-class WalkingNewton(base.IterativeSolver):
+class WalkingNewton:
+    """The steps of a `jaxopt.base.IterativeSolver`. `_as_jaxopt_solver` makes it one."""
+
     objective: Objective
     region: Region
     bounded: int  # how many leading coordinates may have bounds
@@ -287,7 +289,7 @@ class WalkingNewton(base.IterativeSolver):
             nearly=zero,
         )
 
-    def update(self, point: Point, state: _State, walk: Walk) -> base.OptStep:
+    def update(self, point: Point, state: _State, walk: Walk) -> Any:
         here = self._survey(point, state, walk)
         verdict = _judge_point(here, state, walk)
         move = _choose_move(self.region, here, verdict.settled, state.radius, walk)
@@ -302,7 +304,7 @@ class WalkingNewton(base.IterativeSolver):
             best=jax.tree.map(partial(jnp.where, verdict.accept), seen, state.best),
             nearly=nearly,
         )
-        return base.OptStep(following, state)
+        return _solver.jaxopt.OptStep(following, state)
 
     def _survey(self, point: Point, state: _State, walk: Walk) -> _Survey:
         lower, upper, scale = self.region.lower, self.region.upper, self.region.scale(point)
@@ -322,6 +324,12 @@ class WalkingNewton(base.IterativeSolver):
         return _Survey(point, scale, local, model, toward, remaining, outward, pull, bottom, rise)
 
 
+@cache
+def _as_jaxopt_solver() -> type:
+    """It is made late, so that jaxopt is imported only if there is something to trace."""
+    return type("Solver", (WalkingNewton, _solver.jaxopt.base.IterativeSolver), {})
+
+
 def solve(
     objective: Objective,
     region: Region,
@@ -338,10 +346,10 @@ def solve(
     A solve that is not `active` takes no step and does not converge. `extra` has the shapes of the
     objective's. No gradient flows through the result: see `implicit`.
     """
-    solver = WalkingNewton(objective, region, bounded, maxiter)
+    solver = _as_jaxopt_solver()(objective, region, bounded, maxiter)
     # `solver.run` is this loop with its first pass peeled off, which doubles the time to compile.
     return jax.lax.while_loop(
         lambda at: active & (at.state.error > solver.tol) & (at.state.iter_num < solver.maxiter),
         lambda at: solver.update(at.params, at.state, walk),
-        base.OptStep(start, solver.init_state(start, walk, extra)),
+        _solver.jaxopt.OptStep(start, solver.init_state(start, walk, extra)),
     ).state.best

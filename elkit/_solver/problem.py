@@ -5,6 +5,7 @@ target's coordinates. The objective there is half the statistic with those shape
 masses are at their best, by (4.5). Independent samples add their terms, as a contrast needs.
 """
 
+from functools import partial
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -33,7 +34,8 @@ from elkit._model.shapes import (
     Vector,
 )
 from elkit._model.targets import Target
-from elkit._solver import algebra, multiplier, newton
+from elkit._solver import algebra, multiplier, newton, strips
+from elkit._solver.multiplier import Multiplier
 from elkit._solver.tail_fit import TailFit
 from elkit._tails.coordinates import Box
 
@@ -72,6 +74,9 @@ class Part(NamedTuple):
     equations: Equations
     sample: Sample
     fit: SampleFit
+
+    def g_on_strip(self, theta: Theta, strip: Sample) -> Support:
+        return self.equations.deviations(strip, (), theta)
 
 
 def greatest_steps(fit: SampleFit) -> PerTail:
@@ -210,13 +215,17 @@ class Problem(NamedTuple):
     def _sizes(self) -> list[int]:
         return [len(part.fit.estimate) for part in self.parts]
 
+    def thetas(self, coordinates: Theta) -> list[Theta]:
+        """Each part's θ, from the target's coordinates."""
+        return _pieces(self.target.theta(coordinates), self._sizes())
+
     def unpack(self, point: Point) -> list[tuple[AllParams, Theta]]:
         """Each part's params and θ."""
         positions = _pieces(point, [len(tail.params) for tail in self.tails])
-        params = [t.coordinates.params(at) for t, at in zip(self.tails, positions, strict=True)]
+        pairs = [(tail.coordinates, at) for tail, at in zip(self.tails, positions, strict=True)]
+        params = algebra.for_alike(lambda pair: pair[0].params(pair[1]), pairs, at_once=True)
         shapes = _pieces(params, [len(part.fit.tails) for part in self.parts])
-        thetas = _pieces(self.target.theta(point[self.positions :]), self._sizes())
-        return [(tuple(own), theta) for own, theta in zip(shapes, thetas, strict=True)]
+        return list(zip(map(tuple, shapes), self.thetas(point[self.positions :]), strict=True))
 
     def deviations(self, point: Point) -> list[tuple[AllParams, Support]]:
         """Each part's params, and its g at every row."""
@@ -237,23 +246,49 @@ class Problem(NamedTuple):
             total += likelihood.dual(part.sample, deviation, params, own)
         return total
 
-    def objective(self, point: Point, scale: Point) -> newton.Local:
-        """The maximum over λ, with its derivatives in the point. `extra` holds each part's λ."""
+    def _expansion(self, point: Point, scale: Point) -> tuple[list[Any], list[Multiplier]]:
+        """The value, gradient and Hessian of `half_statistic`, and each part's best λ.
+
+        They are taken at that λ, in a step that moves every λ and then the point.
+        """
         counts = self.equation_counts()
         inner = sum(counts)
+        heads = self._replace(
+            parts=tuple(part._replace(sample=strips.head(part.sample)) for part in self.parts)
+        )
 
-        def joint(step: Vector) -> tuple[Scalar, Any]:
-            at = self.deviations(point + scale * step[inner:])
-            best = [
-                multiplier.maximise(p.sample, g) for p, (_, g) in zip(self.parts, at, strict=True)
-            ]
+        def moved(best: list[Multiplier], step: Vector) -> list[PerEquation]:
             steps = zip(best, _pieces(step, counts), strict=True)
-            value = self.half_statistic(
-                at, [found.value + found.unit * own for found, own in steps]
-            )
-            return value, ([found.value for found in best], [found.converged for found in best])
+            return [found.value + found.unit * own for found, own in steps]
 
-        value, gradient, hessian, (multipliers, found) = algebra.expand(joint, inner + len(point))
+        def on_heads(step: Vector) -> tuple[Scalar, list[Multiplier]]:
+            at = heads.deviations(point + scale * step[inner:])
+            thetas = self.thetas(point[self.positions :])
+            best = [
+                multiplier.maximise(part.sample, g, partial(part.g_on_strip, theta))
+                for part, (_, g), theta in zip(self.parts, at, thetas, strict=True)
+            ]
+            return heads.half_statistic(at, moved(best, step)), best
+
+        def on_strip(index: int, strip: Sample) -> list[Any]:
+            def term(step: Vector) -> tuple[Scalar, Any]:
+                theta = self.thetas((point + scale * step[inner:])[self.positions :])[index]
+                g = self.parts[index].g_on_strip(theta, strip)
+                return likelihood.dual(strip, g, (), moved(best, step)[index]), ()
+
+            *expansion, _ = algebra.expand(term, inner + len(point))
+            return expansion
+
+        *expansion, best = algebra.expand(on_heads, inner + len(point))
+        for index, part in enumerate(self.parts):
+            expansion = strips.with_rest(expansion, part.sample, partial(on_strip, index))
+        return expansion, best
+
+    def objective(self, point: Point, scale: Point) -> newton.Local:
+        """The maximum over λ, with its derivatives in the point. `extra` holds each part's λ."""
+        (value, gradient, hessian), best = self._expansion(point, scale)
+        multipliers, found = [each.value for each in best], [each.converged for each in best]
+        inner = sum(self.equation_counts())
         # Eliminating λ from the joint expansion leaves that of the maximum over λ.
         matrix = jnp.block([[hessian, gradient[:, None]], [gradient[None], 2 * value[None, None]]])
         matrix = algebra.reduce(matrix, inner)[inner:, inner:]
@@ -265,7 +300,7 @@ class Problem(NamedTuple):
 
     def error_bound(self, point: Point, multipliers: list[PerEquation]) -> Scalar:
         """The most by which compressing the middles can have moved the statistic here."""
-        thetas = _pieces(self.target.theta(point[self.positions :]), self._sizes())
+        thetas = self.thetas(point[self.positions :])
 
         def bound(part: Part, theta: Theta, own: PerEquation) -> Scalar:
             return compression.error_bound(

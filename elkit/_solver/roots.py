@@ -1,5 +1,6 @@
 """The θ that solves the equations under the empirical masses, and their behaviour near it."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ from elkit._model.shapes import (
     Theta,
     Vector,
 )
-from elkit._solver import algebra, newton
+from elkit._solver import algebra, newton, strips
 
 _ROUNDS, _STEPS = 20, 60
 _FAINT, _LOST = 1e-3, 1e-13  # shares of an equation's slope that the others leave unexplained
@@ -41,8 +42,8 @@ class Linearised(NamedTuple):
     collinear: TailMask  # for each tail, whether its rows leave out some mixture of the equations
 
 
-def peak(sample: Sample, deviation: Support) -> PerEquation:
-    """For each equation, the greatest |g| of any row that counts; one if that is zero."""
+def greatest(sample: Sample, deviation: Support) -> PerEquation:
+    """For each equation, the greatest |g| of any row that counts."""
     each = jax.tree.map(
         lambda w, g: jnp.max(jnp.where(w[None] != 0, jnp.abs(g), 0.0), axis=1),
         likelihood.counts(sample),
@@ -51,7 +52,7 @@ def peak(sample: Sample, deviation: Support) -> PerEquation:
     largest = each.middle
     for in_tail in each.tails:
         largest = jnp.maximum(largest, in_tail)
-    return jnp.where(largest == 0, 1.0, largest)
+    return largest
 
 
 def _is_collinear(tail: Tail, g: Float[Array, "equations rows"]) -> Flag:
@@ -70,7 +71,8 @@ def linearise(equations: Equations, sample: Sample, params: AllParams, theta: Th
 
     flat, unravel = ravel_pytree((params, theta))
     slopes, deviation = jax.jacfwd(mean, has_aux=True)(flat)
-    largest = peak(sample, deviation)  # squares of g itself might overflow
+    largest = greatest(sample, deviation)  # squares of g itself might overflow
+    largest = jnp.where(largest == 0, 1.0, largest)
     scaled = jax.tree.map(lambda g: g / largest[:, None], deviation)
     centre = empirical_mean(sample, scaled)
     centred = jax.tree.map(lambda g: g - centre[:, None], scaled)
@@ -131,14 +133,19 @@ def locate(
     """
     equations, sample, params, theta = jax.lax.stop_gradient((equations, sample, params, theta))
 
-    def residuals(at: Theta) -> tuple[PerEquation, Matrix, PerEquation]:
+    def sums(at: Theta, shapes: AllParams, rows: Sample) -> tuple[PerEquation, Matrix, PerEquation]:
         def mean(at: Theta) -> tuple[PerEquation, Support]:
-            deviation = equations.deviations(sample, params, at)
-            return empirical_mean(sample, deviation), deviation
+            deviation = equations.deviations(rows, shapes, at)
+            return empirical_mean(rows, deviation), deviation
 
         slopes, deviation = jax.jacfwd(mean, has_aux=True)(at)
-        size = empirical_mean(sample, jax.tree.map(jnp.abs, deviation))
-        return empirical_mean(sample, deviation), slopes, jnp.where(size == 0, 1.0, size)
+        size = empirical_mean(rows, jax.tree.map(jnp.abs, deviation))
+        return empirical_mean(rows, deviation), slopes, size
+
+    def residuals(at: Theta) -> tuple[PerEquation, Matrix, PerEquation]:
+        of_head = sums(at, params, strips.head(sample))
+        mean, slopes, size = strips.with_rest(of_head, sample, partial(sums, at, ()))
+        return mean, slopes, jnp.where(size == 0, 1.0, size)
 
     def search(state: tuple[Scalar, Theta, Flag, Flag]) -> tuple:
         rounds, start, _, _ = state

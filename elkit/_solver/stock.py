@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import jaxopt
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
+from elkit import _solver
 from elkit._model import likelihood
 from elkit._model.likelihood import Distribution, Support
 from elkit._model.shapes import Flag, Matrix, PerEquation, Point, PointMask, Scalar, Theta, Vector
@@ -28,7 +28,6 @@ from elkit._solver.problem import Problem
 from elkit._tails.coordinates import Box
 
 Solver = Callable[[Callable[[Vector], Scalar]], Any]  # from an objective to a jaxopt solver
-DEFAULT: Solver = jaxopt.LBFGS
 
 # Residuals are in standard errors, so the statistic is good to about the square of one.
 _AIM, _ENOUGH = 1e-11, 1e-6
@@ -94,7 +93,7 @@ def check(solver: Any) -> None:
     try:
         made = solver(lambda x: jnp.sum(x * x))
         # A minimiser seeks a zero of the gradient. Root finders and least squares seek others.
-        sound = isinstance(made, jaxopt.base.IterativeSolver)
+        sound = isinstance(made, _solver.jaxopt.base.IterativeSolver)
         sound = sound and np.array_equal(made.optimality_fun(at), 2 * at)
     except (TypeError, ValueError, AttributeError, NotImplementedError) as error:
         raise ValueError(f"solver={solver!r:.60} cannot be used: {error}. {cure}") from error

@@ -1,13 +1,13 @@
 """The maximum of l0 under (2.2)-(2.3). There a tail's mass is k/n, so only its shape is fitted."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from elkit._arrays import Array, with_first
-from elkit._model.likelihood import tail_log_likelihood
+from elkit._arrays import Array, take, with_first
+from elkit._model.likelihood import tail_log_likelihood, trusted_log_likelihood
 from elkit._model.sample import Tail
 from elkit._model.shapes import Flag, Matrix, Params, Scalar
 from elkit._solver import algebra, implicit, newton
@@ -74,21 +74,29 @@ def fit_tail(tail: Tail, growth: Scalar) -> TailFit:
             jnp.maximum(bounds.lower, stated.lower), jnp.minimum(bounds.upper, stated.upper)
         )
 
-    best = maximise(frozen, start, bounds)
-    coordinates = jax.tree.map(
-        lambda leaf: jnp.asarray(leaf, float),
-        model.solver_coordinates(best.point, threshold, growth, bounds),
-    )
+    def fit_within(box: Box, active: Flag) -> tuple[newton.Solution, Coordinates]:
+        found = maximise(frozen, start, box, active)
+        coordinates = model.solver_coordinates(found.point, threshold, growth, bounds)
+        return found, jax.tree.map(lambda leaf: jnp.asarray(leaf, float), coordinates)
+
+    def has_an_edge(coordinates: Coordinates) -> Flag:
+        return coordinates.has_edge & (frozen.count > 0)
+
+    def then_on_edge(task: tuple[Box, Flag], _: None) -> Any:
+        found, coordinates = fit_within(*task)
+        return (coordinates.edge_box(), has_an_edge(coordinates)), (found, coordinates)
+
+    if len(start) > 1:  # a loop of two passes holds the solver's code once
+        both = jax.lax.scan(then_on_edge, (bounds, jnp.array(True)), length=2)[1]
+        (best, coordinates), edge = take(both, 0), take(both[0], 1)
+        edge_params = edge.point
+        edge_found = edge.converged & jnp.isfinite(trusted_log_likelihood(frozen, edge_params))
+    else:
+        best, coordinates = fit_within(bounds, True)
+        edge_params, edge_found = coordinates.edge_box().lower, True
     flaw = jnp.where(best.converged, user.flaw(model, best.point, threshold, coordinates.edge), 0)
-    exists, has_edge, edge_box = (
-        coordinates.exists(best.point),
-        coordinates.has_edge & (frozen.count > 0),
-        coordinates.edge_box(),
-    )
-    edge_params, edge_found = edge_box.lower, True
-    if len(start) > 1:
-        edge = maximise(frozen, start, edge_box, has_edge)
-        edge_params, edge_found = edge.point, edge.converged
+    exists, has_edge = coordinates.exists(best.point), has_an_edge(coordinates)
+    edge_box = coordinates.edge_box()
 
     free = _with_derivatives(best.point, bounds, tail)
     edge_params = jnp.where(has_edge, edge_params, best.point)

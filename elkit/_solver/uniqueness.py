@@ -5,12 +5,16 @@ edge, moves the target by about σρ/(1 - ρ/ρe), and all else moves it by abou
 has a single maximum in ρ if R < 0.7ρe, or if σ > 0.25s. The test asks for both with a wide margin,
 and wider still where one observation has much leverage, as the masses are then far from normal.
 A tail that the optimum makes lighter adds no maximum: its cost only steepens.
+
+None of this is known of a user's model with several params. One of them may carry a small move
+while `params[0]` lies on a plateau, beyond which a heavier tail is cheaper.
 """
 
 import jax.numpy as jnp
 
 from elkit._model.shapes import Flag, Point, Scalar
 from elkit._solver.problem import Problem, Spread
+from elkit._tails import user
 
 _MILD, _DOMINANT = 0.45, 0.5
 
@@ -20,9 +24,13 @@ def is_assured(problem: Problem, spread: Spread, point: Point, spent: Scalar) ->
     simple = all(part.equations.is_linear_in_tails for part in problem.parts)
     if not simple or not problem.tails:
         return jnp.array(simple)
+    tails = [tail for part in problem.parts for tail in part.sample.tails]
+    fits = zip(tails, problem.tails, strict=True)
+    if any(user.is_own(tail.model) and len(fit.params) > 1 for tail, fit in fits):
+        return jnp.array(False)
     root = jnp.sqrt(2 * jnp.maximum(spent, 0.0))
     skew = root * jnp.max(jnp.array([part.fit.leverage for part in problem.parts]))
-    counts = jnp.array([tail.count for part in problem.parts for tail in part.sample.tails])
+    counts = jnp.array([tail.count for tail in tails])
     costs = problem.joined(lambda fit: fit.edge_costs)
     # A short tail is skewed even far from its edge, and of one with no edge nothing is known.
     to_edge = jnp.where(jnp.isfinite(costs), jnp.sqrt(jnp.minimum(2 * costs, counts)), 0.0)

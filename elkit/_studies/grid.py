@@ -12,6 +12,9 @@ from elkit._data.validation import whole_number
 from elkit._studies.distribution import Distribution
 from elkit._studies.methods import Method, label_of, read_methods
 
+_VALUES_PER_CHUNK = 2_000_000
+_MOST_PER_CHUNK = 10_000
+
 
 class Setting(NamedTuple):
     """One way to treat a sample. k or m is None if the method has no use for it."""
@@ -36,14 +39,27 @@ class Cell:
     settings: tuple[Setting, ...]
     levels: tuple[float, ...]
     seed: int
+    chunk_size: int  # how many samples are held at once
 
     @property
     def name(self) -> str:
         return _name(self.laws)
 
 
+def usual_chunk_size(n: int) -> int:
+    return min(max(_VALUES_PER_CHUNK // n, 1), _MOST_PER_CHUNK)
+
+
 def lay_out(
-    distributions: Any, n: Any, k: Any, m: Any, levels: Any, methods: Any, truth: Any, seed: Any
+    distributions: Any,
+    n: Any,
+    k: Any,
+    m: Any,
+    levels: Any,
+    methods: Any,
+    truth: Any,
+    seed: Any,
+    chunk_size: Any = None,
 ) -> list[Cell]:
     """Check a whole study before any of it runs. The arguments are those of `simulate`."""
     entries = _read_laws(distributions)
@@ -51,6 +67,8 @@ def lay_out(
     tails = _pair_up(_listed("k", k), _listed("m", m))
     levels = validation.confidence_level(_listed("confidence_level", levels)).ravel().tolist()
     seed = whole_number("seed", seed, least=0)
+    if chunk_size is not None:
+        chunk_size = whole_number("chunk_size", chunk_size, least=1)
     cells = []
     for laws in entries:
         chosen = read_methods(methods, len(laws))
@@ -63,7 +81,10 @@ def lay_out(
                 for method, value in zip(chosen, truths, strict=True)
                 for pair in _tails_for(method, tails, laws[0], size)
             ]
-            cells.append(Cell(laws, size, tuple(settings), tuple(dict.fromkeys(levels)), seed))
+            held = chunk_size or usual_chunk_size(size)
+            cells.append(
+                Cell(laws, size, tuple(settings), tuple(dict.fromkeys(levels)), seed, held)
+            )
     return cells
 
 

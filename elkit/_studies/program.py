@@ -20,13 +20,11 @@ from elkit._data.split import SMALLEST_MIDDLE, Bounded
 from elkit._model.sample import LEFT, RIGHT
 from elkit._runtime.devices import by_rows
 from elkit._studies.distribution import sampler_of
-from elkit._studies.grid import Cell, Setting
+from elkit._studies.grid import Cell, Setting, usual_chunk_size
 from elkit._studies.methods import Method
 from elkit._studies.sampling import Sampler, draw, generate, root_of
 
 _KEYWORDS = {"k", "m", "tail", "nan_policy", "order", "absolute"}
-# A program's rows come in few numbers, so that a shorter last chunk does not compile again.
-_LEAST_VALUES, _LEAST_ROWS = 2_000_000, 10_000
 _PILOT = 1000
 
 
@@ -126,9 +124,11 @@ def compiled(plan: Plan) -> Any:
 
 
 def arguments(cell: Cell, setting: Setting, start: int, stop: int) -> tuple[Any, ...]:
-    rows = max(1, min(_LEAST_VALUES // cell.n, _LEAST_ROWS))
+    # A program's rows come in few numbers, so that a shorter last chunk does not compile again.
+    rows = usual_chunk_size(cell.n)
     while rows < stop - start:
         rows *= 2
+    rows = min(rows, max(cell.chunk_size, stop - start))
     rows += -rows % jax.local_device_count()
     sizes = np.array([size if isinstance(size, int) else 0 for size in (setting.k, setting.m)])
     numbers, sampler = np.arange(start, start + rows, dtype=np.uint64), sampler_of(cell.laws[0])

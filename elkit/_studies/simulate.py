@@ -20,9 +20,6 @@ from elkit._text import for_terminal
 MethodLike = str | Callable[..., Any]
 Truth = float | Callable[..., float]
 
-_VALUES_PER_CHUNK = 2_000_000
-_MOST_PER_CHUNK = 10_000
-
 
 def simulate(
     distributions: Distribution | Sequence[Distribution | tuple[Distribution, Distribution]],
@@ -88,9 +85,7 @@ def simulate(
     from tqdm import tqdm
 
     replications = whole_number("replications", replications, least=1)
-    if chunk_size is not None:
-        chunk_size = whole_number("chunk_size", chunk_size, least=1)
-    cells = lay_out(distributions, n, k, m, confidence_level, methods, truth, seed)
+    cells = lay_out(distributions, n, k, m, confidence_level, methods, truth, seed, chunk_size)
     tallies = [Tally(cell, replications) for cell in cells]
     hidden = None if progress is None else not progress
 
@@ -98,8 +93,7 @@ def simulate(
         for index, (cell, tally) in enumerate(zip(cells, tallies, strict=True)):
             for chunk in saved.chunks(index) if saved else ():
                 bar.update(tally.add(chunk))
-            size = chunk_size or min(max(_VALUES_PER_CHUNK // cell.n, 1), _MOST_PER_CHUNK)
-            yield from (Job(index, *span) for span in tally.missing(size))
+            yield from (Job(index, *span) for span in tally.missing(cell.chunk_size))
 
     with runner(cells, client) as run:
         saved = None if checkpoint is None else Checkpoint(Path(checkpoint), cells, replications)

@@ -10,6 +10,7 @@ from scipy import special
 
 from elkit._arrays import Array, namespace
 from elkit._tails.protocol import BuiltInTail
+from elkit._tails.series import polynomial
 
 _LEAST_SHAPE = -0.5  # below this the maximum of the likelihood is not asymptotically normal
 _SERIES_BELOW, _TERMS = 1e-3, 5
@@ -96,7 +97,7 @@ def _log1p_ratio(z: Array) -> Array:
     """log(1 + z)/z, with exact derivatives at zero."""
     small = jnp.abs(z) < _SERIES_BELOW
     away = jnp.where(small, 1.0, z)
-    series = _polynomial([(-1) ** j / (j + 1) for j in range(_TERMS)], z)
+    series = polynomial(tuple((-1) ** j / (j + 1) for j in range(_TERMS)), z)
     return jnp.where(small, series, jnp.log1p(away) / away)
 
 
@@ -104,12 +105,5 @@ def _expm1_ratio(z: Array) -> Array:
     """(e^z - 1)/z, with exact derivatives at zero."""
     small = jnp.abs(z) < _SERIES_BELOW
     away = jnp.where(small, 1.0, z)
-    series = _polynomial([1 / factorial(j + 1) for j in range(_TERMS)], z)
+    series = polynomial(tuple(1 / factorial(j + 1) for j in range(_TERMS)), z)
     return jnp.where(small, series, jnp.expm1(away) / away)
-
-
-def _polynomial(coefficients: list[float], z: Array) -> Array:
-    total = coefficients[-1]
-    for coefficient in coefficients[-2::-1]:
-        total = total * z + coefficient
-    return total

@@ -11,8 +11,10 @@ from elkit._arrays import Array, namespace
 from elkit._runtime.pytrees import pytree
 from elkit._tails.coordinates import Box, Coordinates
 from elkit._tails.protocol import BuiltInTail
+from elkit._tails.series import polynomial
 
 _SERIES_FROM, _TERMS = 8.0, 12
+_SERIES = tuple(np.cumprod([1.0, *(1 - 2 * j for j in range(1, _TERMS + 1))]).tolist())
 _MOST_STEPS = 40
 _PULL = 0.3  # on β, in standard errors; set by coverage on Pareto laws with an index near one
 
@@ -106,9 +108,7 @@ def _log_integral(a: Array, b: Array) -> Array:
     nearly_linear = a > 2 * _SERIES_FROM * jnp.sqrt(jax.lax.stop_gradient(b))
     rate = jnp.where(nearly_linear, a, 1.0)
     ratio = jnp.where(nearly_linear, 2 * b / rate**2, 0.0)
-    series: Array = 1.0
-    for j in range(_TERMS, 0, -1):
-        series = 1 - (2 * j - 1) * ratio * series
+    series = polynomial(_SERIES, ratio)
     root = jnp.sqrt(jnp.where(nearly_linear | (b <= 0), 1.0, b))
     z = jnp.where(nearly_linear, 0.0, a) / (2 * root)
     gaussian = jax.lax.erfc(z) * (np.sqrt(np.pi) / 2) / root

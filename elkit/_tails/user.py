@@ -33,6 +33,9 @@ _OPTIONAL = (
 _TRAITS = ("shift_invariant", "needs_positive_threshold", "breadth")
 _ANY_SHAPE = ("initial", "tail_index", "sufficient_points")  # so one trace cannot stand for them
 
+# How far a model's density may differ from its quantiles' own: at the fit, and anywhere.
+_MATCHED, _BROKEN = 1e-5, 1e-4
+
 SOUND, MISMATCHED, MISPLACED_POWER = range(3)
 _FLAWS = {
     MISMATCHED: (
@@ -151,6 +154,11 @@ def is_own(model: TailModel) -> bool:
     return isinstance(model, UserTail | Followed)
 
 
+def has_users_code(model: TailModel) -> bool:
+    """Whether this is a user's model, or their subclass of a built-in one."""
+    return is_own(model) or not _is_built_in(type(model))
+
+
 def freeze(model: TailModel) -> TailModel:
     """The model as the static part of a compiled kernel. Raise if JAX cannot trace it."""
     if isinstance(model, TailModel) and model.breadth not in range(1, 5):
@@ -244,22 +252,41 @@ def name(model: TailModel) -> str:
     return model.name if isinstance(model, UserTail) else type(law(model)).__name__
 
 
-def flaw(model: TailModel, params: Array, threshold: Array, edge: Array) -> Array:
-    """How the model breaks its contract at these params, if it does; else `SOUND`."""
-    if isinstance(model, Followed):
-        own = flaw(model.model, params, threshold, edge)
-        lost = ~jnp.isfinite(model.model.quantile(params, jnp.asarray(0.05), threshold))
-        return jnp.where(lost & model.is_standing_in(params, threshold), SOUND, own)
-    if not isinstance(model, UserTail):
-        return jnp.asarray(SOUND)
+def _misses(model: TailModel, params: Array, threshold: Array) -> Array:
+    """By how much a user's density and quantiles fail to be one law, at a few points."""
+    model = model.model if isinstance(model, Followed) else model
     survival = jnp.array([1.0, 0.7, 0.3, 0.05])
     x, slope = jax.jvp(lambda s: model.quantile(params, s, threshold), (survival,), (jnp.ones(4),))
-    misses = jnp.append(
-        model.log_density(params, x[1:], threshold) + jnp.log(-slope[1:]),
-        (x[0] - threshold) / (x[-1] - threshold),
-    )
-    matched = jnp.all(jnp.abs(misses) < 1e-5)
-    return jnp.where(matched, jnp.where(jnp.isnan(edge), MISPLACED_POWER, SOUND), MISMATCHED)
+    of_density = model.log_density(params, x[1:], threshold) + jnp.log(-slope[1:])
+    return jnp.abs(jnp.append(of_density, (x[0] - threshold) / (x[-1] - threshold)))
+
+
+def _is_excused(model: TailModel, params: Array, threshold: Array) -> Array:
+    """Whether a stand-in has replaced quantiles that are no longer there to be checked."""
+    if not isinstance(model, Followed):
+        return jnp.asarray(False)
+    lost = ~jnp.isfinite(model.model.quantile(params, jnp.asarray(0.05), threshold))
+    return lost & model.is_standing_in(params, threshold)
+
+
+def flaw(model: TailModel, params: Array, threshold: Array, edge: Array) -> Array:
+    """How the model breaks its contract at its fit, if it does; else `SOUND`."""
+    if not is_own(model):
+        return jnp.asarray(SOUND)
+    matched = jnp.all(_misses(model, params, threshold) < _MATCHED)
+    found = jnp.where(matched, jnp.where(jnp.isnan(edge), MISPLACED_POWER, SOUND), MISMATCHED)
+    return jnp.where(_is_excused(model, params, threshold), SOUND, found)
+
+
+def has_broken_down(model: TailModel, params: Array, threshold: Array) -> Array:
+    """Whether a user's formulas, at these params, give plausible numbers that are not one law.
+
+    Rounding does that at extreme params. An overflow shows nothing: a heavy tail has those.
+    """
+    params, threshold = jax.lax.stop_gradient((params, threshold))
+    misses = _misses(model, params, threshold)
+    broken = jnp.any(jnp.isfinite(misses) & (misses > _BROKEN))
+    return broken & ~_is_excused(model, params, threshold)
 
 
 def explain_flaw(model: TailModel, code: int) -> str:

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from elkit._arrays import Array
+from elkit._runtime import jaxprs
+from elkit._runtime.compiling import Kernel
 from elkit._runtime.precision import float64
 from elkit._tracing.traced import Traced
 
@@ -50,11 +52,11 @@ def _states(jaxpr: Any, constants: Any, arguments: list[Array]) -> list[Array]:
             states.append(_SWITCHES[name](*(jnp.asarray(value, float) for value in inputs)))
         else:
             inner = step.params[_CALLS[name]]
-            states += _states(inner.jaxpr, inner.consts, inputs)
+            states += _states(jaxprs.bare(inner), inner.consts, inputs)
     return states
 
 
-@jax.jit
+@Kernel
 def _sweep(g: Traced, x: Array) -> Array:
     def states(at: Array) -> Array:
         found = _states(g.program.jaxpr, (), [*g.constants, at])

@@ -15,6 +15,8 @@ import numpy as np
 from jax.extend import core
 
 from elkit._arrays import Array
+from elkit._runtime import jaxprs
+from elkit._runtime.kernel_keys import Unkeyable
 from elkit._runtime.pytrees import pytree
 
 
@@ -31,6 +33,14 @@ class Program:
     def __reduce__(self) -> tuple[Any, ...]:
         # A jaxpr cannot be pickled, so a worker traces the function again.
         return _retrace, (self.source, self.text, self.nested_constants)
+
+    def as_key(self) -> tuple[Any, ...]:
+        """What stands for it on disk. That needs operations whose names tell all that they do."""
+        for primitive in jaxprs.primitives(self.jaxpr):
+            is_lax = getattr(jax.lax, f"{primitive.name}_p", None) is primitive
+            if not is_lax and primitive.name not in ("jit", "stop_gradient", "add_any"):
+                raise Unkeyable(primitive.name)
+        return self.text, self.nested_constants, self.output
 
     def __repr__(self) -> str:
         return f"<program of {len(self.jaxpr.eqns)} steps>"
@@ -50,7 +60,8 @@ class Traced:
         with jax.enable_x64(True):
             # The lambda is new each time, which defeats JAX's cache of traces.
             closed, result = jax.make_jaxpr(lambda *a: function(*a), return_shape=True)(*examples)
-        variables, constants = list(closed.jaxpr.constvars), list(closed.consts)
+        body = jaxprs.bare(closed)
+        variables, constants = list(body.constvars), list(closed.consts)
 
         def lift(atom: Any) -> Any:
             if not isinstance(atom, core.Literal):
@@ -59,10 +70,10 @@ class Traced:
             constants.append(atom.val)
             return variables[-1]
 
-        steps = [step.replace(invars=list(map(lift, step.invars))) for step in closed.jaxpr.eqns]
-        outputs = list(map(lift, closed.jaxpr.outvars))
-        jaxpr = closed.jaxpr.replace(
-            constvars=[], invars=[*variables, *closed.jaxpr.invars], outvars=outputs, eqns=steps
+        steps = [step.replace(invars=list(map(lift, step.invars))) for step in body.eqns]
+        outputs = list(map(lift, body.outvars))
+        jaxpr = body.replace(
+            constvars=[], invars=[*variables, *body.invars], outvars=outputs, eqns=steps
         )
         copies = tuple(
             value if isinstance(value, jax.core.Tracer) else np.array(value, variable.aval.dtype)
@@ -102,19 +113,9 @@ class Keyed:
         return self.function(*arguments)
 
 
-def _nested(jaxpr: Any) -> Iterator[tuple[Any, Any]]:
-    """A jaxpr and the jitted functions, loops and branches inside it, each with its constants."""
-    body = getattr(jaxpr, "jaxpr", jaxpr)
-    yield body, getattr(jaxpr, "consts", ())
-    for step in body.eqns:
-        for inner in jax.tree.leaves(step.params):
-            if isinstance(inner, core.ClosedJaxpr | core.Jaxpr):
-                yield from _nested(inner)
-
-
 def _built_in(jaxpr: Any) -> Iterator[bytes]:
     """The numbers that a jaxpr holds, at any depth."""
-    for body, constants in _nested(jaxpr):
+    for body, constants in jaxprs.nested(jaxpr):
         atoms = [*body.outvars, *(atom for step in body.eqns for atom in step.invars)]
         literals = [atom.val for atom in atoms if isinstance(atom, core.Literal)]
         yield from (np.asarray(value).tobytes() for value in (*constants, *literals))
@@ -125,8 +126,7 @@ def _derivative_rules(jaxpr: Any, first: int) -> tuple[bytes, ...]:
 
     A jaxpr shows only the name of such a rule, and the solver computes with what the rule does.
     """
-    steps = (step for body, _ in _nested(jaxpr) for step in body.eqns)
-    if not any(step.primitive is core.primitives.custom_jvp_call_p for step in steps):
+    if "custom_jvp_call" not in {each.name for each in jaxprs.primitives(jaxpr)}:
         return ()
 
     def with_slope(function: Callable[..., Any]) -> Callable[..., Any]:

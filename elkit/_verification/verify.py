@@ -19,7 +19,7 @@ from elkit._model.sample import LEFT, RIGHT
 from elkit._results.result import Result, description_of
 from elkit._results.result import optimum as optimum_with_statistic
 from elkit._runtime.precision import float64
-from elkit._solver import stock
+from elkit._solver import jaxopt, stock
 from elkit._solver.stock import Solver
 from elkit._tails.pareto import PARETO, Pareto
 from elkit._verification import claims
@@ -69,7 +69,7 @@ def verify(
     closed_form: Callable[[Case], Mapping[str, Any]] | None = None,
     tolerance: float = 1e-8,
     nan_policy: NanPolicy = "raise",
-    solver: Solver | None = stock.DEFAULT,
+    solver: Solver | None = jaxopt.LBFGS,
 ) -> Verification:
     """Check closed forms for the maximiser of l0 against the numerical optimum.
 

@@ -33,7 +33,7 @@ def test_batches_and_a_sharded_vector_under_a_users_mesh(tmp_path):
     x = on_four_devices.batch()
     means, one = on_four_devices.means(x), on_four_devices.of_one_sample(x[:4].ravel())
     for found in run_on_four_devices("arrays", tmp_path).values():
-        for theirs, ours in zip(found, (means, means, one), strict=True):
+        for theirs, ours in zip(found, (means, means, one, means[:, :6]), strict=True):
             assert theirs == pytest.approx(ours, rel=1e-8)
 
 
@@ -65,6 +65,13 @@ def test_a_program_serves_what_the_traced_core_can():
     assert plans(Frechet(3), ["gomes", len, 599], 0, "mean")[1] == [None] * 3
     for bound in ({"tail": "robust"}, {"counts": np.ones(600)}):
         assert plans(Frechet(3), 9, 0, partial(elkit.mean, **bound))[1] == [None]
+
+
+@pytest.mark.parametrize(("chunk_size", "rows"), [(50, 50), (None, 3333), (10**6, 3333)])
+def test_a_program_holds_no_more_samples_than_the_chunk_size(chunk_size, rows):
+    (cell,) = lay_out(Frechet(3), 600, 9, 0, 0.95, "mean", 1.0, 0, chunk_size)
+    for stop in (7, 50):  # a short last chunk has the same program
+        assert len(program.arguments(cell, cell.settings[0], 0, stop)[0]) == rows
 
 
 def assert_lowers_for_cuda(function, *arguments):

@@ -29,7 +29,7 @@ def answers(result):
 
 
 def means(x):
-    return answers(elkit.mean(x, axis=1, nan_policy="omit", **SIZES))
+    return answers(elkit.mean(x, axis=-1, nan_policy="omit", **SIZES))
 
 
 def of_one_sample(x):
@@ -55,6 +55,14 @@ def refuse(*_):
     raise AssertionError("The sample was gathered.")
 
 
+def on_three_devices(x, kind):
+    """Six samples, split so that neither a list of them nor four equal parts keeps the split."""
+    mesh = jax.make_mesh((3,), ("data",), (kind,), devices=jax.devices()[:3])
+    with jax.enable_x64(True):
+        stack = x[:6].reshape(2, 3, -1)
+        return jax.device_put(stack, NamedSharding(mesh, PartitionSpec(None, "data")))
+
+
 def arrays():
     x, found = batch(), {}
     sharded.ShardedSource.gather = refuse
@@ -74,6 +82,7 @@ def arrays():
             assert isinstance(source, sources.DeviceSource)
             found[kind.name] = means(x), means(rows), of_one_sample(vector)
             assert jax.sharding.get_abstract_mesh() == mesh.abstract_mesh
+        found[kind.name] += (means(on_three_devices(x, kind)).reshape(3, 6),)
     return found
 
 

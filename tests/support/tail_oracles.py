@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from oracles import weighted_statistic
 from scipy import optimize, stats
 
 
@@ -79,3 +80,15 @@ def primal_statistic(x, g, laws, value):
     )
     assert np.abs(constraints(solution.x)).max() < 1e-9
     return 2 * (solution.fun - loss(free))
+
+
+def best_statistic(x, k, value, loss, mean, start, **options):
+    """The least statistic over a tail's params, by SciPy. `loss` is zero at the fit."""
+    middle, counts = np.sort(x)[:-k], np.append(np.ones(len(x) - k), k)
+
+    def statistic(params):
+        if np.isinf(mean(params)):  # a simplex may step past the edge
+            return np.inf
+        return weighted_statistic(np.append(middle, mean(params)), counts, value) + 2 * loss(params)
+
+    return optimize.minimize(statistic, start, method="Nelder-Mead", tol=1e-9, **options).fun

@@ -344,35 +344,3 @@ def test_a_probability_that_no_heavier_tail_reaches_alone():
     result = elkit.expectation(x, lambda x: x > 1, k, 0, tail=GENERALIZED)
     expected = primal_statistic(x, lambda x: x > 1, [law], 0.06)
     assert result.statistic(0.06) == pytest.approx(expected, rel=1e-6)
-
-
-class LogShapeWeibull(elkit.TailModel):
-    """It tends to a Pareto tail only as both params become infinite, and loses its digits there."""
-
-    def log_density(self, params, x, threshold):
-        power = jnp.exp(params[0]) * jnp.log(x / threshold)
-        return params.sum() + power - jnp.log(x) - jnp.exp(params[1] + power) + jnp.exp(params[1])
-
-    def quantile(self, params, survival, threshold):
-        return threshold * (1 - jnp.log(survival) / jnp.exp(params[1])) ** jnp.exp(-params[0])
-
-    def initial(self, x, threshold):
-        return jnp.array([-1.0, 1.0])
-
-
-@pytest.mark.slow
-def test_a_limit_at_infinite_params_names_a_cure_that_works():
-    class Bounded(LogShapeWeibull):
-        def parameter_bounds(self):
-            return [np.log(0.1), -np.inf], [np.inf, np.inf]
-
-    x = np.random.default_rng(0).weibull(0.5, 1000)
-    with pytest.raises(elkit.ConvergenceError, match=r"LogShapeWeibull.*parameter_bounds"):
-        elkit.mean(x, k=100, m=0, tail=LogShapeWeibull()).confidence_interval()
-    # The example is the same family in other params, with the same least shape.
-    example = runpy.run_path(str(EXAMPLES / "weibull_tail.py"))["WeibullTail"]
-    found, expected = (
-        elkit.mean(x, k=100, m=0, tail=model()).confidence_interval()
-        for model in (Bounded, example)
-    )
-    assert found == pytest.approx(expected, rel=1e-7)

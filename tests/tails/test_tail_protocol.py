@@ -5,9 +5,9 @@ import runpy
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from oracles import weighted_statistic
 from places import EXAMPLES
 from scipy import optimize, special, stats
+from tail_oracles import best_statistic
 
 import elkit
 
@@ -42,16 +42,6 @@ class Floored(elkit.TailModel):
 
     def existence_edge(self, params, threshold, order):
         return order, -1.0
-
-
-def best_statistic(x, k, value, loss, mean, start, **options):
-    """The least statistic over a tail's params, by SciPy. `loss` is zero at the fit."""
-    middle, counts = np.sort(x)[:-k], np.append(np.ones(len(x) - k), k)
-
-    def statistic(params):
-        return weighted_statistic(np.append(middle, mean(params)), counts, value) + 2 * loss(params)
-
-    return optimize.minimize(statistic, start, method="Nelder-Mead", tol=1e-9, **options).fun
 
 
 @pytest.mark.slow

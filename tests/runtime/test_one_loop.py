@@ -29,6 +29,21 @@ def test_arguments_that_xla_finds_it_need_not_read():
     assert found.tolist() == [1, 2, 3, 4, 5, 6]
 
 
+def test_everyday_functions_and_their_derivatives_stay_plain():
+    names = "tanh sin cos tan arctan sinh cosh arcsinh arctanh log2 log10 cbrt round".split()  # noqa: SIM905
+
+    def solve(_, x):
+        functions = [getattr(jnp, name) for name in names]
+        return jnp.array([[f(x), jax.grad(jax.grad(f))(x)] for f in functions])
+
+    assert one_loop.is_plain(jax.make_jaxpr(solve)(None, 0.5))
+    x, step = np.linspace(0.1, 0.4, 6), 1e-4
+    low, mid, high = (np.array([getattr(np, n)(x + h) for n in names]).T for h in (-step, 0, step))
+    found = devices.map_rows(solve, None, x)
+    assert found[..., 0] == pytest.approx(mid, rel=1e-12)
+    assert found[..., 1] == pytest.approx((low - 2 * mid + high) / step**2, rel=1e-4, abs=1e-6)
+
+
 def test_a_kernel_that_needs_the_runtime_is_solved_side_by_side():
     def solve(_, matrix):
         step = lambda _, at: jnp.sort(jnp.linalg.solve(matrix, at))  # noqa: E731
@@ -53,8 +68,9 @@ def test_the_kernels_of_a_mean_stay_plain(tail, monkeypatch):
 
     def spy(function, shared, *batch, **options):
         with float64():
-            traced = jax.make_jaxpr(function)(shared, *devices.take(batch, 0))
-        seen[function, len(seen)] = one_loop.is_plain(traced.jaxpr)
+            alone = shared.in_turn if isinstance(shared, devices.EitherWay) else shared
+            traced = jax.make_jaxpr(function)(alone, *devices.take(batch, 0))
+        seen[function, len(seen)] = one_loop.is_plain(traced)
         return devices.map_rows(function, shared, *batch, **options)
 
     for module in (asking, running):
@@ -67,7 +83,7 @@ def test_the_kernels_of_a_mean_stay_plain(tail, monkeypatch):
 @pytest.mark.slow
 def test_both_ways_give_the_same_intervals(monkeypatch):
     in_turn = elkit.mean(SIGNED, k=60, m=60, axis=1).confidence_interval()
-    monkeypatch.setattr(devices, "_LONGEST_IN_TURN", 0)
+    monkeypatch.setattr(one_loop, "IS_AVAILABLE", False)
     monkeypatch.setattr(devices, "_compiled", devices._compiled.__wrapped__)
     side_by_side = elkit.mean(SIGNED, k=60, m=60, axis=1).confidence_interval()
     assert np.isfinite(in_turn).mean() > 0.8

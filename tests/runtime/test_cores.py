@@ -26,12 +26,20 @@ def test_threads_work_at_once_in_64_bits_and_then_end(monkeypatch):
     both = threading.Barrier(2, timeout=30)
 
     def work(task):
-        if task:
-            both.wait()
+        both.wait()
         return task, jnp.zeros(()).dtype
 
-    assert cores.map_shared(work, range(3))[1:] == [(1, np.float64), (2, np.float64)]
+    assert cores.map_shared(work, range(2)) == [(0, np.float64), (1, np.float64)]
     assert not [each for each in threading.enumerate() if each.name.startswith("elkit")]
+
+
+def test_the_caller_does_all_the_work_if_no_thread_can_start(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't create new thread at interpreter shutdown")
+
+    monkeypatch.setattr(cores, "available", lambda: 2)
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert cores.map_shared(abs, [-1, -2, -3]) == [1, 2, 3]
 
 
 def test_an_error_in_a_thread_reaches_the_caller(monkeypatch):
