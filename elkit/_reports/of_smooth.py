@@ -191,8 +191,8 @@ class OfSmooth(OfOneBatch):
         for own in filter(user.is_own, models):
             return (
                 f" The optimum may lie where a parameter of {user.name(own)} is infinite. If so, "
-                "bound it with `parameter_bounds`, or write the model so that its limiting law has "
-                "finite params."
+                "keep its digits with `log1p` and `expm1`, bound it with `parameter_bounds`, or "
+                "write the model so that its limiting law has finite params."
             )
         middle = self.modelled.fitted.groups[0].sample.middle
         if middle.low < middle.high or not any(model.may_end for model in models):

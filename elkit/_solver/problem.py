@@ -37,6 +37,7 @@ from elkit._model.targets import Target
 from elkit._solver import algebra, multiplier, newton, strips
 from elkit._solver.multiplier import Multiplier
 from elkit._solver.tail_fit import TailFit
+from elkit._tails import user
 from elkit._tails.coordinates import Box
 
 STRIDE = 1e3  # the ratio of one position to the last, among the `ends` of a tail
@@ -295,8 +296,19 @@ class Problem(NamedTuple):
         value = jnp.where(jnp.all(jnp.array(found)), matrix[-1, -1] / 2, jnp.inf)
         terms: Scalar = sum(jnp.abs(tail.log_likelihood) for tail in self.tails)
         terms += sum(jnp.sqrt(part.sample.n * (1 + jnp.abs(value))) for part in self.parts)
-        noise = 4e-15 * (terms + jnp.abs(value)) + 1e-13
+        noise = 4e-15 * (terms + jnp.abs(value)) + 1e-13 + self._noise_of_formulas(point)
         return newton.Local(value, matrix[:-1, -1], matrix[:-1, :-1], noise, multipliers)
+
+    def _noise_of_formulas(self, point: Point) -> Scalar:
+        """From users' tail models. A tail's mean has a relative standard error of about 1/√k."""
+        tails = [tail for part in self.parts for tail in part.sample.tails]
+        positions = _pieces(point, [len(fit.params) for fit in self.tails])
+        return sum(
+            jnp.sqrt(tail.count)
+            * user.rounding_error(tail.model, fit.coordinates.params(at), tail.threshold)
+            for tail, fit, at in zip(tails, self.tails, positions, strict=True)
+            if user.is_own(tail.model)
+        )
 
     def error_bound(self, point: Point, multipliers: list[PerEquation]) -> Scalar:
         """The most by which compressing the middles can have moved the statistic here."""

@@ -278,15 +278,20 @@ def flaw(model: TailModel, params: Array, threshold: Array, edge: Array) -> Arra
     return jnp.where(_is_excused(model, params, threshold), SOUND, found)
 
 
-def has_broken_down(model: TailModel, params: Array, threshold: Array) -> Array:
-    """Whether a user's formulas, at these params, give plausible numbers that are not one law.
+def rounding_error(model: TailModel, params: Array, threshold: Array) -> Array:
+    """The relative error of a user's formulas at these params. It grows large at extreme ones.
 
-    Rounding does that at extreme params. An overflow shows nothing: a heavy tail has those.
+    An overflow shows nothing: a heavy tail has those.
     """
     params, threshold = jax.lax.stop_gradient((params, threshold))
     misses = _misses(model, params, threshold)
-    broken = jnp.any(jnp.isfinite(misses) & (misses > _BROKEN))
-    return broken & ~_is_excused(model, params, threshold)
+    counted = jnp.isfinite(misses) & ~_is_excused(model, params, threshold)
+    return jnp.max(jnp.where(counted, misses, 0.0))
+
+
+def has_broken_down(model: TailModel, params: Array, threshold: Array) -> Array:
+    """Whether a user's formulas, at these params, give plausible numbers that are not one law."""
+    return rounding_error(model, params, threshold) > _BROKEN
 
 
 def explain_flaw(model: TailModel, code: int) -> str:

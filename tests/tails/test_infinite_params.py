@@ -3,6 +3,7 @@
 import re
 import runpy
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -11,6 +12,8 @@ from scipy import optimize, stats
 from tail_oracles import best_statistic
 
 import elkit
+from elkit._arrays import take
+from elkit._profiles import asking
 
 CUT = stats.chi2.ppf(0.95, 1)
 
@@ -124,6 +127,56 @@ def test_a_fit_on_a_plateau_does_not_hide_a_heavier_optimum(seed):
     heavy, on_plateau = (best_statistic(x, k, value, loss, mean, at) for at in ([0, 0.5], [10, 10]))
     found = elkit.mean(x, k, 0, tail=Lomax()).statistic(value)
     assert found == pytest.approx(min(heavy, on_plateau), rel=1e-7)
+
+
+class LomaxWithoutExpm1(Lomax):
+    def quantile(self, params, survival, threshold):
+        alpha, scale = jnp.exp(params)
+        return threshold + scale * (survival ** (-1 / alpha) - 1)
+
+
+@pytest.mark.slow
+def test_the_solver_knows_how_many_digits_a_users_formulas_have_lost():
+    x = np.random.default_rng(0).exponential(1, 400)
+    log_alphas = np.linspace(16, 26, 101)
+
+    def toward_exponential(model):
+        subject = elkit.mean(x, 60, 0, tail=model)._profile.subject(np.arange(1))
+        (batch,) = asking.batches(subject, np.ones(1, bool))
+        with jax.enable_x64(True):
+            question = jax.tree.map(jnp.asarray, take((batch.data, subject.target), 0))
+            problem = asking.problem(subject.equations, *question)
+            (tail,), theta = problem.tails, 1.1 * problem.home()[-1]
+
+            def at(log_alpha):
+                params = tail.params + log_alpha - tail.params[0]
+                point = jnp.append(tail.coordinates.position(params), theta)
+                return problem.objective(point, jnp.ones(3))
+
+            return jax.tree.map(np.array, jax.jit(jax.vmap(at))(log_alphas))
+
+    exact, rough = map(toward_exponential, (Lomax(), LomaxWithoutExpm1()))
+    error = np.abs(rough.value - exact.value)
+    assert error.max() > 1e-6
+    # It is measured at a few points, so it gives the size of the error and is no bound.
+    assert 0.01 < np.median(error / rough.noise) < 1
+    assert np.all(exact.noise < 1e-11)
+
+
+@pytest.mark.slow
+def test_formulas_that_lose_digits_give_the_same_limits_or_name_the_cure():
+    answered = 0
+    for x in np.random.default_rng(0).exponential(1, (30, 400)):
+        try:
+            found = elkit.mean(x, 60, 0, tail=LomaxWithoutExpm1()).confidence_interval()
+        except elkit.ConvergenceError as error:
+            refusal = str(error)
+            assert "expm1" in refusal
+        else:
+            expected = elkit.mean(x, 60, 0, tail=Lomax()).confidence_interval()
+            assert found == pytest.approx(expected, rel=1e-6)
+            answered += 1
+    assert answered > 15
 
 
 class Tempered(elkit.TemperedPareto):
