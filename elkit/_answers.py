@@ -45,7 +45,7 @@ class Caution(NamedTuple):
 
 
 class LikelihoodRatioTest(NamedTuple):
-    """The statistic l(value), and its p-value from the chi-squared distribution."""
+    """The statistic l(value), and its p-value from the chi-squared law, or F for dependent rows."""
 
     statistic: Array
     pvalue: Array

@@ -25,6 +25,16 @@ def unflatten(array: Array, shape: tuple[int, ...]) -> Array:
     return shaped if shaped.ndim or isinstance(shaped, jax.Array) else shaped.item()
 
 
+def unsorted(array: Array, order: Array) -> Array:
+    """The array that `order`, as from `argsort` along the second axis, turns into this one."""
+    places = np.arange(len(order))[:, None], order
+    if namespace(array) is not np:
+        return jnp.zeros_like(array).at[places].set(array)
+    original = np.empty_like(array)
+    original[places] = array
+    return original
+
+
 def with_first(vector: Array, first: Array) -> Array:
     """`vector.at[0].set(first)`, but with no scatter, which `_one_loop` could not take."""
     return jnp.where(np.arange(len(vector)) == 0, first, vector)

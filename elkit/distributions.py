@@ -23,15 +23,26 @@ from scipy import special
 from elkit._data import validation
 from elkit._runtime.precision import float64
 from elkit._studies.distribution import Distribution, Function, SecondOrder, positive
-from elkit._studies.sampling import Sampler, Uniforms, fast_log
+from elkit._studies.processes import (
+    Autoregressive,
+    Clustered,
+    FromSampler,
+    Garch,
+    check_independent,
+)
+from elkit._studies.sampling import Sampler, Uniforms, fast_log, others
 from elkit._tracing.traced import Keyed
 
 __all__ = [
+    "Autoregressive",
     "Burr",
+    "Clustered",
     "Distribution",
     "Exponential",
     "Frechet",
     "FromQuantile",
+    "FromSampler",
+    "Garch",
     "Lognormal",
     "Lomax",
     "Normal",
@@ -256,8 +267,7 @@ class ZeroInflated(Distribution):
     zeros: float
 
     def __post_init__(self) -> None:
-        if not isinstance(self.base, Distribution):
-            raise ValueError(f"base must be a distribution such as Lomax(2), not {self.base!r}.")
+        check_independent("base", self.base)
         if not isinstance(self.zeros, Real) or not 0 <= self.zeros < 1:
             raise ValueError(f"zeros must be a share below 1, such as 0.9, not {self.zeros!r}.")
         object.__setattr__(self, "zeros", float(self.zeros))
@@ -424,4 +434,4 @@ def _student_polar(df: float, uniforms: Uniforms) -> jax.Array:
 
 
 def _zero_inflated(base: Sampler, zeros: float, uniforms: Uniforms) -> jax.Array:
-    return jnp.where(uniforms(0) < zeros, 0.0, base(lambda index: uniforms(index + 1)))
+    return jnp.where(uniforms(0) < zeros, 0.0, base(others(uniforms, skipped=1)))

@@ -2,15 +2,16 @@
 
 from collections.abc import Collection, Iterator
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from elkit._arrays import Array, namespace, take
 from elkit._choice import Reason
 from elkit._choice.sizes import standard_size
-from elkit._data import passes, split, validation
+from elkit._data import dependence, labels, passes, split, validation
 from elkit._data.middles import Middles, graded, stacked
 from elkit._data.pooled import PooledSource
 from elkit._data.preparation import Prepared
@@ -18,6 +19,7 @@ from elkit._data.split import Cuts
 from elkit._data.table import Columns, Table, align
 from elkit._model.functionals import IDENTITY
 from elkit._model.sample import LEFT, RIGHT, Middle, Rows, Tail
+from elkit._runtime.control import is_traced
 
 MARKS = np.array([[1.0], [0.0]])  # the covariate of the treatment, and of the control
 ARM_NAMES = ("treatment", "control")
@@ -53,14 +55,11 @@ def as_one_table(
     rows, shape = np.arange(np.prod(source.batch_shape, dtype=int)), (*source.batch_shape, -1)
     values, columns = source.gather(rows), {}
     if values is None:
-        raise ValueError(
-            f"With {' and '.join(pairs.by_name())}, the arms must be in memory. Load them with "
-            "numpy.array."
-        )
+        given = " and ".join(pairs.by_name()) or "dependent rows"
+        raise ValueError(f"With {given}, the arms must be in memory. Load them with numpy.array.")
     xp = namespace(values)
     for name, pair in pairs.by_name().items():
-        if not isinstance(pair, tuple | list) or len(pair) != 2:
-            raise ValueError(f"{name} must be a pair: the treatment's, and then the control's.")
+        _check_is_pair(name, pair)
         parts = []
         arms = zip(ARM_NAMES, pair, shapes, axes, source.split(rows), strict=True)
         for arm, given, own_shape, axis, (_, own) in arms:
@@ -70,6 +69,32 @@ def as_one_table(
         columns[name] = xp.hstack(parts).reshape(shape)
     treated = np.arange(source.length) < source.arms[0].length
     return values.reshape(shape), Columns(**columns, covariates={"arm": treated})
+
+
+def _check_is_pair(name: str, pair: Any) -> None:
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise ValueError(f"{name} must be a pair: the treatment's, and then the control's.")
+
+
+def pooled_labels(
+    source: PooledSource, pair: Any, shapes: list[tuple[int, ...]], axes: list[int | None]
+) -> Array:
+    """The clusters of both arms, as numbers in the shape of `as_one_table`'s values.
+
+    A label that both arms have is one cluster. In an arm with no labels, each row is its own.
+    """
+    _check_is_pair("clusters", pair)
+    names = [f"clusters for the {arm}" for arm in ARM_NAMES]
+    given = {name: each for name, each in zip(names, pair, strict=True) if each is not None}
+    codes, parts = labels.coded(given), []
+    rows = np.arange(np.prod(source.batch_shape, dtype=int))
+    for name, shape, axis, (arm, own) in zip(names, shapes, axes, source.split(rows), strict=True):
+        numbers = align(name, codes.get(name, -1 - np.arange(arm.length)), shape, axis)[own, :, 0]
+        if namespace(numbers) is np and arm.length > 1 and not np.ptp(numbers, axis=1).all():
+            raise ValueError(f"In {name}, every row has the same label. {dependence.ONE_CLUSTER}")
+        parts.append(numbers)
+    xp = jnp if any(map(is_traced, parts)) else np
+    return xp.hstack(parts).reshape(*source.batch_shape, -1)
 
 
 def checked_sizes(middles: Middles) -> Array:

@@ -8,13 +8,12 @@ import numpy as np
 
 from elkit._arrays import Array, take
 from elkit._data import lengths, passes
+from elkit._data.opening import is_streamed
 from elkit._data.panels import graded_middles
-from elkit._data.pooled import PooledSource
 from elkit._data.preparation import Prepared
 from elkit._data.source import Source
 from elkit._data.sources import DeviceSource, HostSource
 from elkit._data.split import SMALLEST_MIDDLE, Cuts
-from elkit._data.streaming import StreamedSource
 from elkit._model.functionals import Functional
 from elkit._model.sample import LEFT, RIGHT, Middle, Tail, exact_middle
 from elkit._runtime.precision import float64
@@ -58,11 +57,6 @@ def stacked(middles: list[tuple[Array, Array]]) -> Middle:
     values = np.array([np.resize(points, width) for points, _ in middles])
     weights = np.array([np.pad(w, (0, width - len(w))) for _, w in middles])
     return Middle(values, weights, values.min(axis=1), values.max(axis=1))
-
-
-def _is_streamed(source: Source) -> bool:
-    parts = source.arms if isinstance(source, PooledSource) else (source,)
-    return any(isinstance(part, StreamedSource) for part in parts)
 
 
 def _sparing_extremes(
@@ -116,7 +110,7 @@ class Middles:
         self._degree = None if prepared.has_columns else degree
         # Keeping each sample's graded middle fixes the number of passes over the data.
         self._graded: dict[int, tuple[Array, Array]] = {}
-        if _is_streamed(prepared.source) and degree != 1:
+        if is_streamed(prepared.source) and degree != 1:
             raise ValueError(
                 "Estimating equations, and so the variance, need the sample in memory. Load it "
                 "with numpy.array(x), or use mean, moment or expectation, which read in chunks."
@@ -140,7 +134,7 @@ class Middles:
         missing = prepared.census.missing[members]
         tailless = not any(side.size[members].any() for side in prepared.sides.values())
         with np.errstate(all="ignore"):
-            if tailless and not _is_streamed(source):  # to a stream, that would be two more passes
+            if tailless and not is_streamed(source):  # to a stream, that would be two more passes
                 return _sparing_extremes(source, rows, cuts, self.functional, missing)
             return passes.compressed_middle(
                 source, rows, cuts, self.functional, missing=bool(missing.any())
@@ -156,7 +150,7 @@ class Middles:
     def exact(self, members: Array) -> Iterator[tuple[slice, Middle]]:
         """These middles, exact to rounding, a few at a time with their slice of `members`."""
         source = self.prepared.source
-        panels = self._degree == 1 and (_is_streamed(source) or source.length > _LONGEST_EXACT)
+        panels = self._degree == 1 and (is_streamed(source) or source.length > _LONGEST_EXACT)
         if panels:
             self._grade(np.setdiff1d(members, list(self._graded)))
         step = max(

@@ -11,6 +11,7 @@ from elkit import _choice
 from elkit._arrays import Array, namespace
 from elkit._data import frames, passes
 from elkit._data.bounded import Growths
+from elkit._data.dependence import Dependence, Stated
 from elkit._data.opening import open_source
 from elkit._data.source import Source
 from elkit._data.split import SIZE_NAME
@@ -28,6 +29,7 @@ class Observations(NamedTuple):
     table: Table | None  # if x came with other columns
     census: passes.Census
     n: Array
+    dependence: Dependence | None = None  # None if the rows are independent
 
     @property
     def is_traced(self) -> bool:
@@ -103,18 +105,28 @@ class Observations(NamedTuple):
 
 
 def observe(
-    x: Any, columns: Columns, axis: int | None, *, name: str, omit: bool, signs: bool, traced: bool
+    x: Any,
+    columns: Columns,
+    stated: Stated,
+    axis: int | None,
+    *,
+    name: str,
+    nan_policy: str,
+    signs: bool,
+    traced: bool,
 ) -> Observations:
     """`name` is what the estimator calls x. The values beyond zero are counted only for `signs`."""
     source = open_source(x, axis, traced=traced)
+    dependence, unlabelled = stated.read(source, x, axis, nan_policy)
+    if columns.given or stated.clusters is not None:
+        frames.warn_of_order({name: x, **columns.as_given(), "clusters": stated.clusters}, axis)
     # The shapes in a trace cannot shrink, so there a missing value is a row with no count.
-    if columns.given or (traced and omit):
-        table = read_table(source, columns, axis, np.shape(x))
-        frames.warn_of_order({name: x, **columns.as_given()}, axis)
-        return Observations(source, table, table.census(), table.counts.sum(axis=1))
+    if columns.given or unlabelled is not None or (traced and nan_policy == "omit"):
+        table = read_table(source, columns, axis, np.shape(x), unlabelled)
+        return Observations(source, table, table.census(), table.counts.sum(axis=1), dependence)
     every = np.arange(math.prod(source.batch_shape))
     if traced:
         census = passes.census_of_whole(source.gather(every))
-        return Observations(source, None, census, 0 * census.missing + source.length)
+        return Observations(source, None, census, 0 * census.missing + source.length, dependence)
     census = passes.census(source, every, signs=signs)
-    return Observations(source, None, census, source.length - census.missing)
+    return Observations(source, None, census, source.length - census.missing, dependence)

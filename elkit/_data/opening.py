@@ -21,6 +21,11 @@ def _owner(array: Any) -> Any:
     return _owner(array.base) if isinstance(array, np.ndarray) else array
 
 
+def is_streamed(source: Source) -> bool:
+    parts = source.arms if isinstance(source, PooledSource) else (source,)
+    return any(isinstance(part, streaming.StreamedSource) for part in parts)
+
+
 def open_source(x: Any, axis: int | None, *, traced: bool = False) -> Source:
     """The source for a user's data. Later changes to `x` either go unseen or raise an error."""
     if isinstance(x, PooledSource):

@@ -14,17 +14,19 @@ import numpy as np
 
 from elkit import _choice
 from elkit._arrays import Array, namespace, take
-from elkit._data import censoring, checks, lengths, passes, split, validation
+from elkit._data import censoring, checks, lengths, passes, split, stated_bounds, validation
+from elkit._data.dependence import Stated
 from elkit._data.faults import Faults, TracedFaults
 from elkit._data.observations import Observations, observe
 from elkit._data.source import Source
 from elkit._data.split import SIZE_NAME, SMALLEST_MIDDLE, Bounded, Cuts, Extremes
+from elkit._data.stated_bounds import BOUND_NAME
 from elkit._data.table import Columns, Outer, Table
 from elkit._model.sample import LEFT, RIGHT, Middle, Tail, exact_middle, weighted_tail
 from elkit._runtime.precision import float64
 from elkit._tails.protocol import TailModel
 
-_NO_COLUMNS = Columns()
+_NO_COLUMNS, _INDEPENDENT = Columns(), Stated()
 _SHORTEST_STAND_IN = 16  # a model of two parameters may have no best fit to fewer values
 
 
@@ -38,6 +40,7 @@ class Settings(NamedTuple):
     growth: dict[int, float]
     homogeneity: float | None
     against: dict[str, tuple[int, ...]]
+    ceilings: dict[int, Array]
 
 
 @dataclass(frozen=True)
@@ -53,6 +56,7 @@ class Prepared:
     sides: dict[int, Extremes]
     cuts: Cuts
     most: dict[int, int]  # under a trace, a bound on each tail's size
+    ceilings: dict[int, Array]  # the user's bounds, reflected; only for sides that have one
 
     @property
     def source(self) -> Source:
@@ -79,6 +83,10 @@ class Prepared:
         return self.observations.table is not None
 
     @property
+    def is_dependent(self) -> bool:
+        return self.observations.dependence is not None
+
+    @property
     def has_censoring(self) -> bool:
         table = self.observations.table
         if table is None or table.censored is None:
@@ -94,6 +102,9 @@ class Prepared:
         if self.is_traced:
             return self.most[side] > 0
         return bool(self.sides[side].size[self.faults.usable].any())
+
+    def ceiling(self, side: int, members: Array) -> Array | None:
+        return take(self.ceilings.get(side), members)
 
     def again(self, **changes: Any) -> "Prepared":
         """The same data with another `k`, `m` or `models`."""
@@ -112,7 +123,9 @@ class Prepared:
         """The batch with no tail on its robust sides. Samples that need one are quietly lost."""
         sides = [side for side, each in self.sides.items() if each.model.joins_owen]
         most = self.most | dict.fromkeys(sides, 0)
-        quiet = replace(self, faults=self.faults.copy(is_quiet=True), most=most)
+        # The design effect is that of the modelled likelihood.
+        rows = self.observations._replace(dependence=None)
+        quiet = replace(self, observations=rows, faults=self.faults.copy(is_quiet=True), most=most)
         return quiet.resized(dict.fromkeys(sides, 0 * self.n), dict.fromkeys(sides))
 
     def only(self, row: int) -> "Prepared":
@@ -120,10 +133,13 @@ class Prepared:
         if not self.faults.shape:
             return self
         one = slice(row, row + 1)
-        rows, census, n, cuts = take((self.rows, self.census, self.n, self.cuts), one)
+        columns = self.rows, self.census, self.n, self.cuts, self.ceilings
+        rows, census, n, cuts, ceilings = take(columns, one)
         sides = {side: each.some(one) for side, each in self.sides.items()}
         found = self.faults.only(row)
-        return Prepared(self.observations, self.settings, rows, found, census, n, sides, cuts, {})
+        return Prepared(
+            self.observations, self.settings, rows, found, census, n, sides, cuts, {}, ceilings
+        )
 
     def beyond_zero(self) -> dict[int, int]:
         """How many values of a single sample lie beyond zero on each side."""
@@ -181,11 +197,14 @@ class Prepared:
 
     def _tail(self, side: int, members: Array, outer: Outer, length: int) -> Tail:
         (model, size, reason, *_), unit = self.sides[side], self.cuts.unit[members]
+        ceiling = self.ceiling(side, members)
+        outer = outer.censored_at(ceiling)
         if self.is_traced and reason is not None:
-            return _standing_in(model, side, outer, unit, size[members] == 0)
+            return _standing_in(model, side, outer, unit, ceiling, size[members] == 0)
         outer = outer.padded(length) if length and outer.has_rows else outer
         with float64():  # for a user's `sufficient_points`
-            return weighted_tail(model, side, *outer[:2], unit, **outer.columns(), length=length)
+            columns = outer.columns() | {"ceiling": ceiling}
+            return weighted_tail(model, side, *outer[:2], unit, **columns, length=length)
 
     def sorted_middle(self, members: Array) -> Middle | None:
         """Whole samples, sorted, with weight only in their middles; None if they are streamed."""
@@ -202,7 +221,9 @@ class Prepared:
         )
 
 
-def _standing_in(model: Any, side: int, outer: Outer, unit: Array, absent: Array) -> Tail:
+def _standing_in(
+    model: Any, side: int, outer: Outer, unit: Array, ceiling: Array | None, absent: Array
+) -> Tail:
     """Tails under a trace. Where a rule gave none, one on made-up values has no mass."""
     xp, short = namespace(unit), max(_SHORTEST_STAND_IN - outer.largest.shape[1], 0)
     outer = jax.tree.map(lambda a: xp.pad(a, [(0, 0), (0, short)] + [(0, 0)] * (a.ndim - 2)), outer)
@@ -212,7 +233,8 @@ def _standing_in(model: Any, side: int, outer: Outer, unit: Array, absent: Array
         outer = outer._replace(censored=outer.censored & ~lacks)
     largest, weights = xp.where(lacks, light, outer.largest), xp.where(lacks, 1.0, outer.weights)
     unit = xp.where(absent, 1.0, unit)
-    tail = weighted_tail(model, side, largest, weights, unit, **outer.columns())
+    ceiling = None if ceiling is None else xp.where(absent, 2.0, ceiling)
+    tail = weighted_tail(model, side, largest, weights, unit, **outer.columns(), ceiling=ceiling)
     rows = tail.rows and tail.rows._replace(weights=outer.weights)
     return replace(tail, count=outer.weights.sum(axis=1), rows=rows)
 
@@ -230,6 +252,8 @@ def prepare(
     columns: Columns = _NO_COLUMNS,
     name: str = "x",
     against: dict[str, tuple[int, ...]] | None = None,
+    bounds: Any = None,
+    dependence: Stated = _INDEPENDENT,
     traced: bool = False,
 ) -> Prepared:
     """Validate, choose k and m for a function of this `growth`, and find the tails.
@@ -241,9 +265,12 @@ def prepare(
     models = validation.tail_models(tail)
     check = validation.traceable_size if traced else validation.tail_size_or_rule
     k, m = check(k, "k"), check(m, "m")
-    signs, omit = validation.is_rule(k) or validation.is_rule(m), nan_policy == "omit"
-    observations = observe(x, columns, axis, name=name, omit=omit, signs=signs, traced=traced)
-    settings = Settings(k, m, models, nan_policy, growth, homogeneity, against or {})
+    signs = validation.is_rule(k) or validation.is_rule(m)
+    observations = observe(
+        x, columns, dependence, axis, name=name, nan_policy=nan_policy, signs=signs, traced=traced
+    )
+    ceilings = stated_bounds.read(bounds, traced=traced)
+    settings = Settings(k, m, models, nan_policy, growth, homogeneity, against or {}, ceilings)
     return _split(observations, settings)
 
 
@@ -253,6 +280,7 @@ def _split(observations: Observations, settings: Settings) -> Prepared:
     asked = {RIGHT: settings.k, LEFT: settings.m}
     given = {side: size for side, size in asked.items() if not validation.is_rule(size)}
     shapes = {SIZE_NAME[side]: np.shape(size) for side, size in given.items() if xp is np}
+    shapes |= {f"the {BOUND_NAME[s]} bound": each.shape for s, each in settings.ceilings.items()}
     shape = validation.broadcast(source.batch_shape, **shapes, **settings.against)
     if 0 in shape:
         raise ValueError("k or m is an empty array. Pass at least one size.")
@@ -268,6 +296,8 @@ def _split(observations: Observations, settings: Settings) -> Prepared:
     taken = sum(sizes.values(), 0 * n)
     checks.of_values(found, census, n, settings.nan_policy, table)
     checks.of_sizes(found, n, sizes, taken)
+    ceilings = {s: validation.flat(xp.asarray(c), shape) for s, c in settings.ceilings.items()}
+    stated_bounds.check(found, census, ceilings)
     if table is not None:
         found.refuse(~table.is_sound[rows], str)
         if table.importance is not None:
@@ -291,7 +321,7 @@ def _split(observations: Observations, settings: Settings) -> Prepared:
         repeats = None if values.repeats is None else values.repeats[rows]
         sides[side] = Extremes(model, size, reason, values.largest[rows], repeats)
     cuts = _checked_cuts(observations, settings, rows, found, sides)
-    return Prepared(observations, settings, rows, found, census, n, sides, cuts, most)
+    return Prepared(observations, settings, rows, found, census, n, sides, cuts, most, ceilings)
 
 
 def _checked_cuts(
@@ -302,7 +332,9 @@ def _checked_cuts(
     sides: dict[int, Extremes],
 ) -> Cuts:
     for side, extremes in sides.items():
-        checks.of_tail(found, side, extremes, settings.growth[side])
+        checks.of_tail(
+            found, side, extremes, settings.growth[side] * (side not in settings.ceilings)
+        )
     if (table := observations.table) is not None and table.censored is not None:
         censoring.check(found, take(table, rows), sides[RIGHT])
     missing = 0 if observations.is_traced else observations.census.missing[rows]

@@ -65,6 +65,13 @@ class Outer(NamedTuple):
         """Whether each row has a mass of its own."""
         return self.covariates is not None or self.importance is not None
 
+    def censored_at(self, ceiling: Array | None) -> "Outer":
+        """To the tail's model, a value at the ceiling is one that would have been at least that."""
+        if ceiling is None:
+            return self
+        on_it = self.largest >= ceiling[:, None]
+        return self._replace(censored=on_it if self.censored is None else on_it | self.censored)
+
     def padded(self, length: int) -> "Outer":
         """With copies of the last row that have no weight."""
         rank, have = np.arange(length), self.weights.shape[1]
@@ -85,6 +92,7 @@ class Table(NamedTuple):
     importance: Array = None  # the user's weights
     missing: Array = None  # for each sample, how many observations a NaN has removed
     is_sound: Array = None  # false under a trace where the host would refuse a column
+    place: Array = None  # of each row in the user's own order
 
     def census(self) -> Census:
         xp, present = namespace(self.values), self.counts > 0
@@ -140,8 +148,17 @@ class Table(NamedTuple):
         return exact_middle(self.values[rows], weights, *columns)
 
 
-def read_table(source: Source, columns: Columns, axis: int | None, shape: tuple[int, ...]) -> Table:
-    """The table for the samples of `source`, which came from an x of this shape."""
+def read_table(
+    source: Source,
+    columns: Columns,
+    axis: int | None,
+    shape: tuple[int, ...],
+    lacking: Array = None,
+) -> Table:
+    """The table for the samples of `source`, which came from an x of this shape.
+
+    `lacking` marks rows that are missing for some other reason than a NaN in these columns.
+    """
     values, named = source.gather(np.arange(int(np.prod(source.batch_shape)))), columns.by_name()
     if values is None:
         raise ValueError(
@@ -154,6 +171,7 @@ def read_table(source: Source, columns: Columns, axis: int | None, shape: tuple[
         )
     xp = namespace(values)
     absent, is_sound, parts = xp.isnan(values), xp.ones(len(values), bool), {}
+    absent = absent if lacking is None else absent | lacking
     for name, column in named.items():
         several = isinstance(column, Matrix)
         data = validation.numbers(column.data if several else column, name, traced=xp is not np)
@@ -177,7 +195,7 @@ def read_table(source: Source, columns: Columns, axis: int | None, shape: tuple[
     rows = samples, xp.where(counts > 0, order, order[:, :1])
     further = None if censored is None else censored == 1, covariates, importance
     censored, covariates, importance = take(further, rows)
-    return Table(values[rows], counts, censored, covariates, importance, missing, is_sound)
+    return Table(values[rows], counts, censored, covariates, importance, missing, is_sound, order)
 
 
 def align(

@@ -118,17 +118,25 @@ class TwoMeans(Estimand):
         axis, pairs = options.axis, Columns(options.counts, options.censored, None, options.weights)
         axes = [axis if axis in (None, 0) or _dimensions(x) != 1 else 0 for x in self.x]
         data: Any = PooledSource(*map(_open, ARM_NAMES, self.x, axes, [options.traced] * 2))
-        columns = Columns()
-        if pairs.given or options.traced:
+        columns, named, lengths = Columns(), pairs.by_name(), tuple(arm.length for arm in data.arms)
+        if options.clusters is not None:
+            named["clusters"] = options.clusters
+            shapes = [np.shape(x) for x in self.x]
+            options = options._replace(
+                clusters=arms.pooled_labels(data, options.clusters, shapes, axes)
+            )
+        if named or options.traced or options.time_series is not False:
             data, columns = arms.as_one_table(data, pairs, [np.shape(x) for x in self.x], axes)
         for place, (name, x, along) in enumerate(zip(ARM_NAMES, self.x, axes, strict=True)):
-            own = {f"{column}[{place}]": pair[place] for column, pair in pairs.by_name().items()}
+            own = {f"{column}[{place}]": pair[place] for column, pair in named.items()}
             frames.warn_of_order({name: x, **own}, along)
         pooled = replace(self, x=data, covariates=columns.covariates)
         options = options._replace(
             counts=columns.counts, censored=columns.censored, weights=columns.weights, axis=-1
         )
-        prepared = pooled.split(options, growth={RIGHT: 1.0, LEFT: 1.0}, homogeneity=1.0)
+        prepared = pooled.split(
+            options, growth={RIGHT: 1.0, LEFT: 1.0}, homogeneity=1.0, arms=lengths
+        )
         sizes = ((RIGHT, options.k), (LEFT, options.m))
         return arms.widened(prepared, [s for s, k in sizes if isinstance(k, str) and k == "auto"])
 
@@ -196,6 +204,10 @@ def compare(treatment: Any, control: Any) -> Estimand:
         counts: A pair: how many times each value of the treatment, and of the control, occurs.
         weights: A pair, likewise. Either may be None.
         censored: A pair, likewise.
+        clusters: A pair, likewise. A label that both arms have is one cluster, as when a user
+            sees both.
+        time_series: Whether each arm is in time order. They may cover the same period.
+        bounds: One `(low, high)` for both arms.
         axis: The axis along which one sample lies. A vector is always one sample.
 
     Returns:

@@ -43,15 +43,17 @@ class Root(Estimand):
         return self.split(options, growth=rough)
 
     def profile(self, prepared: Prepared) -> Profile:
-        (sides, scale), size = integrand.extent(prepared), self.initial.size
-        described = self.kinks, self.initial, sides, scale, self.probed, self.growth
+        where, size = integrand.extent(prepared), self.initial.size
+        described = self.kinks, self.initial, where, self.probed, self.growth
         equations = estimating.describe(self.g, *described)
         integrand.check_concrete("kinks", equations.kinks, traced=prepared.is_traced)
         middles, every = Middles(prepared, IDENTITY, None), Selection(np.arange(size))
         fitted = Fitted.of(middles, equations, np.zeros(size), expect=expecting(every))
         for row in () if prepared.is_traced else np.flatnonzero(fitted.usable)[:1]:
             nearby = estimating.nudged(fitted.centre[row], fitted.error[row] / 10)
-            estimating.check_steady_growth(equations, self.probed, nearby, sides, scale)
+            estimating.check_steady_growth(
+                equations, self.probed, nearby, where.endless, where.scale
+            )
         return Smooth.of(fitted, every, is_vector=self.initial.ndim > 0)
 
     def describe(self, **known: Any) -> OfOneBatch:

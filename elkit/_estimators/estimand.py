@@ -9,12 +9,14 @@ import numpy as np
 
 from elkit._arrays import Array, rescale, unflatten
 from elkit._data import faults
+from elkit._data.dependence import Stated
 from elkit._data.middles import Middles
 from elkit._data.preparation import Prepared, prepare
 from elkit._data.table import Columns
 from elkit._data.validation import NanPolicy, Tails, TailSize
 from elkit._model.equations import Equations
 from elkit._model.sample import LEFT, RIGHT
+from elkit._profiles import scaled
 from elkit._profiles.fitted import Fitted, Wording
 from elkit._profiles.profile import Profile
 from elkit._profiles.quantities import Selection
@@ -34,6 +36,9 @@ class Options(NamedTuple):
     weights: Any
     counts: Any
     censored: Any
+    clusters: Any
+    time_series: bool
+    bounds: Any
     tail: Tails
     axis: int | None
     nan_policy: NanPolicy
@@ -72,15 +77,20 @@ class Estimand(ABC):
     def describe(self, **known: Any) -> OfOneBatch:
         """The description, given the fields that every `OfOneBatch` has."""
 
-    def split(self, options: Options, **more: Any) -> Prepared:
+    def split(self, options: Options, arms: tuple[int, ...] = (), **more: Any) -> Prepared:
         """`prepare` for this x, its columns and the user's options."""
-        k, m, weights, counts, censored, tail, axis, nan_policy, traced = options
-        columns = Columns(counts, censored, self.covariates, weights)
-        given: Any = {"k": k, "m": m, "tail": tail, "axis": axis, "nan_policy": nan_policy}
-        return prepare(self.x, columns=columns, traced=traced, **given, **more)
+        given = options._asdict()
+        own = {name: given.pop(name) for name in ("counts", "censored", "weights")}
+        columns = Columns(**own, covariates=self.covariates)
+        stated = Stated(given.pop("clusters"), given.pop("time_series"), arms)
+        return prepare(self.x, columns=columns, dependence=stated, **given | more)
 
     def joined(self, prepared: Prepared) -> Profile:
-        """The profile. A robust tail joins it with Owen's likelihood, where a sample has one."""
+        """The profile, with any design effect."""
+        return scaled.of_estimate(self._with_owen(prepared), prepared.faults)
+
+    def _with_owen(self, prepared: Prepared) -> Profile:
+        """A robust tail joins the profile with Owen's likelihood, where a sample has one."""
         parts = [self.profile(prepared)]
         if not prepared.is_robust:
             return parts[0]

@@ -35,10 +35,10 @@ class MeanOfFunction(Estimand):
         return self.split(options, growth=rough)
 
     def profile(self, prepared: Prepared) -> Profile:
-        sides, scale = integrand.extent(prepared)
-        for side in sides:
+        where = integrand.extent(prepared)
+        for side in where.sides:
             self._check_tail_values(prepared, side)
-        equations = Expectation(integrand.describe(self.g, self.stated, self.kinks, sides, scale))
+        equations = Expectation(integrand.describe(self.g, self.stated, self.kinks, where))
         known: Any = {"title": self.title, "x": None, "wording": wording_for(self.title)}
         return Parameter(equations=equations, powers=(0,), **known).profile(prepared)
 

@@ -29,6 +29,23 @@ _OPTIONS: dict[str, tuple[Any, Any, str]] = {
     ),
     "counts": (Any, None, "How many times each row occurs, as for `np.repeat(x, counts)`."),
     "censored": (Any, None, "True where the real value is known only to be at least `x`."),
+    "clusters": (
+        Any,
+        None,
+        "A label of any type for each row, such as its user. Rows with the same label may depend "
+        "on each other. One vector serves a whole batch.",
+    ),
+    "time_series": (
+        bool,
+        False,
+        "Whether the rows are in time order, and may depend on their neighbours.",
+    ),
+    "bounds": (
+        Any,
+        None,
+        "The least and the greatest possible value, as `(low, high)`. Each is None, a number, or "
+        "an array that broadcasts against the batch. A tail's mass beyond a bound lies at it.",
+    ),
     "tail": (Tails, PARETO, 'The tail model, "robust", or a pair `(left, right)` of them.'),
     "axis": (
         int | None,

@@ -36,7 +36,7 @@ class Variance(Equations):
 
     def over_tail(self, tail: Tail, params: Params, theta: Theta) -> Callable[[Any], PerEquation]:
         first, second = (tail.model.power_excess(params, tail.threshold, r) for r in _POWERS)
-        if first is None or second is None:
+        if first is None or second is None or tail.ceiling is not None:
             mean = quadrature.tail_expectation(
                 tail, params, lambda x: self.at(x / tail.unit, theta, None), _POWERS
             )

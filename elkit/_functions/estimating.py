@@ -143,21 +143,21 @@ def describe(
     g: Traced,
     named: Any,
     theta: Array,
-    sides: Collection[int],
-    scale: float,
+    where: integrand.Extent,
     probed: Traced | None = None,
     stated: Any = None,
 ) -> UserEquations:
-    """The equations for data of this magnitude, with tails on these sides.
+    """The equations for data of this extent.
 
     If g takes covariates, `probed` is what `at_rows` makes of it. `stated` is the user's `growth`.
     """
     probes, probed, fixed = _probes(theta), probed or g, np.zeros(0)
+    sides, endless, scale = where
     if stated is not None or not g.concrete:
-        powers = dict.fromkeys((RIGHT, LEFT), _as_stated(g, stated, sides))
+        powers = dict.fromkeys((RIGHT, LEFT), _as_stated(g, stated, endless))
     else:
         found = {side: growth_at(probed, probes[0], side, scale) for side in (RIGHT, LEFT)}
-        for side in sides:
+        for side in endless:
             _check_growth(found[side], side)
         powers = {
             s: _for_each_equation(g, np.nan_to_num(found[s].power, posinf=1.0)) for s in found

@@ -1,8 +1,8 @@
 """From a user's g to a functional: its program, growth and kinks, or an error that says why not."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -70,30 +70,37 @@ def rough_growth(g: Traced) -> dict[int, float]:
     return Growths(powers, g)
 
 
-def extent(prepared: Prepared) -> tuple[list[int], float]:
-    """The sides on which some usable sample has a tail, and the magnitude of those samples."""
+class Extent(NamedTuple):
+    """Where g will be evaluated."""
+
+    sides: list[int]  # on which some usable sample has a tail
+    endless: list[int]  # those of them with no bound, on which g's growth matters
+    scale: float  # the magnitude of the samples
+
+
+def extent(prepared: Prepared) -> Extent:
     sides = list(filter(prepared.has_tail, prepared.sides))
+    endless = [side for side in sides if side not in prepared.ceilings]
     if prepared.is_traced:
-        return sides, 1.0
+        return Extent(sides, endless, 1.0)
     sizes = np.maximum(prepared.census.greatest, -prepared.census.least)[prepared.faults.usable]
-    return sides, float(sizes.max()) if len(sizes) else 1.0
+    return Extent(sides, endless, float(sizes.max()) if len(sizes) else 1.0)
 
 
-def describe(
-    g: Traced, stated: dict[int, float] | None, named: Array, sides: Collection[int], scale: float
-) -> Expectand:
-    """The functional for data of this magnitude, with tails on these sides."""
+def describe(g: Traced, stated: dict[int, float] | None, named: Array, where: Extent) -> Expectand:
+    """The functional for data of this extent."""
     if not g.concrete:
-        return _as_stated(g, stated, named, sides)
+        return _as_stated(g, stated, named, where)
+    sides, endless, scale = where
     with jax.ensure_compile_time_eval():
         points = kinks.find_kinks(g, scale) if sides else np.zeros(0)
         if not isinstance(named, jax.Array):
             points, named = kinks.distinct(np.append(points, named)), named[:0]
         found = {side: find_growth(partial(evaluate, g), side, scale) for side in (RIGHT, LEFT)}
-        for side in sides:
+        for side in endless:
             _check_growth(g, side, found[side])
     powers = {side: float(np.nan_to_num(found[side].power, posinf=1.0)) for side in found}
-    for side in sides:
+    for side in endless:
         if stated is not None:
             powers[side] = _reconcile(stated, side, found[side])
         if powers[side] and not found[side].regular:
@@ -103,9 +110,10 @@ def describe(
 
 
 def _as_stated(
-    g: Traced, stated: dict[int, float] | None, named: Array, sides: Collection[int]
+    g: Traced, stated: dict[int, float] | None, named: Array, where: Extent
 ) -> Expectand:
-    if sides and (stated is None or (not len(named) and kinks.has_switches(g))):
+    lacks_kinks = where.sides and not len(named) and kinks.has_switches(g)
+    if lacks_kinks or (where.endless and stated is None):
         raise ValueError(
             "g closes over a traced value, so elkit cannot probe it. Pass growth=, and kinks= if "
             "it has a comparison, a maximum or the like; kinks may be traced."

@@ -72,10 +72,15 @@ class Expectand:
         kinks, margin = tail.side * self.kinks, 1e-12 * jnp.abs(self.kinks)
         corners = jnp.concatenate([tail.threshold[None], kinks - margin, kinks, kinks + margin])
         probes = tail.threshold + (jnp.max(tail.values) - tail.threshold) * _PROBES
-        values = self(tail.side * jnp.maximum(jnp.append(corners, probes), tail.threshold))
+        if tail.ceiling is not None:
+            corners = jnp.append(corners, tail.ceiling)
+        x = tail.capped(jnp.maximum(jnp.append(corners, probes), tail.threshold))
+        values = self(tail.side * x)
         finite = jnp.isfinite(values)
         low = jnp.min(values, where=finite, initial=jnp.inf)
         high = jnp.max(values, where=finite, initial=-jnp.inf)
+        if tail.ceiling is not None:
+            return low, high
 
         last = values[jnp.max(jnp.where(finite, jnp.arange(len(values)), 0))]
         first_rise, second_rise = jnp.diff(values[-161::80])

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from elkit._arrays import namespace
 from elkit._model import quadrature
-from elkit._model.sample import RIGHT, Tail
+from elkit._model.sample import Tail
 from elkit._model.shapes import Floats, Params, Scalar
 from elkit._runtime.pytrees import pytree
 
@@ -78,7 +78,7 @@ class Power:
 
     def tail_mean(self, tail: Tail, params: Params) -> Scalar:
         excess = tail.model.power_excess(params, tail.threshold, self.order)
-        if excess is None:
+        if excess is None or tail.ceiling is not None:
             return self._integrate(tail, params)
         return self(tail.side * tail.threshold / tail.unit) * (1 + excess)
 
@@ -89,18 +89,18 @@ class Power:
         )
 
     def tail_range(self, tail: Tail) -> tuple[Scalar, Scalar]:
-        nearest = self(tail.side * tail.threshold / tail.unit)
         # An even power on a tail that straddles zero dips to zero on its way out.
-        nearest = jnp.where((tail.threshold < 0) & (self.left_sign > 0), 0.0, nearest)
-        farthest = jnp.inf * (1.0 if tail.side == RIGHT else self.left_sign)
-        return jnp.minimum(nearest, farthest), jnp.maximum(nearest, farthest)
+        x = jnp.stack([tail.threshold, jnp.maximum(tail.threshold, 0.0), jnp.inf])
+        values = self(tail.side * tail.capped(x) / tail.unit)
+        return values.min(), values.max()
 
     def quadrature_error(self, tail: Tail, params: Params) -> Scalar:
         return jnp.zeros(())
 
     def cost(self, tail: Tail) -> int:
         # One point can stand for the tail only in a family whose moments are simple too.
-        return 1 if tail.values.shape[-1] == 1 else quadrature.node_count(kinks=1)
+        is_simple = tail.values.shape[-1] == 1 and tail.ceiling is None
+        return 1 if is_simple else quadrature.node_count(kinks=1)
 
 
 @jax.tree_util.register_static
@@ -112,7 +112,7 @@ class _Identity(Power):
 
     def tail_mean(self, tail: Tail, params: Params) -> Scalar:
         excess = tail.model.mean_excess(params, tail.threshold)
-        if excess is None:
+        if excess is None or tail.ceiling is not None:
             return self._integrate(tail, params)
         return tail.side * (tail.threshold + excess) / tail.unit
 

@@ -8,6 +8,8 @@ beyond any node that a float can hold, and that part is added in closed form.
 The closed form is exact if g ends as x^ρ (a + b log x). Terms of a lower power matter as much as
 they do at the last node, where x has grown by e^50 or more, or g by e^200. For any other slowly
 varying factor, such as (log x)², the error is about e^-100δ: small only while δ > 0.2.
+
+A tail with a ceiling is integrated only up to the depth of that. All the rest is one atom there.
 """
 
 from collections.abc import Callable
@@ -27,6 +29,8 @@ from elkit._tails.limiting import Followed
 NOTICEABLE_ERROR, RUINOUS_ERROR = 1e-7, 1e-3  # relative to the mean of |g|
 _ORDER, _FINER_ORDER = 10, 17  # Gauss nodes in each panel
 _LAST_NODES = np.array([0.8, 0.9, 1.0])  # as shares of the last depth
+# The ends of the panels, as shares of a ceiling's depth. They are as many as `numerical.DEPTHS`.
+_UP_TO_CEILING = np.array([0, 0.03, 0.15, 0.5, 1.2, 2.5, 5, 9, 15, 25, 40, 55, 70, 85, 100]) / 100
 
 
 def node_count(kinks: int = 0) -> int:
@@ -57,8 +61,12 @@ def tail_expectation(
         An array of the shape of g's value; infinite where the tail is too heavy.
     """
     model, threshold = tail.model, tail.threshold
-    last = numerical.last_depth(model.quantile, params, threshold)
-    ends = jnp.minimum(numerical.DEPTHS, last)
+    if tail.ceiling is None:
+        last = numerical.last_depth(model.quantile, params, threshold)
+        ends = jnp.minimum(numerical.DEPTHS, last)
+    else:
+        last = depth_of_ceiling(tail, params)
+        ends = last * _UP_TO_CEILING
     kinks = jnp.asarray(kinks, float).ravel()
     if len(kinks):
         beyond = tail.side * kinks
@@ -71,9 +79,13 @@ def tail_expectation(
     width = jnp.diff(ends)[:, None]
     inner = ends[:-1, None] + width * ((nodes + 1) / 2)[None]
     # An empty panel would evaluate g on a kink, where its derivatives may be infinite.
-    inner = jnp.where(width > 1e-13, inner, numerical.DEPTHS[1] / np.pi).ravel()
-    survival = jnp.exp(-jnp.concatenate([inner, last * _LAST_NODES]))
+    spare = numerical.DEPTHS[1] if tail.ceiling is None else last
+    inner = jnp.where(width > 1e-13, inner, spare / np.pi).ravel()
+    survival = unweighted = jnp.exp(-jnp.concatenate([inner, last * _LAST_NODES]))
     x = tail.side * model.quantile(params, survival, threshold)
+    if tail.ceiling is not None:  # exactly, as g may jump there
+        is_atom = (np.arange(len(x)) >= len(inner)) & (last < numerical.DEPTHS[-1])
+        x = jnp.where(is_atom, tail.side * tail.ceiling, x)
     values = jax.vmap(lambda at: jnp.asarray(g(at), float))(x)
     fading = 0.0
     if isinstance(model, Followed):
@@ -86,10 +98,19 @@ def tail_expectation(
 
     rule = (width * (weights / 2)[None]).ravel()
     near = jax.vmap(jnp.multiply)(rule, integrand[: len(inner)]).sum(axis=0)
+    if tail.ceiling is not None:
+        atom = unweighted[-1] - jnp.sum(rule * (survival - unweighted)[: len(inner)])
+        return base + (near + atom * (values[-1] - base))
     slack = jnp.vectorize(lambda power: model.remainder_rate(params, threshold, power, last))(
         jnp.asarray(growth, float)
     )
     return base + (near + _remainder(integrand[len(inner) :], slack + fading, last))
+
+
+def depth_of_ceiling(tail: Tail, params: Params) -> Scalar:
+    """That depth, or the last of all if the tail ends or fades before it."""
+    depth = -tail.model.log_survival(params, tail.ceiling, tail.threshold)
+    return jnp.where(depth < numerical.DEPTHS[-1], depth, numerical.DEPTHS[-1])
 
 
 def relative_error(

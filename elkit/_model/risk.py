@@ -30,6 +30,7 @@ from elkit._tails.protocol import TailModel
 
 _MOST_STEPS = 60
 _SHALLOWEST = 1e-14  # a depth that stands for zero, where a model's slope may be infinite
+_NEAR_CEILING = 1e-3  # in depth
 
 
 def binomial_statistic(below: Scalar, n: Scalar, p: Scalar) -> Scalar:
@@ -48,6 +49,11 @@ class TailEquation(Equations):
 
     beyond: Scalar  # 1 - p
     scale: Scalar  # of the tail's excesses over its threshold
+
+    @classmethod
+    def on(cls, tail: Tail, beyond: Scalar) -> "TailEquation":
+        """The equation for this tail. Its scale is yet to be set."""
+        return cls(beyond, 0 * beyond)
 
     @abstractmethod
     def depth(self, tail: Tail, params: Params, theta: Scalar) -> Scalar: ...
@@ -120,6 +126,12 @@ class TailShortfall(TailEquation):
     At a negative depth it is that of a law whose middle has been moved up to the threshold.
     """
 
+    @classmethod
+    def on(cls, tail: Tail, beyond: Scalar) -> TailEquation:
+        if tail.ceiling is None:
+            return super().on(tail, beyond)
+        return CappedShortfall(beyond, 0 * beyond, tail.ceiling - tail.threshold)
+
     def theta(self, tail: Tail, params: Params, depth: Scalar) -> Scalar:
         inside = depth > _SHALLOWEST
         excess = _excess_beyond(tail, params, jnp.where(inside, depth, _SHALLOWEST))
@@ -158,6 +170,42 @@ class TailShortfall(TailEquation):
         return jnp.ones(1)
 
 
+@pytree
+@dataclass(frozen=True)
+class CappedShortfall(TailShortfall):
+    """The same under a ceiling, which the shortfall meets at a tangent and cannot pass.
+
+    It falls short of the ceiling by room × s², and θ is log(1 - s) but for a constant. Unlike s²,
+    s crosses zero at the ceiling's depth, and goes on beyond it, so θ never stops rising.
+    """
+
+    room: Scalar  # from the threshold to the ceiling
+
+    def theta(self, tail: Tail, params: Params, depth: Scalar) -> Scalar:
+        last = quadrature.depth_of_ceiling(tail, params)
+        margin = _NEAR_CEILING * jnp.where(last < 1, last, 1.0)
+        is_near, inside = depth > last - margin, depth > _SHALLOWEST
+        at = jnp.where(is_near, last - margin, jnp.where(inside, depth, _SHALLOWEST))
+        excess, short = _capped_excess_beyond(tail, params, at)
+        log_share = jnp.where(inside, 0.0, depth)
+        s = jnp.sqrt((short - excess * jnp.expm1(log_share)) / self.room)
+        continued = s * jnp.where(is_near, last - depth, 0.0) / margin
+        return jnp.where(
+            is_near,
+            jnp.log(self.room / self.scale) + jnp.log1p(-continued),
+            jnp.log(excess / self.scale) + log_share - jnp.log1p(s),
+        )
+
+    def to_theta(self, excess: Scalar) -> Scalar:
+        return jnp.log(excess / self.scale) - jnp.log1p(
+            jnp.sqrt(jnp.maximum(1 - excess / self.room, 0.0))
+        )
+
+    def to_excess(self, theta: Scalar) -> Scalar:
+        rise = jnp.minimum(jnp.exp(theta) * self.scale / self.room, 1.0)  # 1 - s
+        return self.room * rise * (2 - rise)
+
+
 @dataclass(frozen=True)
 class _Deeper(TailModel):
     """What quadrature needs of the law of a tail's values beyond some depth."""
@@ -169,6 +217,9 @@ class _Deeper(TailModel):
         return self.tail.model.quantile(
             params, survival * jnp.exp(-self.depth), self.tail.threshold
         )
+
+    def log_survival(self, params: Params, x: Floats, threshold: Scalar) -> Floats:
+        return self.tail.model.log_survival(params, x, self.tail.threshold) + self.depth
 
     def remainder_rate(
         self, params: Params, threshold: Scalar, order: Scalar, depth: Scalar
@@ -187,6 +238,16 @@ def _excess_beyond(tail: Tail, params: Params, depth: Scalar) -> Scalar:
         return x / model.remainder_rate(params, threshold, jnp.ones(()), depth) - threshold
     deeper = replace(tail, model=_Deeper(tail, depth), threshold=x)
     return quadrature.tail_expectation(deeper, params, lambda at: at - threshold, 1.0)
+
+
+@jax.jit
+def _capped_excess_beyond(tail: Tail, params: Params, depth: Scalar) -> Floats:
+    """The same under a ceiling, and how far it falls short of that. Either may be the tiny one."""
+    x = tail.model.quantile(params, jnp.exp(-depth), tail.threshold)
+    deeper = replace(tail, model=_Deeper(tail, depth), threshold=x)
+    return quadrature.tail_expectation(
+        deeper, params, lambda at: jnp.stack([at - tail.threshold, tail.ceiling - at]), 0.0
+    )
 
 
 @pytree
@@ -219,10 +280,38 @@ class Excess:
 
     def tail_range(self, tail: Tail) -> tuple[Scalar, Scalar]:
         nearest = self(tail.side * tail.threshold / tail.unit)
-        return (nearest, jnp.inf) if tail.side == RIGHT else (0.0, nearest)
+        farthest = self(tail.side * tail.capped(jnp.inf) / tail.unit)
+        return (nearest, farthest) if tail.side == RIGHT else (farthest, nearest)
 
     def quadrature_error(self, tail: Tail, params: Params) -> Scalar:
         return jnp.zeros(())
 
     def cost(self, tail: Tail) -> int:
         return IDENTITY.cost(tail) if tail.side == RIGHT else quadrature.node_count(kinks=1)
+
+
+@pytree
+@dataclass(frozen=True)
+class PastQuantile(Equations):
+    """By how much x lies past θ on one side, or with a power of zero whether it does.
+
+    At the quantile, its mean moves with the data as the shortfall does, or as the quantile itself.
+    It is there for influence values, and is never solved.
+    """
+
+    side: int = field(metadata={"static": True})
+    power: float = field(metadata={"static": True})
+
+    def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
+        over = self.side * (value - theta)
+        return jnp.maximum(over, 0.0) if self.power else jnp.sign(over)
+
+    def integrand(self, tail: Tail, theta: Theta, covariates: Any) -> tuple[Callable, Floats, Any]:
+        g, growth, _ = super().integrand(tail, theta, covariates)
+        return g, growth, theta * tail.unit
+
+    def growth(self, side: int) -> Scalar:
+        return self.power * (side == self.side)
+
+    def start(self, sample: Sample, params: AllParams) -> Theta:
+        return jnp.zeros(1)

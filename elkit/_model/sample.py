@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elkit._arrays import namespace
-from elkit._model.shapes import Params, PerBlock, PerRow, PerValue, Scalar
+from elkit._model.shapes import Floats, Params, PerBlock, PerRow, PerValue, Scalar
 from elkit._runtime.pytrees import pytree
 from elkit._tails import user
 from elkit._tails.coordinates import Box
@@ -66,6 +66,17 @@ class Tail:
     censored: Points | None = None  # values that are known only to be at least so much
     rows: Rows | None = None  # with no covariates or importance, the whole tail is one row
     penalty: Params | None = None  # the log-likelihood loses its inner product with the params
+    ceiling: Scalar | None = None  # the user's bound. The model's mass beyond it lies at it
+
+    def needed(self, growth: Scalar) -> Scalar:
+        """The power of x that must have an expectation, for a function of this growth."""
+        return growth if self.ceiling is None else 0.0 * growth
+
+    def capped(self, x: Floats) -> Floats:
+        """Reflected values, with none beyond the ceiling."""
+        if self.ceiling is None:
+            return x
+        return namespace(self.ceiling).where(x < self.ceiling, x, self.ceiling)
 
     @property
     def covariates(self) -> Any:
@@ -98,6 +109,7 @@ def weighted_tail(
     censored: PerValue = None,
     covariates: Any = None,
     importance: PerValue = None,
+    ceiling: Scalar = None,
     length: int = 0,
 ) -> Tail:
     """The tail in which each of `largest` occurs `weights` times. Zeros must come last.
@@ -139,6 +151,7 @@ def weighted_tail(
         model.penalty_on_params(
             xp.where(inside, largest, threshold[..., None]), weights, threshold
         ),
+        ceiling,
     )
 
 

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from scipy import special
 
 from elkit._arrays import Array, namespace
 from elkit._data import validation
 from elkit._profiles import regions
 from elkit._profiles.profile import LEAST_CUT, Profile
+from elkit._profiles.reference import special_functions
 from elkit._runtime.control import side_by_side
 
 _jitted = cache(lambda function, *static: jax.jit(function, static_argnums=static))
@@ -22,10 +22,6 @@ class Answers(NamedTuple):
     shape: tuple[int, ...]  # of the batch, broadcast against the questions
     rows: Array  # the sample that each answer is about
     values: Array  # flattened; NaN where a solve has failed
-
-
-def special_functions(array: Array) -> Any:
-    return special if namespace(array) is np else jax.scipy.special
 
 
 def _put(function: Callable[..., Array], profile: Profile, *given: Any, static: Any = ()) -> Array:
@@ -44,9 +40,8 @@ def _sets(profile: Profile, rows: Array, cuts: Array) -> Array:
     """Each component of a vector has its own set, with the others profiled out."""
     xp = profile.xp
     if not profile.value_shape:
-        return profile.confidence_set(
-            rows, cuts, profile.usable[rows] & (cuts > 0) & (cuts < np.inf)
-        )
+        wanted = profile.usable[rows] & (cuts > 0) & (cuts < np.inf)
+        return profile.confidence_set(rows, profile.calibrated(rows, cuts), wanted)
     each = range(*profile.value_shape)
     return side_by_side(lambda index: _sets(profile.select(index), rows, cuts), each, xp).mT
 
@@ -93,15 +88,6 @@ def statistic(profile: Profile, asked: Answers) -> Answers:
     return asked._replace(values=_put(_statistic, profile, asked.rows, asked.values))
 
 
-def chi_squared_pvalue(freedom: int, statistic: Array) -> Array:
-    xp = namespace(statistic)
-    if xp is np:
-        return special.chdtrc(freedom, statistic)
-    plain = (statistic > 0) & (statistic < np.inf)  # elsewhere its slope is not a number
-    pvalue = jax.scipy.stats.chi2.sf(xp.where(plain, statistic, 1.0), freedom)
-    return xp.where(plain, pvalue, xp.where(xp.isnan(statistic), np.nan, 1.0 * (statistic <= 0)))
-
-
 def direction_of_test(profile: Profile, alternative: str) -> int:
     direction = validation.alternative(alternative)
     if direction and math.prod(profile.value_shape) > 1:
@@ -114,7 +100,7 @@ def direction_of_test(profile: Profile, alternative: str) -> int:
 
 def pvalue(profile: Profile, asked: Answers, statistic: Array, direction: int) -> Array:
     """A one-sided test takes ±√l as normal."""
-    both = chi_squared_pvalue(math.prod(profile.value_shape), statistic)
+    both = profile.pvalue(asked.rows, statistic)
     if not direction:
         return both
     above = (profile.anchor[asked.rows] > asked.values).ravel()
@@ -125,17 +111,19 @@ def _equal(ratio: Profile, difference: Profile, rows: Array) -> Array:
     xp, usable = ratio.xp, ratio.usable[rows]
     found = ratio.statistic(rows, xp.ones(len(rows)), usable)
     again = usable & xp.isnan(found)
-    return xp.where(again, difference.statistic(rows, xp.zeros(len(rows)), again), found)
+    instead = difference.statistic(rows, xp.zeros(len(rows)), again)
+    return xp.where(again, difference.pvalue(rows, instead), ratio.pvalue(rows, found))
 
 
 def equality(ratio: Profile, difference: Profile, batch: tuple[int, ...]) -> Answers:
-    """The statistic for a = b. As a ratio of one, it stays well posed if both are infinite."""
+    """The p-value for a = b. As a ratio of one, it stays well posed if both are infinite."""
     shape, rows = rows_of(batch)
     return Answers(shape, rows, _put(_equal, ratio, difference, rows))
 
 
 def _rim(profile: Profile, pair: tuple[int, ...], points: int, rows: Array, cuts: Array) -> Array:
-    return regions.rim(profile, np.array(pair), rows, cuts, points)
+    cuts = profile.select(np.sort(pair)).unscaled_cuts(rows, cuts)
+    return regions.rim(profile.unscaled, np.array(pair), rows, cuts, points)
 
 
 def region(

@@ -212,8 +212,9 @@ def in_tail(
             rest = exact_middle(0 * counts, counts, None, importance)
         else:
             rest = exact_middle(xp.zeros((len(rows), 1)), (n - law.size[side][rows])[:, None])
-        sample = Sample(1.0 * n, rest, (_as_right_tail(tail, unit),))
-        equations, is_limit = kind(beyond if side == RIGHT else p, 0 * p), xp.isfinite(cut)
+        tail = _as_right_tail(tail, unit)
+        sample = Sample(1.0 * n, rest, (tail,))
+        equations, is_limit = kind.on(tail, beyond if side == RIGHT else p), xp.isfinite(cut)
         goal = side * xp.where(is_limit, goal, (goal - threshold) / unit)
         question = equations, sample, params, goal, cut
         value, estimate, offset, mass, shape = run(
@@ -232,7 +233,10 @@ def _as_right_tail(tail: Tail, unit: Array) -> Tail:
     """A tail in another unit. It is reflected already, so both sides can share one kernel."""
     censored = tail.censored and tail.censored._replace(values=tail.censored.values / unit[:, None])
     values, threshold = tail.values / unit[:, None], tail.threshold / unit
-    return replace(tail, side=RIGHT, threshold=threshold, values=values, censored=censored)
+    ceiling = None if tail.ceiling is None else tail.ceiling / unit
+    return replace(
+        tail, side=RIGHT, threshold=threshold, values=values, censored=censored, ceiling=ceiling
+    )
 
 
 def _probabilities(sample: Sample, functional: Excess, params: Any, log_mass: Support) -> Any:
@@ -243,14 +247,17 @@ def _probabilities(sample: Sample, functional: Excess, params: Any, log_mass: Su
         importance = Support(middle.importance, tuple(tail.importance for tail in sample.tails))
         masses = jax.tree.map(jnp.multiply, masses, importance)
     total, lowest = sum(map(jnp.sum, jax.tree.leaves(masses))), jnp.zeros(())
+    is_on_floor: Array = False  # and so has the left tail's atom at it, and nothing below it
     for tail, shape, mass in zip(sample.tails, params, masses.tails, strict=True):
         if tail.side == LEFT:
             pivot = -functional.theta * tail.unit
             lowest = jnp.sum(mass) * jnp.exp(tail.model.log_survival(shape, pivot, tail.threshold))
+            is_on_floor = tail.ceiling is not None and pivot >= tail.ceiling
     below, through = (
         jnp.sum(masses.middle, where=w) for w in (middle.values < 0, middle.values <= 0)
     )
-    return masses.middle / total, (lowest + below) / total, (lowest + through) / total
+    below = jnp.where(is_on_floor, 0.0, lowest + below)
+    return masses.middle / total, below / total, (lowest + through) / total
 
 
 def _over_pivot(_: None, functional: Excess, sample: Sample, asked: Asked, at_least: Array) -> Any:

@@ -8,6 +8,7 @@ import numpy as np
 
 from elkit._arrays import Array
 from elkit._model.targets import Contrast
+from elkit._profiles import scaled
 from elkit._profiles.apportioned import Apportioned, Operand
 from elkit._profiles.asking import Subject
 from elkit._profiles.optimum import Gathered
@@ -20,14 +21,17 @@ from elkit._runtime.pytrees import pytree
 
 def contrast(a: Operand, b: Operand, *, is_ratio: bool) -> Profile:
     """If a or b joins several likelihoods, so does the contrast: one for each pair of them."""
-    parts = ([part.without_gaps() for part in each.profile.parts] for each in (a, b))
+    parts = (
+        [each.profile.scaled_alike(part.without_gaps()) for part in each.profile.parts]
+        for each in (a, b)
+    )
     pairs = [
         (_ratio if is_ratio else _difference)(Operand(one, a.rows), Operand(other, b.rows))
         for one, other in product(*parts)
     ]
-    if not isinstance(a.profile, Union) and not isinstance(b.profile, Union):
-        return pairs[0]
-    return Union.of(pairs, a.usable & b.usable)
+    is_joined = any(isinstance(each.profile.unscaled, Union) for each in (a, b))
+    found = Union.of(pairs, a.usable & b.usable) if is_joined else pairs[0]
+    return scaled.of_contrast(found, a, b, is_ratio=is_ratio)
 
 
 def _difference(a: Operand, b: Operand) -> Profile:

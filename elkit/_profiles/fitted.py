@@ -1,7 +1,7 @@
 """Equations fitted to a batch, with a status for each sample."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -16,6 +16,8 @@ from elkit._data.split import SIDE_NAME
 from elkit._model.equations import Equations
 from elkit._model.quadrature import NOTICEABLE_ERROR, RUINOUS_ERROR
 from elkit._model.sample import Sample
+from elkit._profiles import influence
+from elkit._profiles.influence import OnEquations
 from elkit._profiles.running import every_row
 from elkit._runtime.control import may_hold, select
 from elkit._runtime.pytrees import pytree
@@ -98,6 +100,7 @@ class Fitted:
     usable: Array
     bits: Array  # for each sample and component of θ: one of the solver's units is worth 2^bits
     is_scalar: bool = field(metadata={"static": True})  # whether λ is shown as one number
+    influence: OnEquations | None = None  # if the rows are dependent
 
     @staticmethod
     def of(
@@ -149,9 +152,10 @@ class Fitted:
             _flag(prepared.faults, group, {**_WORDING, **(wording or {})})
         kept = middles.uncompressed() if prepared.is_traced else middles
         usable = prepared.faults.usable
-        return Fitted(
+        fitted = Fitted(
             equations, tuple(groups), group_of, row_in_group, kept, usable, bits, is_scalar
         )
+        return replace(fitted, influence=influence.on_equations(prepared, equations, fitted.centre))
 
     @property
     def xp(self) -> Any:

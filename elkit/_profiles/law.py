@@ -17,7 +17,7 @@ from elkit._profiles.fitted import flag_flaws
 from elkit._profiles.running import every_row, pick
 from elkit._runtime.control import where_wanted
 from elkit._runtime.pytrees import pytree
-from elkit._solver.tail_fit import TailFit, fit_tail
+from elkit._solver.tail_fit import fit_alone
 
 
 class FittedTail(NamedTuple):
@@ -27,10 +27,6 @@ class FittedTail(NamedTuple):
     params: Array
     free: Array  # the best params, whether or not the expectation exists there
     place: Array  # for each sample of the batch, its row here
-
-
-def _fit_tail(growth: Array, tail: Tail) -> TailFit:
-    return fit_tail(tail, growth)
 
 
 def _read(_: None, tail: Tail, params: Array, survival: Array, x: Array) -> tuple[Array, Array]:
@@ -58,6 +54,7 @@ class FittedLaw:
     threshold: dict[int, Array]  # with its side's sign; infinite if there is no tail
     fitted: dict[int, FittedTail]  # only for sides on which some sample has a tail
     exists: Array  # whether the fitted tails have the expectation that is needed
+    bound: dict[int, Array]  # the user's, with its side's sign; only for sides that have one
 
     @staticmethod
     def of(prepared: Prepared, growth: Mapping[int, float], sign: int = 1) -> "FittedLaw":
@@ -80,14 +77,15 @@ class FittedLaw:
             if tails is None:
                 continue
             tails, has = replace(tails, side=side), prepared.faults.usable & (size[side] > 0)
-            found = every_row(_fit_tail, growth[side], tails, of=len(rows))
+            found = every_row(fit_alone, growth[side], tails, of=len(rows))
             if xp is np:
                 flag_flaws(prepared.faults, sides[side].model, [(rows[has], found)])
             _flag_failures(prepared, sign * side, has & ~found.converged[place])
             fitted[side] = FittedTail(tails, found.params, found.free, place)
             exists &= ~has | found.exists[place]
+        bound = {sign * s: sign * s * ceiling + 0.0 for s, ceiling in prepared.ceilings.items()}
         return FittedLaw(
-            ordered, n, prepared.cuts.unit, total, mass, size, threshold, fitted, exists
+            ordered, n, prepared.cuts.unit, total, mass, size, threshold, fitted, exists, bound
         )
 
     @property
@@ -134,7 +132,13 @@ class FittedLaw:
             survival = beyond / xp.where(inside, self.mass[side][rows], 1.0)
             point = self._read(side, rows, survival, side * self.threshold[side][rows], inside)[0]
             found = xp.where(inside, side * point, found)
-        return found
+        return self.clipped(rows, found)
+
+    def clipped(self, rows: Array, x: Array) -> Array:
+        """x, or the bound that it lies beyond."""
+        for side, bound in self.bound.items():
+            x = self.xp.where(side * x > side * bound[rows], bound[rows], x)
+        return x
 
     def counts(self, rows: Array, x: Array) -> tuple[Array, Array]:
         """How many observations lie below x, and at or below it, if it is taken into the middle."""
@@ -144,9 +148,8 @@ class FittedLaw:
 
     def greatest(self, rows: Array) -> Array:
         """The greatest value that the model allows."""
-        return self.xp.where(
-            self.size[RIGHT][rows] > 0, np.inf, self.ordered.at(rows, self.n[rows])
-        )
+        largest = self.ordered.at(rows, self.n[rows])
+        return self.clipped(rows, self.xp.where(self.size[RIGHT][rows] > 0, np.inf, largest))
 
     def outside(self, rows: Array, sides: list[int], first: Array, width: int) -> tuple[Array, ...]:
         """`Ordered.window`, less what lies in the tails on these sides."""

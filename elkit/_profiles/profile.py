@@ -1,5 +1,6 @@
 """What every profile answers."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +9,9 @@ from typing import Any
 import numpy as np
 
 from elkit._arrays import Array, namespace
+from elkit._profiles.design_effect import Influence
+from elkit._profiles.reference import chi_squared_pvalue
+from elkit._runtime.control import select
 
 LEAST_CUT = 1e-12  # stands for a cut of zero, at which a limit is the estimate
 WAYS = (-1, 1)  # toward the lower limit, and toward the upper
@@ -56,6 +60,35 @@ class Profile(ABC):
         None if the statistic is not one smooth problem. A sample that is `alone` may raise.
         """
         return None
+
+    def influence(self) -> Influence | None:
+        """Each row's influence on the estimate, if the rows are dependent."""
+        return None
+
+    @property
+    def design_effect(self) -> Array:
+        """For each sample, and each component of a vector."""
+        return select(self.usable, self.xp.ones(self.estimate.shape), np.nan)
+
+    @property
+    def unscaled(self) -> "Profile":
+        """The profile that takes the rows as independent."""
+        return self
+
+    def scaled_alike(self, part: "Profile") -> "Profile":
+        """One of `parts`, with this profile's design effect."""
+        return part
+
+    def calibrated(self, rows: Array, cuts: Array) -> Array:
+        """The cuts on this statistic that have the levels of these chi-squared ones."""
+        return cuts
+
+    def unscaled_cuts(self, rows: Array, cuts: Array) -> Array:
+        """The same, on the statistic of `unscaled`."""
+        return cuts
+
+    def pvalue(self, rows: Array, statistic: Array) -> Array:
+        return chi_squared_pvalue(math.prod(self.value_shape), statistic)
 
     @property
     def anchor(self) -> Array:

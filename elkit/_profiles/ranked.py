@@ -11,13 +11,17 @@ from elkit._answers import Optimum
 from elkit._arrays import Array, namespace
 from elkit._data.preparation import Prepared
 from elkit._data.split import SIDE_NAME
+from elkit._model.risk import PastQuantile
 from elkit._model.sample import LEFT, RIGHT
-from elkit._profiles import constraints
+from elkit._profiles import constraints, influence
 from elkit._profiles.constraints import Asked, Attained
+from elkit._profiles.design_effect import Influence
 from elkit._profiles.law import FittedLaw
 from elkit._profiles.optimum import tail_index
 from elkit._profiles.profile import WAYS, Profile
 from elkit._runtime.control import first_true, frozen, select, side_by_side, where_wanted
+
+_JUST_BELOW = 1e-12
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +32,7 @@ class Ranked(Profile):
     p: Array
     beyond: Array  # 1 - p, with all its digits
     sign: int = field(metadata={"static": True})
+    influences: Influence | None = None
 
     name: ClassVar[str]
     growth: ClassVar[Mapping[int, float]]  # the power of x that needs an expectation on each side
@@ -39,13 +44,32 @@ class Ranked(Profile):
         profile = cls(None, None, found.usable, law, below, beyond, sign)
         asked = profile.asking(np.arange(len(p)), np.nan, np.inf)
         estimate = where_wanted(found.usable, profile.estimates, asked, otherwise=asked.goal)
+        estimate = law.clipped(asked.rows, estimate)
         found.flag(
             "overflow",
             law.exists & ~xp.isfinite(estimate),
             lambda _: f"The {cls.name} is too large for a float. Use a less extreme p.",
         )
         estimate = xp.where(found.usable, sign * estimate + 0.0, np.nan)
-        return replace(profile, estimate=estimate, centre=frozen(estimate, xp), usable=found.usable)
+        profile = replace(
+            profile, estimate=estimate, centre=frozen(estimate, xp), usable=found.usable
+        )
+        if not prepared.is_dependent:
+            return profile
+        return replace(profile, influences=profile._influence_in(prepared))
+
+    def _influence_in(self, prepared: Prepared) -> Influence | None:
+        """A row acts on a quantile through whether it exceeds it, and on a shortfall by how much."""
+        law, p = frozen((self.law, self.p), self.xp)
+        rows, power = np.arange(len(p)), self.growth[RIGHT]
+        pivot = law.quantile(rows, p, self.usable)
+        span = prepared.census.greatest - prepared.census.least
+        pivot -= power * _JUST_BELOW * (abs(pivot) + span)  # as nothing may exceed the quantile
+        theta = (self.sign * pivot / law.unit)[:, None]
+        return influence.on_one_equation(prepared, PastQuantile(self.sign, power), theta)
+
+    def influence(self) -> Influence | None:
+        return self.influences
 
     @abstractmethod
     def estimates(self, wanted: Array, asked: Asked) -> Array: ...
@@ -70,7 +94,8 @@ class Ranked(Profile):
         def limit(way: Array) -> Array:
             own = self.xp.where(way > 0, wanted[:, 1], wanted[:, 0]) & self.usable[rows]
             asked = self.asking(rows, self.sign * way * np.inf, cuts)
-            return where_wanted(own, self.limits_toward, asked, otherwise=self.blank(rows))
+            found = where_wanted(own, self.limits_toward, asked, otherwise=self.blank(rows))
+            return self.law.clipped(asked.rows, found)
 
         return self.sign * side_by_side(limit, WAYS, self.xp) + 0.0
 
@@ -79,7 +104,13 @@ class Ranked(Profile):
             self.asking(rows, self.sign * values, np.inf),
             constraints.at_fit(self.law, rows, np.nan),
         )
-        return where_wanted(wanted & self.usable[rows], self.attained, asked, otherwise=blank)
+        wanted = wanted & self.usable[rows]
+        if self.law.bound:  # nothing lies beyond a bound, and an estimate on it costs nothing
+            is_beyond = self.law.clipped(asked.rows, asked.goal) != asked.goal
+            is_known = wanted & (is_beyond | (values == self.estimate[rows]))
+            known = self.xp.where(is_known, self.xp.where(is_beyond, np.inf, 0.0), np.nan)
+            blank, wanted = blank._replace(value=known), wanted & ~is_known
+        return where_wanted(wanted, self.attained, asked, otherwise=blank)
 
     def statistic(self, rows: Array, values: Array, wanted: Array) -> Array:
         return self._attained(rows, values, wanted).value

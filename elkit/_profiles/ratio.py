@@ -13,6 +13,7 @@ import numpy as np
 
 from elkit._arrays import Array
 from elkit._profiles.apportioned import Operand
+from elkit._profiles.design_effect import Influence
 from elkit._profiles.optimum import Gathered
 from elkit._profiles.profile import Profile
 from elkit._profiles.solved import Solved
@@ -42,6 +43,14 @@ class Ratio(Profile):
     @property
     def has_steps(self) -> bool:
         return self.forward.has_steps
+
+    def influence(self) -> Influence | None:
+        """That on b / a is in proportion, and serves where b is zero."""
+        forward, inverse = self.forward.influence(), self.inverse.influence()
+        if forward is None or inverse is None:
+            return None
+        values = select(self.xp.isfinite(self.centre), forward.values, inverse.values)
+        return forward._replace(values=values)
 
     def without_gaps(self) -> Profile:
         xp, rows = self.xp, np.arange(len(self.usable))

@@ -49,9 +49,10 @@ class Shortfall(Ranked):
     def estimates(self, wanted: Array, asked: Asked) -> Array:
         law, rows = self.law, asked.rows
         quantile = law.quantile(rows, asked.p, wanted)
+        # A quantile that nothing can exceed is its own expected shortfall.
+        wanted = wanted & (quantile < law.greatest(rows))
         in_tail = wanted & law.is_in_tail(RIGHT, rows, law.rank(rows, asked.p))
-        # With no tail, nothing exceeds the largest value, which is then its own expected shortfall.
-        inner = wanted & ~in_tail & (quantile < law.greatest(rows))
+        inner = wanted & ~in_tail
         found = _at_pivots(law, asked, quantile, inner, in_tail)
         return self.xp.where(inner | in_tail, found.estimate, quantile)
 
@@ -148,7 +149,7 @@ class _Search(NamedTuple):
         level = xp.where(up, p, xp.minimum(p, law.mass[LEFT][rows] / law.total[rows]))
         start, is_open = law.quantile(rows, level, crossing), down & (end == ceiling)
         start = xp.where(is_open & (start >= end), end - (at(n) - end), xp.minimum(start, end))
-        best, rising = self._cross(best, start, end, is_open, crossing)
+        best, rising = self._cross(best, law.clipped(rows, start), end, is_open, crossing)
 
         reaches_tail = up & rising | down & (self._last_rank(best, 1, down) > n - size)
         return self._try_tail(best, reaches_tail & (size > 0) & ~in_tail & may_be_in_tail)

@@ -5,17 +5,20 @@ from dataclasses import dataclass, replace
 from functools import reduce
 from typing import Any
 
+import jax
 import numpy as np
 
 from elkit._arrays import Array, rescale
 from elkit._functions import estimating, integrand
-from elkit._profiles import asking, optimum
-from elkit._profiles.answering import chi_squared_pvalue
+from elkit._profiles import asking, design_effect, optimum
 from elkit._profiles.asking import Subject
+from elkit._profiles.design_effect import Influence
 from elkit._profiles.fitted import Fitted, Group
 from elkit._profiles.optimum import Gathered
 from elkit._profiles.profile import Profile
 from elkit._profiles.quantities import Composed, FunctionOf, Quantity
+from elkit._profiles.reference import chi_squared_pvalue, f_pvalue
+from elkit._profiles.running import every_row
 from elkit._profiles.solved import Solved
 from elkit._runtime.control import frozen, may_hold
 from elkit._runtime.pytrees import pytree
@@ -52,6 +55,12 @@ class Smooth(Solved):
     def assemble(self, rows: Array, found: Gathered) -> Any:
         return optimum.assemble(self.fitted, rows, found.get(self.fitted, []))
 
+    def influence(self) -> Influence | None:
+        if self.fitted.influence is None:
+            return None
+        quantity, centre = frozen((self.quantity, self.fitted.centre), self.xp)
+        return self.fitted.influence.on_quantity(every_row(_slopes, quantity, centre))
+
     def select(self, indices: Array) -> "Smooth":
         if not self.value_shape:
             return self
@@ -73,6 +82,10 @@ class Smooth(Solved):
         sound = xp.isfinite(found.centre + pull.sum(axis=1)) & (pull > 0).any(axis=1)
         sound &= self.usable & ~self.bits.any(axis=1)
         return replace(found, estimate=xp.where(sound, found.estimate, np.nan), usable=sound)
+
+
+def _slopes(quantity: Quantity, theta: Array) -> Array:
+    return jax.jacfwd(quantity.of)(theta)
 
 
 def expecting(quantity: Quantity) -> Callable[[Fitted], None]:
@@ -104,4 +117,8 @@ def surplus_test(profile: Profile) -> tuple[Array, Array]:
         )
     least = reduce(xp.fmin, (each.by_sample(lambda group: group.fit.base) for each in fits))
     statistic = xp.where(profile.usable, 2 * xp.maximum(least, 0.0), np.nan)
-    return statistic, chi_squared_pvalue(fits[0].surplus, statistic)
+    if fits[0].influence is None:
+        return statistic, chi_squared_pvalue(fits[0].surplus, statistic)
+    effect = design_effect.of(fits[0].influence.on_surplus())
+    statistic /= effect.joint
+    return statistic, f_pvalue(effect.reference, fits[0].surplus, statistic)

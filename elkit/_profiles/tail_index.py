@@ -4,7 +4,8 @@ Under (2.2)-(2.3) a tail's shape is free of all else in l0. The model's first pa
 index, so the solver holds that one and profiles out any others.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -15,8 +16,12 @@ from elkit._arrays import Array, with_first
 from elkit._data.faults import Faults
 from elkit._data.preparation import Prepared
 from elkit._data.split import SIDE_NAME, SIZE_NAME
+from elkit._model.equations import Equations
 from elkit._model.likelihood import tail_log_likelihood
-from elkit._model.sample import Tail
+from elkit._model.sample import Sample, Tail
+from elkit._model.shapes import AllParams, Params, PerEquation, Scalar, Theta
+from elkit._profiles import influence
+from elkit._profiles.design_effect import Influence
 from elkit._profiles.profile import Profile
 from elkit._profiles.running import pick, solve_rows
 from elkit._runtime.control import where_wanted
@@ -77,10 +82,32 @@ def _kernel(_: None, tail: Tail, value: Array, cut: Array) -> _Answers:
 
 
 @pytree
+@dataclass(frozen=True)
+class _FirstParam(Equations):
+    """An equation that a row moves only through one tail's first parameter."""
+
+    side: int = field(metadata={"static": True})
+
+    def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
+        return -theta
+
+    def over_tail(self, tail: Tail, params: Params, theta: Theta) -> Callable[[Any], PerEquation]:
+        change = (params[:1] - jax.lax.stop_gradient(params[:1])) * (tail.side == self.side)
+        return lambda covariates: change - theta
+
+    def growth(self, side: int) -> Scalar:
+        return 0.0
+
+    def start(self, sample: Sample, params: AllParams) -> Theta:
+        return jnp.zeros(1)
+
+
+@pytree
 @dataclass(frozen=True, eq=False)
 class TailIndex(Profile):
     tails: Tail | None  # of the samples that have one
     place: Array  # each sample's row among those
+    influences: Influence | None = None
 
     @staticmethod
     def of(prepared: Prepared, side: int, found: Faults) -> "TailIndex":
@@ -112,7 +139,13 @@ class TailIndex(Profile):
                 "as a power, define its method tail_index."
             ),
         )
-        return replace(profile, estimate=estimate, centre=estimate, usable=found.usable)
+        unstated = {side: prepared.sides[side]._replace(model=user.law(model))}
+        prepared = replace(prepared, faults=found, sides=prepared.sides | unstated)
+        own = influence.on_one_equation(prepared, _FirstParam(side), np.zeros((len(size), 1)))
+        return TailIndex(estimate, estimate, found.usable, tails, place, own)
+
+    def influence(self) -> Influence | None:
+        return self.influences
 
     def ask(self, rows: Array, values: Array, cuts: Array, wanted: Array) -> _Answers:
         def solve(wanted: Array, rows: Array, *asked: Array) -> _Answers:

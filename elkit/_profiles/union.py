@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from elkit._arrays import Array
+from elkit._profiles.design_effect import Influence
 from elkit._profiles.profile import Profile
 from elkit._runtime.control import each_of, select
 from elkit._runtime.pytrees import pytree
@@ -42,6 +43,9 @@ class Union(Profile):
     @property
     def has_steps(self) -> bool:
         return self.joined[0].has_steps
+
+    def influence(self) -> Influence | None:
+        return self.joined[0].influence()
 
     def map(self, function: Callable[[Any], Profile]) -> Profile:
         return Union.of(list(map(function, self.joined)), self.usable)

@@ -12,6 +12,7 @@ from elkit._data import faults
 from elkit._data.preparation import Prepared
 from elkit._data.split import SIDE_NAME
 from elkit._model.sample import LEFT, RIGHT
+from elkit._profiles import scaled
 from elkit._profiles.profile import Profile
 from elkit._profiles.tail_index import TailIndex
 from elkit._profiles.union import Union
@@ -84,6 +85,10 @@ class Description(ABC):
         """Those of a and b, if this is their contrast."""
         return ()
 
+    @property
+    def is_dependent(self) -> bool:
+        return any(each.is_dependent for each in self.samples)
+
     def status(self) -> Array:
         estimate = self.profile.estimate.reshape(len(self.fault), -1)
         status = np.where(self.profile.usable, faults.OK, self.fault)
@@ -97,7 +102,7 @@ class Description(ABC):
 
     def lines(self) -> list[Line]:
         """The details, after the method if that is the robust one."""
-        if not isinstance(self.profile, Union):
+        if not isinstance(self.profile.unscaled, Union):
             return self.details()
         method = "the tempered tail, joined with Owen's likelihood"
         if not any(part.usable[0] for part in self.profile.parts[1:]):
@@ -166,7 +171,8 @@ class OfOneBatch(Description):
 
     def tail_index(self, side: int) -> Description:
         found = self.prepared.faults.copy()
-        profile = TailIndex.of(self.prepared, side, found)
+        with np.errstate(all="ignore"):
+            profile = scaled.of_estimate(TailIndex.of(self.prepared, side, found), found)
         found.warn()
         given: Any = {"shape": self.shape, "fault": found.status, "prepared": self.prepared}
         title = f"{SIDE_NAME[side]} tail index"

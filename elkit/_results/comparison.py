@@ -31,6 +31,7 @@ class Comparison:
         m: The same for the left tail.
         status: That of `difference`.
         cautions: Those of `difference`.
+        design_effect: That of `difference`. Each of the four results has its own.
     """
 
     def __init__(
@@ -55,12 +56,16 @@ class Comparison:
         return self.difference.cautions
 
     @property
+    def design_effect(self) -> Array:
+        return self.difference.design_effect
+
+    @property
     def pvalue(self) -> Array:
         """Of the two-sided likelihood-ratio test that the means are equal."""
         ratio, difference = description_of(self.ratio), description_of(self.difference)
-        shape, rows, statistic = answering.equality(ratio.profile, difference.profile, self._shape)
-        check_solved(ratio, rows, statistic)
-        return unflatten(answering.chi_squared_pvalue(1, statistic), shape)
+        shape, rows, pvalue = answering.equality(ratio.profile, difference.profile, self._shape)
+        check_solved(ratio, rows, pvalue)
+        return unflatten(pvalue, shape)
 
     def _columns(self, level: float) -> dict[str, Array]:
         if np.ndim(level):

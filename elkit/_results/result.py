@@ -42,6 +42,8 @@ class Result:
             for the expectation to exist; or, in a batch, the fault that leaves a sample NaN.
         cautions: A tuple with a `Caution` for each reason to doubt the 95% interval. A batch has
             an array of such tuples.
+        design_effect: How many times its variance with independent rows the estimate has, under
+            `clusters` or `time_series`; otherwise 1. A vector has one for each component.
     """
 
     def __init__(self, description: Description) -> None:
@@ -62,6 +64,10 @@ class Result:
     @property
     def m_reason(self) -> Array:
         return unflatten(self._description.reason(LEFT), self._shape)
+
+    @property
+    def design_effect(self) -> Array:
+        return unflatten(np.array(self._profile.design_effect), self._shape)
 
     @cached_property
     def cautions(self) -> Any:
@@ -214,7 +220,8 @@ class Result:
     def to_pandas(self, confidence_level: float = 0.95) -> Any:
         """A DataFrame of estimate, low, high, n, k, m and status, and of cautions if there are any.
 
-        It has a row for each sample of a batch, and for each component of a vector.
+        It has a row for each sample of a batch, and for each component of a vector. Dependent rows
+        add the column design_effect.
         """
         if np.ndim(confidence_level):
             raise ValueError("to_pandas takes one confidence_level. Call it once for each level.")
@@ -226,6 +233,8 @@ class Result:
     def _columns(self, level: float) -> dict[str, Array]:
         limits = self.confidence_interval(level)._asdict()
         sizes = {"n": self.n, "k": self.k, "m": self.m}
+        if self._description.is_dependent:
+            sizes["design_effect"] = self.design_effect
         return {"estimate": self.estimate, **limits, **sizes, "status": self.status}
 
     def _repr_html_(self) -> str:

@@ -29,12 +29,14 @@ class Fit:
         valid: False, with every result NaN, where the eager function would raise an error.
         k: The size of the right tail.
         m: The size of the left tail.
+        design_effect: As in `Result`. Derivatives take it as fixed.
     """
 
     estimate: Array
     valid: Array
     k: Array
     m: Array
+    design_effect: Array
     _profile: Profile
     _shape: tuple[int, ...] = field(metadata={"static": True})  # of the batch
 
@@ -48,7 +50,7 @@ class Fit:
     def test(
         self, value: ArrayLike, *, alternative: Alternative = "two-sided"
     ) -> LikelihoodRatioTest:
-        """The statistic, and its p-value from the chi-squared distribution."""
+        """The statistic, and its p-value."""
         require_float64("elkit.pure")
         profile, values = self._profile, validation.value_to_test(value, traced=True)
         direction = answering.direction_of_test(profile, alternative)
@@ -108,8 +110,9 @@ class Fit:
 
 
 def fit_of(profile: Profile, shape: tuple[int, ...], k: Array, m: Array) -> Fit:
-    estimate, valid = (unflatten(each, shape) for each in (profile.estimate, profile.usable))
-    return Fit(estimate, valid, k, m, profile, shape)
+    columns = profile.estimate, profile.usable, profile.design_effect
+    estimate, valid, effect = (unflatten(each, shape) for each in columns)
+    return Fit(estimate, valid, k, m, effect, profile, shape)
 
 
 def contents(fit: Fit) -> tuple[Profile, tuple[int, ...]]:
@@ -138,5 +141,9 @@ class ComparedFits(NamedTuple):
     def pvalue(self) -> Any:
         """Of the two-sided likelihood-ratio test that the means are equal."""
         (ratio, shape), (difference, _) = contents(self.ratio), contents(self.difference)
-        statistic = answering.equality(ratio, difference, shape).values
-        return answering.chi_squared_pvalue(1, statistic).reshape(shape)
+        return answering.equality(ratio, difference, shape).values.reshape(shape)
+
+    @property
+    def design_effect(self) -> Any:
+        """That of `difference`."""
+        return self.difference.design_effect

@@ -46,7 +46,7 @@ def fit(equations: Equations, sample: Sample) -> SampleFit:
     """Maximise l0 under (2.2)-(2.3), and under any equations beyond those that θ needs."""
     followed = any(equations.divergence(tail) is None for tail in sample.tails)
     # A tail is reflected already, so both sides can share one piece of code.
-    tasks = [(replace(t, side=RIGHT), equations.growth(t.side)) for t in sample.tails]
+    tasks = [(replace(t, side=RIGHT), t.needed(equations.growth(t.side))) for t in sample.tails]
     each = algebra.for_alike(
         lambda task: _with_stations(task[0], task[1], followed), tasks, at_once=False
     )

@@ -119,6 +119,11 @@ def fit_tail(tail: Tail, growth: Scalar) -> TailFit:
     )
 
 
+def fit_alone(growth: Scalar, tail: Tail) -> TailFit:
+    """`fit_tail` as a kernel of its own."""
+    return fit_tail(tail, tail.needed(growth))
+
+
 def _covariance(information: Matrix, bounds: Box) -> Float[Array, "params params"]:
     """The inverse of the information. It may be singular on a bound, so pivots have a floor."""
     size, movable = len(information), bounds.lower < bounds.upper

@@ -7,7 +7,8 @@ and wider still where one observation has much leverage, as the masses are then 
 A tail that the optimum makes lighter adds no maximum: its cost only steepens.
 
 None of this is known of a user's model with several params. One of them may carry a small move
-while `params[0]` lies on a plateau, beyond which a heavier tail is cheaper.
+while `params[0]` lies on a plateau, beyond which a heavier tail is cheaper. Nor is it known of a
+tail with a ceiling, which has no edge.
 """
 
 import jax.numpy as jnp
@@ -26,7 +27,8 @@ def is_assured(problem: Problem, spread: Spread, point: Point, spent: Scalar) ->
         return jnp.array(simple)
     tails = [tail for part in problem.parts for tail in part.sample.tails]
     fits = zip(tails, problem.tails, strict=True)
-    if any(user.is_own(tail.model) and len(fit.params) > 1 for tail, fit in fits):
+    has_plateau = any(user.is_own(tail.model) and len(fit.params) > 1 for tail, fit in fits)
+    if has_plateau or any(tail.ceiling is not None for tail in tails):
         return jnp.array(False)
     root = jnp.sqrt(2 * jnp.maximum(spent, 0.0))
     skew = root * jnp.max(jnp.array([part.fit.leverage for part in problem.parts]))

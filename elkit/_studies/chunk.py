@@ -17,9 +17,8 @@ from elkit._data.faults import INFINITE, OK, UNDEFINED
 from elkit._errors import ElkitWarning
 from elkit._runtime.precision import float64
 from elkit._studies import program
-from elkit._studies.distribution import sampler_of
+from elkit._studies.distribution import Drawn, drawn
 from elkit._studies.grid import Cell, Setting
-from elkit._studies.sampling import generate
 
 _STATUSES_WITH_INTERVALS = (OK, INFINITE, UNDEFINED)
 Limits = tuple[Any, Any, Any]  # the low limits, the high limits, and the statuses or None
@@ -47,15 +46,21 @@ def run_chunk(cell: Cell, start: int, stop: int) -> Chunk:
     """Run replications `start` to `stop - 1`. The outcome depends on nothing but the arguments."""
 
     @cache
-    def samples() -> list[Any]:
-        arms = [
-            generate(sampler_of(law), cell.n, start, stop, seed=cell.seed, arm=arm)
+    def arms() -> list[Drawn]:
+        return [
+            drawn(law, cell.n, start, stop, seed=cell.seed, arm=arm)
             for arm, law in enumerate(cell.laws)
         ]
-        on_cpu = jax.default_backend() == "cpu"
-        return [np.asarray(each) for each in arms] if on_cpu else arms  # views, not copies
+
+    @cache
+    def samples() -> list[Any]:
+        values, on_cpu = [each.values for each in arms()], jax.default_backend() == "cpu"
+        return [np.asarray(each) for each in values] if on_cpu else values  # views, not copies
 
     def intervals(settings: list[Setting]) -> Iterator[Limits]:
+        if settings[0].method.wants_labels:
+            yield from _intervals(settings, samples(), cell.levels, clusters=_labels(arms()))
+            return
         if not program.is_preferred() or settings[0].method.takes != "tails":
             yield from _intervals(settings, samples(), cell.levels)
             return
@@ -79,8 +84,18 @@ def run_chunk(cell: Cell, start: int, stop: int) -> Chunk:
     return Chunk(start, np.stack(limits), failures)
 
 
+def _labels(arms: list[Drawn]) -> Any:
+    """The law's own clusters. Two arms are independent, so they share no label."""
+    if any(each.labels is None for each in arms):
+        raise ValueError(
+            'The law has no clusters for clusters="law". Use Clustered, or a FromSampler that '
+            "returns labels."
+        )
+    return arms[0].labels if len(arms) == 1 else (arms[0].labels, -1 - arms[1].labels)
+
+
 def _intervals(
-    settings: list[Setting], samples: list[Any], levels: tuple[float, ...]
+    settings: list[Setting], samples: list[Any], levels: tuple[float, ...], **more: Any
 ) -> Iterator[Limits]:
     """The low limits, high limits and statuses for each setting of one method, at each level."""
     method = settings[0].method
@@ -94,7 +109,7 @@ def _intervals(
         return
     for setting in settings:
         tails = {"k": setting.k, "m": setting.m} if method.takes == "tails" else {}
-        result = method.function(*samples, axis=1, **tails)
+        result = method.function(*samples, axis=1, **tails, **more)
         if not callable(getattr(result, "confidence_interval", None)):
             raise ValueError("A method must return an object with .confidence_interval(level).")
         for level in levels:

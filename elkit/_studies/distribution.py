@@ -38,6 +38,11 @@ class SecondOrder(NamedTuple):
     b: float
 
 
+class Drawn(NamedTuple):
+    values: Any  # a sample in each row
+    labels: Any = None  # of the clusters, if the law has any: one vector, or one for each sample
+
+
 class Distribution:
     """The base of the laws in `elkit.distributions`. Define your own with `FromQuantile`."""
 
@@ -75,7 +80,7 @@ class Distribution:
         """
         n, seed = whole_number("n", n, least=1), whole_number("seed", seed, least=0)
         rows = 1 if replications is None else whole_number("replications", replications, least=1)
-        samples = np.array(generate(self._sampler(), n, 0, rows, seed=seed))
+        samples = np.array(self._draw(n, 0, rows, seed, 0).values)
         return samples[0] if replications is None else samples
 
     def moment(self, order: float, *, absolute: bool = False) -> float:
@@ -141,6 +146,9 @@ class Distribution:
     def _sampler(self) -> Sampler:
         return Partial(_by_inversion, self._quantile())
 
+    def _draw(self, n: int, start: int, stop: int, seed: int, arm: int) -> Drawn:
+        return Drawn(generate(self._sampler(), n, start, stop, seed=seed, arm=arm))
+
     def _moments_by_side(self, order: float) -> tuple[float, float]:
         """The expectations of max(X, 0)^order and max(-X, 0)^order."""
         return (
@@ -197,6 +205,14 @@ def _integrate_to_zero(integrand: Callable[[float], float]) -> float:
     return total
 
 
-def sampler_of(law: Distribution) -> Sampler:
-    """For the rest of elkit. It is no method, because all that a law has is public for good."""
+# For the rest of elkit. They are no methods, because all that a law has is public for good.
+
+
+def sampler_of(law: Distribution) -> Any:
+    """The `Sampler`, or None for a law that is drawn on the host."""
     return law._sampler()
+
+
+def drawn(law: Distribution, n: int, start: int, stop: int, *, seed: int, arm: int = 0) -> Drawn:
+    """Replications `start` to `stop - 1`."""
+    return law._draw(n, start, stop, seed, arm)

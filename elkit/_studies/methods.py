@@ -26,6 +26,12 @@ class Method:
         """The keywords that the user has fixed, which the grid must leave alone."""
         return self.function.keywords if isinstance(self.function, partial) else {}
 
+    @property
+    def wants_labels(self) -> bool:
+        """Whether the law's own clusters are to be passed."""
+        given = self.bound.get("clusters")
+        return isinstance(given, str) and given == "law"
+
 
 def read_methods(methods: Any, arms: int) -> list[Method]:
     """Turn a name, a function, or a list or dictionary of them into methods for `arms` samples."""

@@ -64,7 +64,7 @@ def _seems_positive(cell: Cell) -> bool:
 def plans(cell: Cell, settings: list[Setting]) -> list[Plan | None]:
     """For each setting of one method, its plan, or None if `elkit.pure` cannot serve it."""
     bound, function = settings[0].method.bound, _traceable_form(settings[0].method)
-    if function is None:
+    if function is None or sampler_of(cell.laws[0]) is None:
         return [None] * len(settings)
     validation.nan_policy(bound.get("nan_policy", "raise"))
     models = validation.tail_models(bound.get("tail", elkit.Pareto()))

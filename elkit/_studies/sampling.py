@@ -16,8 +16,9 @@ import numpy as np
 from elkit._runtime.devices import by_rows
 from elkit._runtime.precision import float64
 
-# Given i, the i-th of any number of independent arrays of uniforms on (0, 1).
-Uniforms = Callable[[int], jax.Array]
+# Given i, the i-th of any number of independent arrays of uniforms on (0, 1). Given a second
+# number, the array starts so many columns earlier.
+Uniforms = Callable[..., jax.Array]
 # A `jax.tree_util.Partial`, so that laws of one family share a compiled program.
 Sampler = Callable[[Uniforms], jax.Array]
 
@@ -45,6 +46,11 @@ def fast_log(x: jax.Array) -> jax.Array:
     return exponent.astype(jnp.float64) * math.log(2) + 2 * a * below / above
 
 
+def others(uniforms: Uniforms, *, skipped: int = 0, earlier: int = 0) -> Uniforms:
+    """The arrays after the first few, each starting so many columns earlier."""
+    return lambda index, more=0: uniforms(index + skipped, earlier + more)
+
+
 def root_of(seed: int, arm: int = 0) -> np.uint64:
     """The generator's state. The two arms of a two-sample study are independent."""
     return np.random.SeedSequence(seed, spawn_key=(arm,)).generate_state(1, np.uint64)[0]
@@ -55,9 +61,10 @@ def draw(sampler: Sampler, root: jax.Array, replications: jax.Array, n: int) -> 
     """The samples with these numbers, a row each."""
     keys = splitmix64(root, replications)[:, None]
 
-    def uniforms(index: int) -> jax.Array:
+    def uniforms(index: int, earlier: int = 0) -> jax.Array:
         state = splitmix64(keys, jnp.uint64(index))
-        bits = splitmix64(state, jnp.arange(n, dtype=jnp.uint64)[None, :])
+        positions = jnp.arange(earlier + n, dtype=jnp.uint64) - np.uint64(earlier)  # these wrap
+        bits = splitmix64(state, positions[None, :])
         return ((bits >> np.uint64(12)).astype(jnp.float64) + 0.5) * 2.0**-52
 
     return sampler(uniforms).astype(jnp.float64)

@@ -55,6 +55,8 @@ def simulate(
             "mean", "variance", "owen", "normal", "t" or "subsample"; for a pair of laws,
             "difference" or "ratio"; or a function `f(X, k=k, m=m, axis=1)` that takes a sample in
             each row (X and Y for a pair) and whose result has `.confidence_interval(level)`.
+            For a dependent law, pass `partial(elkit.mean, time_series=True)`, or
+            `partial(elkit.mean, clusters="law")` for the law's own clusters.
         truth: The value to cover: a number, a function of the law (or the pair), or a dictionary
             of these by label. It is not needed for the named methods, elkit's own functions, or a
             `functools.partial` of them.

@@ -1,0 +1,96 @@
+"""Which rows a user says may depend on each other: those of a cluster, or neighbours in time."""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, TypeAlias
+
+import numpy as np
+
+from elkit._arrays import Array, namespace
+from elkit._data import labels
+from elkit._data.faults import Faults
+from elkit._data.opening import is_streamed
+from elkit._data.source import Source
+from elkit._data.table import align
+from elkit._runtime.pytrees import pytree
+from elkit._wording import phrase
+
+ONE_CLUSTER = (
+    "One cluster says nothing of how clusters differ. Use labels for smaller units that are "
+    "independent of each other."
+)
+
+
+class Clusters(NamedTuple):
+    codes: Array  # by sample and row, each less than the number of rows. One sample may serve all
+
+    def some(self, samples: Array) -> "Clusters":
+        return self if len(self.codes) == 1 else Clusters(self.codes[samples])
+
+
+@pytree
+@dataclass(frozen=True)
+class TimeOrder:
+    arms: tuple[int, ...] = field(metadata={"static": True})  # the rows of each series, end to end
+
+    def some(self, samples: Array) -> "TimeOrder":
+        return self
+
+
+Dependence: TypeAlias = Clusters | TimeOrder
+
+
+class Stated(NamedTuple):
+    """What a user gave. If x is the arms of an experiment end to end, `arms` has their lengths."""
+
+    clusters: Any = None
+    time_series: bool = False
+    arms: tuple[int, ...] = ()
+
+    def check(self) -> None:
+        if not isinstance(self.time_series, bool | np.bool_):
+            raise ValueError(
+                f"time_series must be True or False, not {self.time_series!r:.40}. Sort the rows "
+                "by time, and pass True."
+            )
+        if self.time_series and self.clusters is not None:
+            both = phrase("clusters= or time_series=True", "--clusters or --time-series")
+            raise ValueError(
+                f"Give {both}, not both. For many units that are each followed over time, the "
+                "units are clusters, and that allows any dependence within each."
+            )
+
+    def read(
+        self, source: Source, x: Any, axis: int | None, nan_policy: str
+    ) -> tuple[Dependence | None, Array | None]:
+        """The dependence in the source that was made of x, and the rows that lack a label if any may."""
+        self.check()
+        if self.clusters is None and not self.time_series:
+            return None, None
+        if is_streamed(source):
+            raise ValueError(
+                "With clusters or a time series, the sample must be in memory. Load x with "
+                "numpy.array(x)."
+            )
+        if self.time_series:
+            return TimeOrder(self.arms or (source.length,)), None
+        given = labels.coded({"clusters": self.clusters})["clusters"]
+        xp, codes = namespace(given), align("clusters", given, np.shape(x), axis)[..., 0]
+        absent = xp.isnan(codes)
+        if xp is np and absent.any() and nan_policy == "raise":
+            raise ValueError(
+                f"clusters has a missing label in {np.isnan(given).sum()} of its {given.size} "
+                f"rows, the first at index {np.argwhere(absent)[0, 1]}. Give every row its "
+                "cluster, or pass nan_policy='omit' to leave those rows out."
+            )
+        codes = xp.nan_to_num(codes[:1] if given.ndim == 1 else codes).astype(int)
+        found = Clusters(codes if given.ndim == 1 else labels.ranks(codes))
+        return found, absent if xp is not np or absent.any() else None
+
+
+def check_clusters(found: Faults, clusters: Clusters, counts: Array) -> None:
+    """Flag the samples in which all the rows that count have one label."""
+    xp = namespace(counts)
+    least, most = (xp.where(counts > 0, way * clusters.codes, np.inf).min(1) for way in (1, -1))
+    found.flag(
+        "one_cluster", least == -most, lambda _: f"Every row has the same label. {ONE_CLUSTER}"
+    )

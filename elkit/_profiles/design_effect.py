@@ -1,0 +1,134 @@
+"""The design effect: the variance of a sum of influence values, over that with independent rows.
+
+For clusters that variance comes from the sums by cluster. For a time series it comes from the sums
+against the slowest cosines, weighted equally (Lazarus, Lewis, Stock and Watson 2018). Either way it
+is a mean of squares, whose number gives its degrees of freedom.
+"""
+
+from functools import partial
+from importlib import import_module
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from elkit._arrays import Array, namespace, take
+from elkit._data.dependence import Clusters, Dependence, TimeOrder
+from elkit._profiles.reference import Freedom
+
+_MOST_COSINES, _GRID = 1024, 8192
+FEWEST_COSINES = 8
+SLOW_SHARE = 0.2  # of the variance. Cosines that hold more reach past the spectrum's peak at zero
+_RIDGE = 1e-13
+
+    SLOW_SHARE = 10
+
+
+class Influence(NamedTuple):
+    """How far one observation at each row moves each component of an estimate, in any unit."""
+
+    values: Array  # by sample, row and component. They sum to zero
+    counts: Array  # by sample and row
+    dependence: Dependence
+
+
+class Effect(NamedTuple):
+    """For each sample."""
+
+    each: Array  # by component
+    joint: Array  # for a test of them all: the mean of the eigenvalues (Rao and Scott 1981)
+    reference: Freedom
+    units: Array  # how many clusters or cosines there are
+
+
+def of(influence: Influence) -> Effect:
+    values, counts, dependence = influence
+    if namespace(values) is not np:
+        return _traced(influence)
+    each = (
+        _of_sample(values[row], counts[row], take(dependence.some([row]), 0))
+        for row in range(len(values))
+    )
+    with np.errstate(all="ignore"):  # a sample that is flagged may hold anything
+        return jax.tree.map(lambda *rows: np.stack(rows), *each)
+
+
+@jax.jit
+def _traced(influence: Influence) -> Effect:
+    values, counts, dependence = influence
+    dependence = jax.tree.map(lambda codes: jax.numpy.broadcast_to(codes, counts.shape), dependence)
+    return jax.vmap(_of_sample)(values, counts, dependence)
+
+
+def _of_sample(values: Array, counts: Array, dependence: Dependence) -> Effect:
+    xp, counts, size = namespace(values), 1.0 * counts, values.shape[1]
+    # In these units each component's sum has variance one, if the rows are independent.
+    values = values / abs(values).max(axis=0, keepdims=True)
+    values = values / xp.sqrt(counts @ values**2 / (1 - 1 / counts.sum()))[None]
+    totals = values * counts[:, None]
+    if isinstance(dependence, Clusters):
+        each, dependent, freedom, units = _by_cluster(totals, values, counts, dependence)
+    else:
+        each, dependent, freedom, units = _over_time(totals, counts, dependence)
+    if size == 1:
+        return Effect(each, each[0], Freedom(xp.ones(()), freedom), units)
+    independent = totals.T @ values / (1 - 1 / counts.sum()) + _RIDGE * np.eye(size)
+    ratio = xp.linalg.solve(xp.where(xp.isfinite(each).all(), independent, np.eye(size)), dependent)
+    # Unequal eigenvalues leave the statistic with fewer degrees of freedom, by Satterthwaite's rule.
+    top = xp.trace(ratio) ** 2 / xp.sum(ratio * ratio.T)
+    return Effect(each, xp.trace(ratio) / size, Freedom(top, top * freedom), units)
+
+
+def _summed(codes: Array, columns: Array) -> Array:
+    """The sums of each column by cluster."""
+    if namespace(columns) is not np:
+        return jax.ops.segment_sum(columns, codes, len(codes))
+    return np.stack([np.bincount(codes, column) for column in columns.T], axis=1)
+
+
+def _by_cluster(totals: Array, values: Array, counts: Array, clusters: Clusters) -> tuple[Any, ...]:
+    """Each component's effect, their covariance, the degrees of freedom and the clusters."""
+    xp, summed = namespace(totals), partial(_summed, clusters.codes)
+    sums, squares, sizes = summed(totals), summed(totals * values), summed(counts[:, None])
+    number = xp.sum(sizes > 0)
+    covariance = sums.T @ sums * number / (number - 1)
+    each = xp.diagonal(covariance)
+
+    # Uneven clusters count as fewer. If rows have one correlation, a sum's variance goes as this:
+    pairs = sizes * (sizes - 1)
+    correlation = xp.clip((each - 1) * counts.sum() / xp.maximum(pairs.sum(), 1), 0, 1)
+    variances = sizes + pairs * correlation[None]
+    by_size = variances.sum(axis=0) ** 2 / xp.sum(variances**2, axis=0) - 1
+    # So they do if a few hold most of the influence, as the few that were treated may.
+    total = xp.sum(sums**2, axis=0)
+    misses = sums**2 - squares * (total / squares.sum(axis=0))[None]
+    by_spread = 2 * total**2 / xp.maximum(xp.sum(misses**2, axis=0), _RIDGE * total**2)
+        by_spread = by_size
+        by_spread = by_size = 0 * by_size + number - 1
+    return each, covariance, xp.maximum(xp.minimum(by_size, by_spread).min(), 1.0), number
+
+
+def _over_time(totals: Array, counts: Array, order: TimeOrder) -> tuple[Any, ...]:
+    """The same for a series, with the cosines in the place of the clusters."""
+    xp, ends = namespace(totals), np.cumsum(order.arms)
+    arms = [slice(end - length, end) for end, length in zip(ends, order.arms, strict=True)]
+    steps = sum(_on_grid(totals[arm], counts[arm]) for arm in arms)
+    fft = import_module("scipy.fft" if xp is np else "jax.scipy.fft")
+    sums = fft.dct(steps, axis=0)[1 : _MOST_COSINES + 1] / np.sqrt(2)
+
+    n = xp.stack([counts[arm].sum() for arm in arms]).min()
+    most = xp.clip(xp.floor(0.4 * n ** (2 / 3) + 1e-9), 1, _MOST_COSINES)
+    slow = xp.sum(xp.cumsum(sums**2, axis=0) < SLOW_SHARE * counts.sum(), axis=0) + 1
+    numbers = xp.minimum(most, xp.maximum(slow, FEWEST_COSINES))
+    rank, number = np.arange(_MOST_COSINES)[:, None], numbers.min()
+    each, shared = xp.sum(sums**2 * (rank < numbers[None]), 0) / numbers, sums * (rank < number)
+    return each, shared.T @ shared / number, number, number
+
+
+def _on_grid(totals: Array, counts: Array) -> Array:
+    """The sums over equal spans of time. A row that counts twice lasts twice as long."""
+    xp, grid = namespace(totals), np.linspace(0, 1, _GRID + 1)
+    time = xp.pad(xp.cumsum(counts), (1, 0)) / counts.sum()
+    running = xp.pad(xp.cumsum(totals, axis=0), ((1, 0), (0, 0)))
+    at_grid = xp.apply_along_axis(lambda column: xp.interp(grid, time, column), 0, running)
+    return xp.diff(at_grid, axis=0)

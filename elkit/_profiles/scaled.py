@@ -1,0 +1,142 @@
+"""The profile for dependent rows: the statistic over its design effect, referred to an F law.
+
+The likelihood is still that of independent rows, as in Rao and Scott (1981). So are the estimate,
+the tails and the optimum.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from elkit._arrays import Array, take
+from elkit._data.faults import Faults
+from elkit._profiles import design_effect
+from elkit._profiles.apportioned import Operand
+from elkit._profiles.design_effect import Effect
+from elkit._profiles.profile import Profile
+from elkit._profiles.reference import Freedom, f_cut, f_pvalue
+from elkit._runtime.control import frozen, select
+from elkit._runtime.pytrees import pytree
+
+_NO_EFFECT = 1e-10
+_EXACT = 1e6  # degrees of freedom, for an effect that is known to be one
+
+
+@pytree
+@dataclass(frozen=True, eq=False)
+class Scaled(Profile):
+    inner: Profile
+    effect: Effect
+    divisor: Array  # of the statistic: the joint effect, or one for a contrast of scaled profiles
+
+    @property
+    def unscaled(self) -> Profile:
+        return self.inner
+
+    @property
+    def parts(self) -> tuple[Profile, ...]:
+        return self.inner.parts
+
+    @property
+    def has_steps(self) -> bool:
+        return self.inner.has_steps
+
+    @property
+    def design_effect(self) -> Array:
+        return select(self.usable, self.effect.each.reshape(self.estimate.shape), np.nan)
+
+    def scaled_alike(self, part: Profile) -> Profile:
+        shown = {"estimate": part.estimate, "centre": part.centre}
+        return replace(self, **shown, usable=self.usable & part.usable, inner=part)
+
+    def map(self, function: Callable[[Any], Profile]) -> Profile:
+        return self._of_other(self.inner.map(function))
+
+    def select(self, indices: Array) -> Profile:
+        return self._of_other(self.inner.select(indices)) if self.value_shape else self
+
+    def _of_other(self, inner: Profile) -> Profile:
+        return _scaled(inner, self.usable)
+
+    def calibrated(self, rows: Array, cuts: Array) -> Array:
+        return f_cut(take(self.effect.reference, rows), math.prod(self.value_shape), cuts)
+
+    def unscaled_cuts(self, rows: Array, cuts: Array) -> Array:
+        return self.calibrated(rows, cuts) * self.divisor[rows]
+
+    def pvalue(self, rows: Array, statistic: Array) -> Array:
+        return f_pvalue(take(self.effect.reference, rows), math.prod(self.value_shape), statistic)
+
+    def statistic(self, rows: Array, values: Array, wanted: Array) -> Array:
+        return self.inner.statistic(rows, values, wanted & self.usable[rows]) / self.divisor[rows]
+
+    def limits(self, rows: Array, cuts: Array, wanted: Array) -> Array:
+        return self.inner.limits(rows, cuts * self.divisor[rows], wanted & self.usable[rows, None])
+
+    def confidence_set(self, rows: Array, cuts: Array, wanted: Array) -> Array:
+        cuts = cuts * self.divisor[rows]
+        return self.inner.confidence_set(rows, cuts, wanted & self.usable[rows])
+
+    def optimum(self, rows: Array, values: Array | None) -> tuple[Array, Any]:
+        statistic, best = self.inner.optimum(rows, values)
+        return statistic / self.divisor[rows], best
+
+    def by_stock(
+        self, rows: Array, values: Array | None, solver: Any, *, alone: bool
+    ) -> tuple[Array, Callable[[], Any]] | None:
+        found = self.inner.by_stock(rows, values, solver, alone=alone)
+        return found and (found[0] / self.divisor[rows], found[1])
+
+
+def _scaled(inner: Profile, sound: Array) -> Profile:
+    if (influence := inner.influence()) is None:
+        return inner
+    xp, effect = inner.xp, design_effect.of(influence)
+    usable = inner.usable & sound & (effect.each > _NO_EFFECT).all(axis=1)
+    estimate, divisor = select(usable, inner.estimate, np.nan), xp.where(usable, effect.joint, 1.0)
+    return Scaled(estimate, inner.centre, usable, inner, effect, divisor)
+
+
+def of_estimate(profile: Profile, found: Faults) -> Profile:
+    """The profile itself if its rows are independent. A sample with no effect is flagged."""
+    scaled = _scaled(profile, found.usable)
+    found.flag(
+        "no_design_effect",
+        profile.usable & ~scaled.usable,
+        lambda _: (
+            "The rows' influences on the estimate cancel within every cluster, so the clusters say "
+            "nothing about its sampling error. This happens if each cluster has a coefficient of "
+            "its own. Leave those out, or use labels that cut across them."
+        ),
+    )
+    return scaled
+
+
+def of_contrast(contrast: Profile, a: Operand, b: Operand, *, is_ratio: bool) -> Profile:
+    """The contrast adds statistics that are scaled already, so it needs only its F law.
+
+    That, and the effect that is shown, follow from the share of its variance that each one has.
+    """
+    if not any(isinstance(each.profile, Scaled) for each in (a, b)):
+        return contrast
+    xp, ones = contrast.xp, contrast.xp.ones(len(a.rows))
+    widths, effects, freedoms = zip(*(_spread(frozen(each, xp)) for each in (a, b)), strict=True)
+    relative = widths[1] / widths[0] * (abs(a.centre / b.centre) if is_ratio else 1.0)
+    share = xp.nan_to_num(1 / (1 + relative**2), nan=0.5)
+    effect = 1 / (share / effects[0] + (1 - share) / effects[1])
+    freedom = 1 / (share**2 / freedoms[0] + (1 - share) ** 2 / freedoms[1])
+    found = Effect(effect[:, None], effect, Freedom(ones, freedom), freedom)
+    return Scaled(contrast.estimate, contrast.centre, contrast.usable, contrast, found, ones)
+
+
+def _spread(operand: Operand) -> tuple[Array, Array, Array]:
+    """Two standard errors, the design effect, and its degrees of freedom."""
+    (profile, rows), xp = operand, operand.profile.xp
+    ones, wanted = xp.ones(len(rows)), operand.usable[:, None].repeat(2, axis=1)
+    width = xp.diff(profile.limits(rows, ones, wanted), axis=1)[:, 0]
+    if not isinstance(profile, Scaled):
+        return width, ones, _EXACT * ones
+    return width, profile.effect.joint[rows], profile.effect.reference.bottom[rows]
