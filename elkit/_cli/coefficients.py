@@ -2,6 +2,8 @@
 
 import argparse
 import warnings
+from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -40,7 +42,7 @@ def run(args: argparse.Namespace) -> None:
     record["coefficients"] = [
         {
             "name": name,
-            **{key: record[key][index] for key in _LIMITS},
+            **{key: record[key][index] for key in (*_LIMITS, "design_effect")},
             "test": _test(elkit.Result(described.at(index)), name, args),
         }
         for index, name in enumerate(design.columns)
@@ -94,9 +96,15 @@ def _with_factor(
             f"{len(groups)}. If it is a quantity, name it with --on."
         )
     parts = list(groups.values())
-    beside = {name: np.concatenate([p.beside[name] for p in parts]) for name in parts[0].beside}
-    sample = Loaded(np.concatenate([part.values for part in parts]), label, missing, beside)
-    codes = np.repeat(np.arange(len(parts)), [part.values.size for part in parts])
+    order = np.argsort(np.concatenate([part.rows for part in parts]))  # the file's, as for a series
+
+    def joined(each: Iterable[Any]) -> np.ndarray:
+        return np.concatenate(list(each))[order]
+
+    beside = {name: joined(part.beside[name] for part in parts) for name in parts[0].beside}
+    clusters = None if args.clusters is None else joined(part.clusters for part in parts)
+    sample = Loaded(joined(part.values for part in parts), label, missing, beside, clusters)
+    codes = joined(np.full(part.values.size, code) for code, part in enumerate(parts))
     names = list(groups)
     base = 0 if args.control is None else names.index(inputs.find_group(args.control, groups))
     return sample, factors.indicators(args.by, names, codes, None if args.no_intercept else base)

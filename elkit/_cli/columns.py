@@ -1,10 +1,10 @@
-"""Flags that give each row more than its value: a count, a weight, a denominator or a limit."""
+"""Flags that give each row more than its value: a count, a weight, a denominator or a label."""
 
 import argparse
 import warnings
 from typing import Any
 
-from elkit._cli import options
+from elkit._cli import knowledge, options
 from elkit._errors import ElkitWarning
 from elkit._files.request import Loaded, quote
 
@@ -14,14 +14,14 @@ HELP = {
     "per": "a denominator, such as sessions or exposure: gives the ratio of the two means",
     "censored": "1, true, yes or Y where the real value is known only to be at least that much",
 }
-OF_ANY_ESTIMATOR = ("weights", "censored")  # beside --counts
+OF_ANY_ESTIMATOR = ("weights", "censored", "knowledge")  # beside --counts
 MOST_WRITTEN_OUT = 10**7
 
 
 def add_options(parser: argparse.ArgumentParser, *uses: str) -> None:
-    """Add --counts, which every file may need, and the flags for the other `uses` in HELP."""
+    """Add --counts, which every file may need, and the flags for the other `uses`."""
     group = parser.add_argument_group("further columns")
-    for use in ("counts", *uses):
+    for use in (use for use in HELP if use in ("counts", *uses)):
         group.add_argument(f"--{use}", metavar="COLUMN", help=HELP[use])
     if "censored" in uses:
         group.add_argument(
@@ -30,6 +30,8 @@ def add_options(parser: argparse.ArgumentParser, *uses: str) -> None:
             metavar="VALUE",
             help="one limit for all rows: a value that reaches it is censored there",
         )
+    if "knowledge" in uses:
+        knowledge.add_options(parser)
     options.add_check(parser, _check)
 
 
@@ -65,7 +67,7 @@ def arguments(sample: Loaded, args: argparse.Namespace) -> tuple[Any, dict[str, 
         values, found["censored"] = values.clip(max=limit), values >= limit
         if not found["censored"].any():
             _warn(f"No value reaches --censored-at {limit:g}, so none is censored.")
-    return values, found
+    return values, found | knowledge.arguments(sample, args)
 
 
 def size(sample: Loaded, args: argparse.Namespace) -> int:
@@ -105,6 +107,8 @@ def describe(args: argparse.Namespace) -> str:
     }
     clauses = [words[use].format(quote(name)) for use, name in options.given(args, *words).items()]
     clauses += [f"censored at {v:.15g}" for v in options.given(args, "censored_at").values()]
+    clauses += [f"in clusters by {quote(c)}" for c in options.given(args, "clusters").values()]
+    clauses += ["as a time series" for _ in options.given(args, "time_series")]
     return "".join(f", {clause}" for clause in clauses)
 
 

@@ -15,7 +15,7 @@ def add_command(subparsers: options.Subparsers) -> None:
         summary="compare the means of two files, two groups, or the arms of an experiment",
         details="Gives intervals for the difference A - B and the ratio A / B, and tests that "
         "the means are equal. A is named first: the treatment, and then the control. The samples "
-        "must be independent, not paired.",
+        "must be independent, not paired, unless --shared-tail and --clusters name the pairs.",
         examples=[
             "elkit compare treatment.csv control.csv --column revenue",
             "elkit compare experiment.csv --by arm --control old --shared-tail",

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 import elkit
-from elkit._cli import columns, notes, options, output, records
+from elkit._cli import columns, knowledge, notes, options, output, records
 from elkit._cli.estimating import estimate
 from elkit._cli.output import SAID
 from elkit._cli.records import Record
@@ -26,12 +26,13 @@ def print_pair(source: str, a: Loaded, b: Loaded, args: argparse.Namespace) -> N
     if args.shared_tail:
         record = _shared(a, b, args)
     else:
+        knowledge.check_apart(a, b, args)
         record = _separate(_mean(a, args, gathered), _mean(b, args, gathered), args)
     gathered.finish()
     record["ahead"] = _ahead(record, record["test"]["pvalue"], args)
     if args.json:
         # The keys that every command has describe the difference.
-        limits = {key: record["difference"][key] for key in (*_LIMITS, "cautions")}
+        limits = {key: record["difference"][key] for key in (*_LIMITS, "design_effect", "cautions")}
         output.print_json(limits | record | _settings(args))
     else:
         names = {"a": "A", "b": "B"}
@@ -53,6 +54,7 @@ def print_arms(
                 if base is None:
                     record = _shared(arm, control, args)
                 else:
+                    knowledge.check_apart(arm, control, args)
                     record = _separate(_mean(arm, args, gathered), base, args)
         except (ValueError, elkit.ConvergenceError) as error:
             gathered.fail(subject, error)
@@ -110,13 +112,14 @@ def _separate(first: Mean, second: Mean, args: argparse.Namespace) -> Record:
 
 def _shared(a: Loaded, b: Loaded, args: argparse.Namespace) -> Record:
     (x, of_a), (y, of_b) = columns.arguments(a, args), columns.arguments(b, args)
-    pairs = {name: (of_a[name], of_b[name]) for name in of_a}
+    pairs = {n: own if n in knowledge.OF_ALL_ROWS else (own, of_b[n]) for n, own in of_a.items()}
     found = elkit.compare(x, y, **pairs, **options.model_arguments(args))
 
     def arm(sample: Loaded, mean: elkit.Result) -> Record:
         limits = zip(_LIMITS, (mean.estimate, *mean.confidence_interval(args.level)), strict=True)
         sizes = {"n": columns.size(sample, args), "missing": sample.missing}
-        return {"name": sample.label, **dict(limits), **sizes, "status": mean.status}
+        rest = {"status": mean.status, "design_effect": mean.design_effect}
+        return {"name": sample.label, **dict(limits), **sizes, **rest}
 
     # A ratio of one is a difference of zero, and stays well posed if both means are infinite.
     is_finite = math.isfinite(found.difference.estimate)
@@ -147,6 +150,7 @@ def _contrast(result: elkit.Result, args: argparse.Namespace, *, is_ratio: bool 
             "low": found.low,
             "high": found.high,
             "status": result.status,
+            "design_effect": result.design_effect,
         }
         | records.noted(result, found, args)
         | ({"gap": gap} if is_ratio else {})
@@ -177,6 +181,9 @@ def _pair_blocks(record: Record, names: dict[str, str], args: argparse.Namespace
     level, test = percent(args.level), record["test"]
     keys = ["n", *([] if args.shared_tail else ["k", "m"]), *_LIMITS]
     means = [[name.upper(), *(record[name][key] for key in keys)] for name in "ab"]
+    if knowledge.is_dependent(args):
+        keys += knowledge.HEADER
+        means = [row + knowledge.cells(record[name]) for row, name in zip(means, "ab", strict=True)]
     claim = {"two-sided": "Equal means", "greater": "A is at most B", "less": "A is at least B"}
     lines = [
         f"Difference A - B  {_in_words(record['difference'], args)}",

@@ -5,7 +5,17 @@ import math
 from typing import Any
 
 import elkit
-from elkit._cli import baselines, columns, inputs, notes, options, output, pictures, records
+from elkit._cli import (
+    baselines,
+    columns,
+    inputs,
+    knowledge,
+    notes,
+    options,
+    output,
+    pictures,
+    records,
+)
 from elkit._cli.estimating import estimate, title
 from elkit._cli.records import Record
 from elkit._data import validation
@@ -104,7 +114,7 @@ def _analyse(
 def _failed(sample: Loaded, p: float | None, error: Exception, args: argparse.Namespace) -> Record:
     return {
         **({} if p is None else {"p": p}),
-        **dict.fromkeys(("estimate", "low", "high"), math.nan),
+        **dict.fromkeys(("estimate", "low", "high", "design_effect"), math.nan),
         "n": columns.size(sample, args),
         "k": None,
         "m": None,
@@ -127,6 +137,9 @@ def _blocks(records_of: dict[str, Record], args: argparse.Namespace) -> list[str
     header = ["group"] * (args.by is not None) + ["p"] * (len(args.p) > 1)
     header += ["n", "k", "m", "estimate", "low", "high"]
     rows: list[list[Any]] = [[str(r[k]) if k == "p" else r[k] for k in header] for r in found]
+    if knowledge.is_dependent(args):
+        header += knowledge.HEADER
+        rows = [row + knowledge.cells(record) for row, record in zip(rows, found, strict=True)]
     if args.value is not None:
         header += ["statistic", f"p for {args.value:.15g}"]
         for row, record in zip(rows, found, strict=True):

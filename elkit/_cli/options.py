@@ -184,7 +184,8 @@ def tail_model(args: argparse.Namespace) -> Any:
 def assumptions(args: argparse.Namespace) -> dict[str, Any]:
     """What JSON says of the model and the columns. Flags that were not used leave no key."""
     names = ("min_alpha", "alpha", "counts", "weights", "per", "censored", "censored_at")
-    found = {"tail": args.tail} | given(args, *names, "alternative")
+    known = ("clusters", "time_series", "min", "max")
+    found = {"tail": args.tail} | given(args, *names, *known, "alternative")
     return {name: v for name, v in found.items() if (name, v) != ("alternative", "two-sided")}
 
 

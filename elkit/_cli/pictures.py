@@ -77,6 +77,7 @@ def _return_levels(sample: Loaded, result: Any, args: argparse.Namespace) -> Any
     if is_left := getattr(args, "side", None) == "left":
         values, asked, size = -values, [1 / p for p in args.p], result.m or args.m
         further.pop("censored", None)  # those values lie at the other end
+        further["bounds"] = [None if end is None else -end for end in (args.max, args.min)]
     if asked and not 2 <= min(asked) <= max(asked) <= result.n:
         further["periods"] = np.geomspace(min(2, *asked), max(result.n / 2, *asked), 80)
     axes = elkit.plot.return_levels(

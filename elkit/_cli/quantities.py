@@ -20,6 +20,7 @@ def add_command(subparsers: options.Subparsers) -> None:
             "elkit mean claims.xlsx --column loss --by region --tail robust",
             "elkit mean claims.csv --value 2500 --compare --plot report.png",
             "elkit mean users.csv --column revenue --per sessions",
+            "elkit mean orders.csv --column revenue --clusters user --max 50000",
             "cut -f3 claims.tsv | elkit mean - --json",
         ],
     )
@@ -160,6 +161,8 @@ def _add_shared_options(
 def _check(args: argparse.Namespace) -> None:
     unequal = ["weights", "per", "censored", "censored_at"]
     options.refuse(args, "compare", unequal, "the other methods would estimate something else")
+    dependent = ["clusters", "time_series"]
+    options.refuse(args, "compare", dependent, "the other methods take the rows as independent")
 
 
 def run(args: argparse.Namespace) -> None:

@@ -27,6 +27,7 @@ def describe(result: elkit.Result, sample: Loaded, args: argparse.Namespace) -> 
         "m": result.m,
         "missing": sample.missing,
         "status": result.status,
+        "design_effect": result.design_effect,
         "k_reason": result.k_reason,
         "m_reason": result.m_reason,
     } | noted(result, interval, args)

@@ -36,6 +36,7 @@ def add_command(subparsers: options.Subparsers) -> None:
         examples=[
             "elkit simulate --law frechet:1.5 burr:2,4 --k theory --method mean subsample normal",
             "elkit simulate --law student-t:5 --method moment --order 2 --n 200 1000",
+            "elkit simulate --law lomax:1.7 --ar 0.5 --method mean normal",
             "elkit simulate claims.csv --column loss --n 200 --checkpoint run1 --out run1.csv",
         ],
     )
@@ -52,6 +53,7 @@ def add_command(subparsers: options.Subparsers) -> None:
     group.add_argument(
         "--zeros", type=options.finite_number, metavar="SHARE", help="make this share of values 0"
     )
+    _add_dependence_options(parser)
     several("--n", type=_count, help="sample sizes (default: 1000)")
     several(
         "--k",
@@ -77,7 +79,36 @@ def add_command(subparsers: options.Subparsers) -> None:
     options.add_check(parser, _check)
 
 
+def _add_dependence_options(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("dependent samples, with each law as the noise")
+    one = group.add_mutually_exclusive_group()
+    one.add_argument(
+        "--ar", type=options.finite_number, metavar="PHI", help="an autoregression of order one"
+    )
+    one.add_argument(
+        "--garch", type=options.finite_number, nargs=2, metavar=("ALPHA", "BETA"), help="GARCH"
+    )
+    one.add_argument(
+        "--cluster-size", type=_count, nargs="+", metavar="ROWS", help="clusters of these sizes"
+    )
+    group.add_argument(
+        "--cluster-effect",
+        type=_law,
+        metavar="LAW",
+        help="the law of the factor that a cluster's rows share (default: lognormal)",
+    )
+    group.add_argument(
+        "--ignore-dependence",
+        action="store_true",
+        help="let mean, moment and variance take the rows as independent, as the others do",
+    )
+
+
 def _check(args: argparse.Namespace) -> None:
+    if args.cluster_effect and not args.cluster_size:
+        raise ValueError("--cluster-effect needs --cluster-size.")
+    if args.ignore_dependence and not options.given(args, "ar", "garch", "cluster_size"):
+        raise ValueError("--ignore-dependence needs --ar, --garch or --cluster-size.")
     if not (args.law or args.file or args.dataset):
         raise ValueError("Say what to sample: --law frechet:1.5, a FILE, or --dataset danish.")
     if ("moment" in _method_names(args)) != bool(args.order) or (args.absolute and not args.order):
@@ -155,9 +186,27 @@ def _laws(args: argparse.Namespace) -> list[Any]:
         sample = inputs.load_sample(args)
         values = columns.written_out(sample, args, "elkit simulate")
         laws.append(elkit.distributions.Resampled(values, name=sample.label))
-    if args.zeros is None:
-        return laws
-    return [elkit.distributions.ZeroInflated(law, args.zeros) for law in laws]
+    if args.zeros is not None:
+        laws = [elkit.distributions.ZeroInflated(law, args.zeros) for law in laws]
+    return [_dependent(law, args) for law in laws]
+
+
+def _dependent(noise: Any, args: argparse.Namespace) -> Any:
+    if args.ar is not None:
+        return elkit.distributions.Autoregressive(noise, args.ar)
+    if args.garch:
+        return elkit.distributions.Garch(*args.garch, noise)
+    if sizes := args.cluster_size:
+        effect = _built(*args.cluster_effect or ("lognormal", []))
+        return elkit.distributions.Clustered(effect, noise, sizes if sizes[1:] else sizes[0])
+    return noise
+
+
+def _dependence(args: argparse.Namespace) -> dict[str, Any]:
+    """What elkit's own methods are told of the rows."""
+    if args.ignore_dependence or not options.given(args, "ar", "garch", "cluster_size"):
+        return {}
+    return {"clusters": "law"} if args.cluster_size else {"time_series": True}
 
 
 def _method_names(args: argparse.Namespace) -> list[str]:
@@ -170,7 +219,7 @@ def _methods(args: argparse.Namespace) -> dict[str, Any]:
         if name not in ("mean", "moment", "variance"):
             methods[name] = name
             continue
-        method = partial(getattr(elkit, name), tail=options.tail_model(args))
+        method = partial(getattr(elkit, name), tail=options.tail_model(args), **_dependence(args))
         if name != "moment":
             methods[name] = method
             continue

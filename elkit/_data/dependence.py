@@ -62,7 +62,7 @@ class Stated(NamedTuple):
     def read(
         self, source: Source, x: Any, axis: int | None, nan_policy: str
     ) -> tuple[Dependence | None, Array | None]:
-        """The dependence in the source that was made of x, and the rows that lack a label if any may."""
+        """The dependence among the rows of x, and those that lack a label if any may."""
         self.check()
         if self.clusters is None and not self.time_series:
             return None, None

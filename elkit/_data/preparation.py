@@ -41,6 +41,7 @@ class Settings(NamedTuple):
     homogeneity: float | None
     against: dict[str, tuple[int, ...]]
     ceilings: dict[int, Array]
+    arms: tuple[int, ...]  # their lengths, if a sample is the arms of an experiment end to end
 
 
 @dataclass(frozen=True)
@@ -270,7 +271,8 @@ def prepare(
         x, columns, dependence, axis, name=name, nan_policy=nan_policy, signs=signs, traced=traced
     )
     ceilings = stated_bounds.read(bounds, traced=traced)
-    settings = Settings(k, m, models, nan_policy, growth, homogeneity, against or {}, ceilings)
+    shared = against or {}, ceilings, dependence.arms
+    settings = Settings(k, m, models, nan_policy, growth, homogeneity, *shared)
     return _split(observations, settings)
 
 

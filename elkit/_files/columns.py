@@ -21,9 +21,10 @@ class Named(NamedTuple):
     column: Column | None
     by: Column | None
     beside: dict[str, Column]
+    clusters: Column | None
 
     def all(self) -> list[Column]:
-        found = (self.column, self.by, *self.beside.values())
+        found = (self.column, self.by, self.clusters, *self.beside.values())
         return list(dict.fromkeys(column for column in found if column is not None))
 
 
@@ -31,14 +32,17 @@ def named_columns(table: Contents, request: Request) -> Named:
     by = None if request.by is None else _named_column(table, request.by, "--by")
     column = None if request.column is None else _named_column(table, request.column, "--column")
     beside = {name: _named_column(table, name) for name in request.beside}
+    clusters = None
+    if request.clusters is not None:
+        clusters = _named_column(table, request.clusters, "--clusters")
     if column is not None and column is by:
         raise ValueError("--column and --by name the same column. Group by another one.")
-    if column is not None and column in beside.values():
+    if column is not None and column in (clusters, *beside.values()):
         raise ValueError(
             f"Column {column.title} is named both for the values and for another use. Name two "
             "different columns."
         )
-    return Named(column, by, beside)
+    return Named(column, by, beside, clusters)
 
 
 def _named_column(table: Contents, name: str, flag: str = "") -> Column:

@@ -116,7 +116,7 @@ def _find_delimiter(lines: list[str], request: Request) -> str:
         split = [row for row in with_numbers if len(row) > 1]
         if len(split) <= len(with_numbers) / 2 or len(split) < len(lines) / 5:
             continue
-        if request.beside:  # There must be several columns.
+        if request.further:  # There must be several columns.
             return delimiter
         if delimiter in ", " and _is_one_number_a_line(lines, rows, delimiter, request):
             return ""

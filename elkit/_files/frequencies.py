@@ -25,7 +25,7 @@ FEW = 5  # The largest value of a heavy tail is seen about once.
 
 def counts_hint(table: Contents, request: Request) -> str:
     """A sentence that names --counts, or nothing if the table does not look like value,count."""
-    if request.beside or request.by is not None or len(table.columns) != 2 or len(table) < 3:
+    if request.further or request.by is not None or len(table.columns) != 2 or len(table) < 3:
         return ""
     if any(column.position > 2 or _IDENTIFIER.search(_words(column)) for column in table.columns):
         return ""

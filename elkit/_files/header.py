@@ -96,7 +96,7 @@ class _Head:
         found = self._by_shape()
         wanted = self.request.column
         if wanted is None:
-            wanted = next(iter(self.request.beside), None)
+            wanted = next(iter(self.request.further), None)
         if wanted is None or (wanted.isdecimal() and not YEAR.fullmatch(wanted)):
             return found
         key = cells.name_key(wanted)

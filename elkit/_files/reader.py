@@ -45,12 +45,16 @@ class _Reading(NamedTuple):
     kept: NDArray[np.bool_]
     missing: NDArray[np.bool_]
     by: Column | None
+    clusters: NDArray[np.object_] | None
 
     def sample(self, rows: NDArray[np.intp] | slice, label: str) -> Loaded:
         kept = self.kept[rows]
         among = slice(None) if kept.all() else kept  # A slice makes no copy.
         beside = {name: numbers[rows][among] for name, numbers in self.beside.items()}
-        return Loaded(self.values[rows][among], label, int(self.missing[rows].sum()), beside)
+        clusters = None if self.clusters is None else self.clusters[rows][among]
+        places = None if isinstance(rows, slice) else rows[among]
+        missing = int(self.missing[rows].sum())
+        return Loaded(self.values[rows][among], label, missing, beside, clusters, places)
 
 
 def read_sample(path: str, request: Request) -> Loaded:
@@ -128,7 +132,8 @@ def _read(path: str, request: Request) -> _Reading:
     is_told_apart = column.name or len(table.columns) > 1
     label = f"{_name(path)}, column {column.title}" if is_told_apart else _name(path)
     by = named.by and unmerge_labels(table, named.by)
-    return _Reading(label, values, beside, kept, missing, by)
+    clusters = named.clusters and _cluster_labels(table, named.clusters, kept, request)
+    return _Reading(label, values, beside, kept, missing, by, clusters)
 
 
 def _read_table(path: str, request: Request) -> Contents:
@@ -161,15 +166,42 @@ def _missing_cells(table: Contents, column: Column, kept: NDArray[np.bool_]) -> 
     return ~kept & ~blank
 
 
-def _group_codes(by: Column, rows: NDArray[np.intp]) -> tuple[list[str], NDArray[np.intp]]:
-    if by.kind == "nested or binary values":
-        raise ValueError(f"Column {by.title} holds {by.kind}. Give --by a column of categories.")
-    texts = by.cells.take(rows).cast(pa.string()).fill_null("")
+def _labels(column: Column, rows: NDArray[np.intp], flag: str) -> tuple[pa.Array, NDArray]:
+    """The distinct texts in some rows of a column, and each row's place among them."""
+    if column.kind == "nested or binary values":
+        raise ValueError(
+            f"Column {column.title} holds {column.kind}. Give {flag} a column of categories."
+        )
+    texts = column.cells.take(rows).cast(pa.string()).fill_null("")
     distinct = pc.unique(texts)
-    if by.stored is not None and pc.any(pc.starts_with(distinct, cells.UNSAVED)).as_py():
-        raise ValueError(f"Column {by.title} cannot name the groups. {FORMULA_CURE}")
-    if by.caution:
-        warn(by.caution)
+    if column.stored is not None and pc.any(pc.starts_with(distinct, cells.UNSAVED)).as_py():
+        raise ValueError(f"Column {column.title} cannot name the groups. {FORMULA_CURE}")
+    if column.caution:
+        warn(column.caution)
+    return distinct, pc.index_in(texts, distinct).to_numpy()
+
+
+def _cluster_labels(
+    table: Contents, column: Column, kept: NDArray[np.bool_], request: Request
+) -> NDArray[np.object_]:
+    """Each row's label as text. Every row that is kept must have one."""
+    rows = np.flatnonzero(kept)
+    distinct, which = _labels(unmerge_labels(table, column), rows, "--clusters")
+    tidied = np.array(list(map(cells.tidy, distinct.to_pylist())), object)
+    is_missing = np.array([cells.is_missing(text, request.na) for text in tidied])
+    if (lacking := rows[is_missing[which]]).size:
+        raise ValueError(
+            f"The label of the cluster is missing from {lacking.size:,} of the cells of column "
+            f"{column.title}: {row_list(table.rows, lacking)} Give each of those rows its label, "
+            "or remove it. If a text such as NA is a real label, rename it."
+        )
+    labels = np.full(len(kept), None, object)
+    labels[rows] = tidied[which]
+    return labels
+
+
+def _group_codes(by: Column, rows: NDArray[np.intp]) -> tuple[list[str], NDArray[np.intp]]:
+    distinct, which = _labels(by, rows, "--by")
     if len(distinct) > MAX_GROUPS:
         raise ValueError(
             f"Column {by.title} has {len(distinct):,} different values, and the limit is "
@@ -184,7 +216,7 @@ def _group_codes(by: Column, rows: NDArray[np.intp]) -> tuple[list[str], NDArray
             f"apart: {listing(alike)}."
         )
     codes = np.array([code[name] for name in tidied], dtype=np.intp)
-    return list(code), codes[pc.index_in(texts, distinct).to_numpy()]
+    return list(code), codes[which]
 
 
 def _loosely(name: str) -> str:

@@ -24,6 +24,7 @@ class Request:
 
     column: str | None = None
     by: str | None = None
+    clusters: str | None = None
     sheet: str | None = None
     header: int | None = None
     delimiter: str | None = None
@@ -34,17 +35,25 @@ class Request:
     beside: tuple[str, ...] = ()  # further numeric columns, by name or position
     covariates: tuple[str, ...] = ()  # those of them for which --factor is another way
 
+    @property
+    def further(self) -> tuple[str, ...]:
+        """The columns that come with each value."""
+        return self.beside if self.clusters is None else (*self.beside, self.clusters)
+
 
 class Loaded(NamedTuple):
     """Finite numbers, a label that says where they are from, and the count of rows left out.
 
     `beside` has the further columns of the same rows, under the text that asked for each.
+    `clusters` has their labels, and in a group `rows` has their places in the whole file.
     """
 
     values: NDArray[np.float64]
     label: str
     missing: int = 0
     beside: dict[str, NDArray[np.float64]] = {}  # noqa: RUF012 (never changed in place)
+    clusters: NDArray[np.object_] | None = None
+    rows: NDArray[np.intp] | None = None
 
 
 def warn(message: str) -> None:

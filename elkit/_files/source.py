@@ -141,7 +141,7 @@ def _decode(data: bytes, encoding: str | None, request: Request) -> str:
                 "another --encoding."
             ) from error
     # Digits are the same in every code page, so a wrong one can garble a name but not a number.
-    names = [_fold(name) for name in (request.column, request.by, *request.beside) if name]
+    names = [_fold(name) for name in (request.column, request.by, *request.further) if name]
     for page in CODE_PAGES:
         head = _fold(data[:HEAD_BYTES].decode(page, errors="replace"))
         if all(name in head for name in names if not name.isascii()):

@@ -114,7 +114,7 @@ def _choose_sheet(sheets: list[Any], request: Request) -> Any:
         }
     fit = [sheet for sheet, head in heads.items() if any(map(cells.is_number, head))]
     fit = fit or [sheet for sheet, head in heads.items() if any(map(cells.is_truth, head))]
-    for name in (request.column, *request.beside):
+    for name in (request.column, *request.further):
         if name is not None and not name.isdecimal():
             key = cells.name_key(name)
             fit = [sheet for sheet in fit if key in map(cells.name_key, heads[sheet])] or fit

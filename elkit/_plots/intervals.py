@@ -46,7 +46,8 @@ def profile(result: Result, *, confidence_level: float = 0.95, ax: "Axes | None"
     if np.ndim(result.estimate):
         raise ValueError("plot.profile draws one parameter. For two, use plot.region.")
     level = style.one_level(confidence_level)
-    cut = special.chdtri(1, 1 - level)
+    usual = np.array([special.chdtri(1, 1 - level)])
+    (cut,) = description_of(result).profile.calibrated(np.zeros(1, int), usual)
     lows, highs = result.confidence_interval(level * np.array([1, 0.5, 0.1]))
     low, high = lows[0], highs[0]
     # Toward an infinite limit, those at lower levels can be finite and enormous.

@@ -34,6 +34,9 @@ def return_levels(
     rate: float = 1.0,
     counts: Any = None,
     censored: Any = None,
+    clusters: Any = None,
+    time_series: bool = False,
+    bounds: Any = None,
     tail: Tails = PARETO,
     nan_policy: NanPolicy = "raise",
     confidence_level: float = 0.95,
@@ -52,6 +55,9 @@ def return_levels(
         rate: The number of observations in one unit of time, such as claims a year.
         counts: How many times each value occurs.
         censored: True where the real value is at least `x`. Those are drawn as triangles.
+        clusters: As for `elkit.quantile`.
+        time_series: As for `elkit.quantile`.
+        bounds: As for `elkit.quantile`.
         tail: The tail model.
         nan_policy: "raise" or "omit".
         confidence_level: The level of the band, for one period at a time.
@@ -73,6 +79,7 @@ def return_levels(
             f"rate must be one positive number, such as claims a year, not {rate!r:.40}."
         )
     options = {"counts": counts, "censored": censored, "tail": tail, "nan_policy": nan_policy}
+    options |= {"clusters": clusters, "time_series": time_series, "bounds": bounds}
     median = quantile(x, 0.5, k, 0, **options)
     style.check_single(median, "return_levels")
     if periods is None:

@@ -21,8 +21,6 @@ FEWEST_COSINES = 8
 SLOW_SHARE = 0.2  # of the variance. Cosines that hold more reach past the spectrum's peak at zero
 _RIDGE = 1e-13
 
-    SLOW_SHARE = 10
-
 
 class Influence(NamedTuple):
     """How far one observation at each row moves each component of an estimate, in any unit."""
@@ -74,7 +72,7 @@ def _of_sample(values: Array, counts: Array, dependence: Dependence) -> Effect:
         return Effect(each, each[0], Freedom(xp.ones(()), freedom), units)
     independent = totals.T @ values / (1 - 1 / counts.sum()) + _RIDGE * np.eye(size)
     ratio = xp.linalg.solve(xp.where(xp.isfinite(each).all(), independent, np.eye(size)), dependent)
-    # Unequal eigenvalues leave the statistic with fewer degrees of freedom, by Satterthwaite's rule.
+    # Unequal eigenvalues leave fewer degrees of freedom, by Satterthwaite's rule.
     top = xp.trace(ratio) ** 2 / xp.sum(ratio * ratio.T)
     return Effect(each, xp.trace(ratio) / size, Freedom(top, top * freedom), units)
 
@@ -103,8 +101,6 @@ def _by_cluster(totals: Array, values: Array, counts: Array, clusters: Clusters)
     total = xp.sum(sums**2, axis=0)
     misses = sums**2 - squares * (total / squares.sum(axis=0))[None]
     by_spread = 2 * total**2 / xp.maximum(xp.sum(misses**2, axis=0), _RIDGE * total**2)
-        by_spread = by_size
-        by_spread = by_size = 0 * by_size + number - 1
     return each, covariance, xp.maximum(xp.minimum(by_size, by_spread).min(), 1.0), number
 
 

@@ -59,7 +59,7 @@ class Ranked(Profile):
         return replace(profile, influences=profile._influence_in(prepared))
 
     def _influence_in(self, prepared: Prepared) -> Influence | None:
-        """A row acts on a quantile through whether it exceeds it, and on a shortfall by how much."""
+        """A row acts on a quantile by whether it exceeds it, and on a shortfall by how much."""
         law, p = frozen((self.law, self.p), self.xp)
         rows, power = np.arange(len(p)), self.growth[RIGHT]
         pivot = law.quantile(rows, p, self.usable)

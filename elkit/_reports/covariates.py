@@ -21,10 +21,11 @@ _HEAVY_INDEX = 2.5  # at or just above 2, a variance is too slow to settle to be
 _SMALLEST_TESTED = 8  # the tests rest on normal approximations
 
 
-def cautions(prepared: Prepared, labels: Sequence[str]) -> list[Note]:
+def cautions(prepared: Prepared, labels: Sequence[str], inflation: float = 1.0) -> list[Note]:
     """A note on each column that is heavy-tailed, or on which a tail's shape depends.
 
-    The columns are the covariates that have `labels`, and any weights.
+    The columns are the covariates that have `labels`, and any weights. Dependent rows count as
+    `inflation` times fewer.
     """
     table, notes = prepared.table, []
     if table is None or not prepared.faults.usable[0]:
@@ -46,6 +47,7 @@ def cautions(prepared: Prepared, labels: Sequence[str]) -> list[Note]:
         inside = weights > 0
         for label, column in columns:
             score = dependence(side * table.values[0, inside], column[inside], weights[inside])
+            score /= np.sqrt(max(inflation, 1.0))
             if 2 * special.ndtr(-abs(score)) < DEPENDENCE_LEVEL / len(columns):
                 message = (
                     f"the {SIDE_NAME[side]} tail is {'heavier' if score > 0 else 'lighter'} where "

@@ -16,11 +16,12 @@ from elkit._profiles import scaled
 from elkit._profiles.profile import Profile
 from elkit._profiles.tail_index import TailIndex
 from elkit._profiles.union import Union
-from elkit._reports import covariates, diagnostics, narration
+from elkit._reports import covariates, dependence, diagnostics, narration, serial
 from elkit._reports.notes import REJECTIONS, Note, remark
 
 Line = tuple[str, str]
 USUAL_LEVEL = 0.95  # of a check that a caution rests on, where no level is given
+WHOLE_LINE = ConfidenceInterval(-np.inf, np.inf)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -67,6 +68,10 @@ class Description(ABC):
         """What else to try. It may take further solves, so it is sought only for a reader."""
         return []
 
+    def open_sides(self, interval: ConfidenceInterval) -> list[int]:
+        """The sides with no bound whose tails can make a limit of these intervals infinite."""
+        return []
+
     def batch_notes(self) -> list[Note]:
         return []
 
@@ -101,20 +106,27 @@ class Description(ABC):
         return self.names[index] if self.names else f"θ[{index}]"
 
     def lines(self) -> list[Line]:
-        """The details, after the method if that is the robust one."""
+        """The details, after any design effect, and the method if that is the robust one."""
+        effect = dependence.lines(self.profile, self.sizes()[0][0])
         if not isinstance(self.profile.unscaled, Union):
-            return self.details()
+            return effect + self.details()
         method = "the tempered tail, joined with Owen's likelihood"
         if not any(part.usable[0] for part in self.profile.parts[1:]):
             method = "no tail is modelled, which leaves Owen's likelihood"
             if any(size[0] for size in self.sizes()[1:]):
                 method = "the modelled tail alone, as these data need one"
-        return [("Method", f"robust: {method}"), *self.details()]
+        return [*effect, ("Method", f"robust: {method}"), *self.details()]
 
     def notes(self, interval: ConfidenceInterval, level: float) -> list[Note]:
         if not self.profile.usable[0]:
             return []
-        return self.limits_explained(interval, level) + self.checks(0, level, interval)
+        notes = self.limits_explained(interval, level) + self.checks(0, level, interval)
+        if any(note.is_marginal for note in notes):
+            return narration.offer_of_bounds(self.open_sides(WHOLE_LINE)) + notes
+        return self.offer_of_bounds(interval) + notes
+
+    def offer_of_bounds(self, interval: ConfidenceInterval) -> list[Note]:
+        return narration.offer_of_bounds(self.open_sides(interval)) * int(np.isinf(interval).any())
 
     def cautions(self, row: int) -> list[Note]:
         found = self.checks(row, USUAL_LEVEL) if self.profile.usable[row] else []
@@ -144,8 +156,25 @@ class OfOneBatch(Description):
     def tail_params(self, row: int) -> dict[int, Array]:
         """The best params of each tail that a sample has."""
 
+    def lines(self) -> list[Line]:
+        return dependence.stated(self.profile, self.prepared) + super().lines()
+
+    def inflation(self, row: int, level: float) -> float:
+        """By how much dependence raises the cut. A check takes the rows as so many times fewer."""
+        return dependence.inflation(self.profile, row, level) if self.is_dependent else 1.0
+
+    def checks_of_rows(self, row: int, *, quick: bool) -> list[Note]:
+        """Of their other columns, and of how they depend on each other."""
+        notes = self.checks_of_columns(row)
+        if quick:
+            return notes
+        if self.is_dependent:
+            return notes + dependence.cautions(self.profile, self.prepared, row)
+        return notes + serial.cautions(self.prepared, row)
+
     def checks_of_columns(self, row: int) -> list[Note]:
-        return covariates.cautions(self.prepared.only(row), self.labels)
+        one, inflation = self.prepared.only(row), self.inflation(row, USUAL_LEVEL)
+        return covariates.cautions(one, self.labels, inflation)
 
     def too_heavy(self, row: int) -> list[str]:
         """A sentence on each tail that makes the modelled estimate infinite."""
@@ -194,10 +223,11 @@ class OfTailIndex(OfOneBatch):
         self, row: int, level: float, interval: Any = None, *, quick: bool = False
     ) -> list[Note]:
         one, growth = self.prepared.only(row), {self.side: np.inf}  # so that any misfit matters
-        notes = diagnostics.diagnose(one, growth, self.tail_params(row), self.title, level)
+        params, inflation = self.tail_params(row), self.inflation(row, level)
+        notes = diagnostics.diagnose(one, growth, params, self.title, level, inflation=inflation)
         # The index comes from the data alone, whatever was assumed of it.
         notes = [note for note in notes if note.is_caution and note.kind != "assumption"]
-        return notes + self.checks_of_columns(row)
+        return notes + self.checks_of_rows(row, quick=quick)
 
     def limits_explained(self, interval: ConfidenceInterval, level: float) -> list[Note]:
         said = ["Moments exist only for orders below the index."]

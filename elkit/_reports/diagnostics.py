@@ -1,7 +1,7 @@
 """Whether to trust one sample's answer: checks on each of its tails, in plain words."""
 
 from collections.abc import Iterator, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import chain, islice
 
 import numpy as np
@@ -46,6 +46,7 @@ def diagnose(
     g: Traced | None = None,
     *,
     quick: bool = False,
+    inflation: float = 1.0,
 ) -> list[Note]:
     """What a reader should know about the tails of a single sample.
 
@@ -57,11 +58,13 @@ def diagnose(
         level: The confidence level.
         g: The user's function, for an expectation.
         quick: Whether to look only for an assumption that the data reject.
+        inflation: How many times fewer the rows count as, if they are dependent.
     """
     notes: list[Note] = []
     if not prepared.faults.usable[0]:
         return notes
     notes += () if quick else _check_count(prepared)
+    check_fit = partial(_check_fit, inflation=max(inflation, 1.0))
     for side, (model, size, reason, *_) in prepared.sides.items():
         if side not in growth or (quick and not size[0]):
             continue
@@ -72,18 +75,19 @@ def diagnose(
             continue
         tail = extremes(prepared, side, int(size[0]))
         pareto = tail if model.is_power_law else _as_pareto(tail, model, params[side])
-        if quick and not assumption(model) and not any(_check_fit(tail, pareto, side, False)):
+        if quick and not assumption(model) and not any(check_fit(tail, pareto, side, False)):
             continue
         # A tail that fails one check often fails the later ones: only the first is reported.
         checks = [_check_ties(tail, side)]
         alpha, exact = tail.hill(tail.size)
         if model.is_power_law:
-            notes += _describe_index(model, alpha, exact, side, growth[side], title, level)
-            checks.append(_check_fit(tail, tail, side, alpha > _AMPLE_INDEX * growth[side]))
+            needed = 0.0 if side in prepared.ceilings else growth[side]
+            notes += _describe_index(model, alpha, exact / inflation, side, needed, title, level)
+            checks.append(check_fit(tail, tail, side, alpha > _AMPLE_INDEX * growth[side]))
         else:
-            notes += _describe_fit(model, params[side], tail, side, level)
+            notes += _describe_fit(model, params[side], tail, side, level, inflation)
             # Owen's likelihood guards a robust result against a tail that is lighter than its fit.
-            checks.append(_check_fit(tail, pareto, side, prepared.is_robust))
+            checks.append(check_fit(tail, pareto, side, prepared.is_robust))
         if model.scale_free and not quick:  # where zero lies then matters
             checks.append(_check_weight(prepared, side, growth[side], alpha, title))
         notes += islice(chain(*checks), 1)
@@ -134,21 +138,22 @@ def _describe_index(
                 "on it, so check it or drop it.",
             )
         return
+    is_marginal = growth < low < _BARE_INDEX * growth
     if 0 < growth < np.inf:
         verdict = "it may not exist" if low <= growth else "the data support that"
         if high < growth:
             verdict = "the fit rules that out"
-        elif growth < low < _BARE_INDEX * growth:
+        elif is_marginal:
             verdict += (
                 f", but only just. A limit can then lie far out and change quickly with "
                 f"{SIZE_NAME[side]}, as a sweep will show"
             )
         text += f" The {title} needs an index above {number(growth, 3)}: {verdict}."
-    yield remark("index", text)
+    yield remark("index", text)._replace(is_marginal=bool(is_marginal))
 
 
 def _describe_fit(
-    model: TailModel, params: Array, tail: TailRows, side: int, level: float
+    model: TailModel, params: Array, tail: TailRows, side: int, level: float, inflation: float
 ) -> Iterator[Note]:
     """The index of a model that is no plain power law, as far as the model can tell it."""
     if not model.has_one_index:
@@ -158,7 +163,9 @@ def _describe_fit(
         if near == far:
             course = f"is {near} throughout, as in a Pareto tail"
         yield remark("index", f"The fitted index of the {SIDE_NAME[side]} tail {course}.")
-    elif limits := model.index_interval(params, tail.size - tail.censored.sum(), level):
+    elif limits := model.index_interval(
+        params, (tail.size - tail.censored.sum()) / inflation, level
+    ):
         alpha, low, high = (number(each, 3) for each in (model.tail_index(params), *limits))
         yield remark(
             "index",
@@ -198,6 +205,8 @@ def _check_beyond_cap(
     tail = extremes(prepared, side, _choice.depth(prepared.n[0]))
     cap, pile, others = side * tail.values[0], tail.repeats[0], tail.repeats[1:_SMALLEST_TESTED]
     piled = len(others) == _SMALLEST_TESTED - 1 and pile > 2 * others.max()
+    if side in prepared.ceilings and tail.values[0] >= prepared.ceilings[side][0]:
+        return
     if piled if g is None else varies_beyond(g, cap):
         cure = f" If the real values go further, mark them with {censoring()}."
         cure *= side == RIGHT and bool(censoring())
@@ -229,7 +238,9 @@ def _check_ties(tail: TailRows, side: int) -> Iterator[Note]:
         )
 
 
-def _check_fit(tail: TailRows, pareto: TailRows, side: int, ample: bool) -> Iterator[Note]:
+def _check_fit(
+    tail: TailRows, pareto: TailRows, side: int, ample: bool, inflation: float
+) -> Iterator[Note]:
     """Test `pareto`, the tail on a scale where the model says that they are Pareto.
 
     If it is right, the running shares of the spacings' sum are sorted uniform numbers. Where the
@@ -240,8 +251,8 @@ def _check_fit(tail: TailRows, pareto: TailRows, side: int, ample: bool) -> Iter
         return
     ranks, spacings = tail.repeats.cumsum()[:-1], pareto.spacings()
     shares = spacings / spacings.sum()
-    trend = (shares @ (count + 1 - ranks) / count - 0.5) * np.sqrt(12 * count)
-    if ranks[0] == 1 and (1 - shares[0]) ** count < _OUTLIER_LEVEL:
+    trend = (shares @ (count + 1 - ranks) / count - 0.5) * np.sqrt(12 * count / inflation)
+    if ranks[0] == 1 and (1 - shares[0]) ** (count / inflation) < _OUTLIER_LEVEL:
         yield Note(
             "outlier",
             f"the {_most(side)} value, {number(side * values[0])}, lies far beyond what "

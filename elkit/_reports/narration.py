@@ -1,5 +1,7 @@
 """What a summary says of the sample, its tails and any unbounded limit."""
 
+from collections.abc import Collection
+
 import numpy as np
 
 from elkit import _choice
@@ -8,7 +10,6 @@ from elkit._arrays import Array
 from elkit._data.preparation import Prepared
 from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._model.sample import LEFT, RIGHT
-from elkit._reports import tail_rows
 from elkit._reports.notes import Note, remark
 from elkit._reports.text import number, percent
 from elkit._tails import user
@@ -30,8 +31,12 @@ def details(prepared: Prepared, indices: dict[int, float]) -> list[tuple[str, st
     omitted = prepared.census.missing[0]
     lines = [("Observations", f"{prepared.n[0]}" + (f" ({omitted} missing)" if omitted else ""))]
     if prepared.has_censoring:
-        count = tail_rows.extremes(prepared, RIGHT, prepared.n[0]).censored.sum()
+        count = np.sum(prepared.table.counts * prepared.table.censored)  # type: ignore[union-attr]
         lines.append(("Censored", f"{count:.0f}, known only to be at least their values"))
+    if prepared.ceilings:
+        ends = sorted((side, side * each[0] + 0.0) for side, each in prepared.ceilings.items())
+        words = (f"at {'most' if side == RIGHT else 'least'} {number(at)}" for side, at in ends)
+        lines.append(("Bounds", f"every value is {' and '.join(words)}"))
     for side, extremes in prepared.sides.items():
         name, size = SIZE_NAME[side], extremes.size[0]
         if side == LEFT and not size and prepared.census.least[0] >= 0:
@@ -66,6 +71,23 @@ def past_censoring(prepared: Prepared, growth: float) -> list[Note]:
         "as its model says, and real tails often do not."
     )
     return [remark("extrapolation", text)] * (prepared.has_censoring and growth > 0)
+
+
+def offer_of_bounds(sides: Collection[int]) -> list[Note]:
+    """A paragraph on stating a bound for these sides."""
+    if not sides:
+        return []
+    what, pair, flags = {
+        RIGHT: ("an upper bound, such as a sum insured or a timeout", "None, high", "--max"),
+        LEFT: ("a lower bound, such as the loss of a whole stake", "low, None", "--min"),
+        0: ("bounds, such as a sum insured or a timeout", "low, high", "--min and --max"),
+    }[sum(set(sides))]
+    how = phrase(f"bounds=({pair})", flags)
+    text = (
+        f"If you know that the values have {what}, state that with {how}. A bounded side always "
+        "has a finite limit, however heavy its tail."
+    )
+    return [remark("bound", text)] * bool(how)
 
 
 def too_heavy(title: str, side: int, index: float, growth: float) -> str:

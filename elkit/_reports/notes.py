@@ -13,6 +13,7 @@ class Note(NamedTuple):
     message: str  # a caution's starts in lower case
     is_caution: bool = True
     about: str = ""  # which of a contrast's samples
+    is_marginal: bool = False  # whether it says that a limit is only just finite
 
     @property
     def text(self) -> str:

@@ -9,7 +9,7 @@ from elkit._answers import ConfidenceInterval
 from elkit._arrays import Array, unflatten
 from elkit._data.preparation import Prepared
 from elkit._profiles import answering
-from elkit._reports.description import Description, Line
+from elkit._reports.description import WHOLE_LINE, Description, Line
 from elkit._reports.notes import Note, remark
 from elkit._text import number, percent
 
@@ -62,6 +62,9 @@ class OfContrast(Description):
             for note in own.checks(rows[row], level, quick=quick)
         ]
 
+    def open_sides(self, interval: ConfidenceInterval) -> list[int]:
+        return [side for own in self.operands for side in own.open_sides(WHOLE_LINE)]
+
     def notes(self, interval: ConfidenceInterval, level: float) -> list[Note]:
         notes, is_near_zero = [], False
         for name, own, _ in self._each():
@@ -71,15 +74,17 @@ class OfContrast(Description):
             if not np.isnan(gap_low):
                 notes.append(remark("unbounded", _GAP_IS_FILLED)._replace(about=name))
             is_near_zero = limits.low <= 0 <= limits.high
+        offers = [note for note in notes if note.kind == "bound"]
+        notes = [note for note in notes if note.kind != "bound"]
         if not (self.is_ratio and is_near_zero and self.profile.usable[0]):
-            return notes
+            return offers + notes
         low, high, *gap = _only(self, level)
         why = f"The {percent(level)} confidence set is not an interval: {rays(*gap)}"
         if np.isnan(gap[0]):
             why = f"At the {percent(level)} level the denominator may be zero"
             why += ", and the data rule out no ratio" * bool(np.isinf([low, high]).all())
             why += ". The difference may say more."
-        return [remark("unbounded", why), *notes]
+        return [*offers, remark("unbounded", why), *notes]
 
 
 def _only(description: Description, level: float) -> list[Array]:

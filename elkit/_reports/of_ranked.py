@@ -121,6 +121,11 @@ class OfRanked(OfOneBatch):
     def _sides(self) -> list[int]:
         return [side for side in (RIGHT, LEFT) if self.growth[side] or not self.is_mean]
 
+    def open_sides(self, interval: ConfidenceInterval) -> list[int]:
+        limits = {RIGHT: interval.high, LEFT: interval.low}
+        sides = (side for side in self._sides() if side not in self.prepared.ceilings)
+        return [side for side in sides if np.isinf(limits[side]).any()]
+
     def limits_explained(self, interval: ConfidenceInterval, level: float) -> list[Note]:
         notes, prepared = super().limits_explained(interval, level), self.prepared
         for side in self._sides():
@@ -165,15 +170,15 @@ class OfRanked(OfOneBatch):
             if not self.is_mean and size and side * interval[int(side == RIGHT)] > threshold:
                 weight[side] = np.inf  # any misfit matters to a quantile in the tail
         if any(weight.values()):
-            notes += diagnostics.diagnose(
-                one, weight, self.tail_params(row), name, level, quick=quick
-            )
-        return notes + self.checks_of_columns(row)
+            about, inflation = (self.tail_params(row), name, level), self.inflation(row, level)
+            notes += diagnostics.diagnose(one, weight, *about, quick=quick, inflation=inflation)
+        return notes + self.checks_of_rows(row, quick=quick)
 
     def _interval(self, row: int, level: float) -> Array:
-        cut = np.array([special.chdtri(1, 1 - level)])
+        rows = np.array([row])
+        cut = self.profile.calibrated(rows, np.array([special.chdtri(1, 1 - level)]))
         with np.errstate(all="ignore"):
-            return self.profile.limits(np.array([row]), cut, np.ones((1, 2), bool))[0]
+            return self.profile.limits(rows, cut, np.ones((1, 2), bool))[0]
 
     def batch_notes(self) -> list[Note]:
         sign = self.modelled.sign

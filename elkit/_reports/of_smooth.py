@@ -89,14 +89,19 @@ class OfSmooth(OfOneBatch):
         self, row: int, level: float, interval: Any = None, *, quick: bool = False
     ) -> list[Note]:
         one, growths = self.prepared.only(row), {side: self.growth(side) for side in (RIGHT, LEFT)}
-        params = self.tail_params(row)
-        notes = diagnostics.diagnose(one, growths, params, self.title, level, self.g, quick=quick)
+        about = self.tail_params(row), self.title, level, self.g
+        inflation = self.inflation(row, level)
+        notes = diagnostics.diagnose(one, growths, *about, quick=quick, inflation=inflation)
         if not quick:
             notes += [
                 Note("driving_outlier", self._explain(o)) for o in self._outliers if o.row == row
             ]
             notes += narration.past_censoring(one, growths[RIGHT])
-        return notes + self.checks_of_columns(row)
+        return notes + self.checks_of_rows(row, quick=quick)
+
+    def open_sides(self, interval: ConfidenceInterval) -> list[int]:
+        sides = filter(self.prepared.has_tail, self.prepared.sides.keys() - self.prepared.ceilings)
+        return [side for side in sides if self.growth(side) > 0]
 
     def too_heavy(self, row: int) -> list[str]:
         return [

@@ -15,6 +15,7 @@ from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._profiles.ratio import Ratio
 from elkit._profiles.smooth import Smooth
 from elkit._reports.covariates import DEPENDENCE_LEVEL, dependence
+from elkit._reports.description import USUAL_LEVEL
 from elkit._reports.notes import Note, remark
 from elkit._reports.of_smooth import OfSmooth
 from elkit._reports.text import number, percent
@@ -58,6 +59,7 @@ class OfArms(OfSmooth):
             values, treated, weights = _tail_rows(self.modelled.fitted.middles, row, side)
             held = [weights @ treated, weights @ (1 - treated)]
             score, name = dependence(values, treated, weights), SIDE_NAME[side]
+            score /= np.sqrt(max(self.inflation(row, USUAL_LEVEL), 1.0))
             if min(held) < _FEWEST:
                 message = (
                     f"the {ARM_NAMES[np.argmin(held)]} has only {number(min(held), 2)} of the "

@@ -77,11 +77,20 @@ def extremes(prepared: Prepared, side: int, depth: int) -> TailRows:
         if known.shape[1] < depth:
             missing = bool(prepared.census.missing.any())
             known = passes.largest(prepared.source, prepared.rows, side, depth, missing=missing)
-        return from_values(known[0, :depth])
+        return _censored_at_bound(prepared, side, from_values(known[0, :depth]))
     row, inward = 0, slice(None, None, -1 if side == RIGHT else 1)
     values, counts = side * table.values[row, inward], table.counts[row, inward]
     marks = side == RIGHT and table.censored is not None and table.censored[row, inward]
     whole = from_values(values, counts, counts * marks)
     # Rows that tie at the last rank share what is left, as in the likelihood.
     repeats = np.clip(depth - whole.repeats.cumsum() + whole.repeats, 0, whole.repeats)
-    return from_values(whole.values, repeats, whole.censored * repeats / whole.repeats)
+    found = from_values(whole.values, repeats, whole.censored * repeats / whole.repeats)
+    return _censored_at_bound(prepared, side, found)
+
+
+def _censored_at_bound(prepared: Prepared, side: int, rows: TailRows) -> TailRows:
+    """As in the likelihood."""
+    if side not in prepared.ceilings:
+        return rows
+    is_on_it = rows.values >= prepared.ceilings[side][0]
+    return rows._replace(censored=np.where(is_on_it, rows.repeats, rows.censored))

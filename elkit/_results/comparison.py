@@ -89,8 +89,10 @@ class Comparison:
         level = confidence_level
         if self._shape:
             columns = self._columns(level) | {"k": self.k, "status": self.status}
-            del columns["difference_low"], columns["difference_high"]
-            return text.batch_summary(_TITLE, self._shape, columns, level)
+            ends = ConfidenceInterval(columns.pop("difference_low"), columns.pop("difference_high"))
+            offer = description_of(self.difference).offer_of_bounds(ends)
+            table = text.batch_summary(_TITLE, self._shape, columns, level)
+            return "\n\n".join([table, *(text.paragraph(note.text) for note in offer)])
         return text.summary(_TITLE, *self._contents(level))
 
     def _contents(self, level: float) -> tuple[list[tuple[str, str]], list[Note]]:

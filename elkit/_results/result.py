@@ -211,11 +211,11 @@ class Result:
         title = self._description.title
         if not self._shape:
             return text.summary(title, *contents(self, confidence_level))
-        table = text.batch_summary(
-            title, self._shape, self._columns(confidence_level), confidence_level
-        )
-        notes = (text.paragraph(note.text) for note in self._description.batch_notes())
-        return "\n\n".join([table, *notes])
+        columns, described = self._columns(confidence_level), self._description
+        table = text.batch_summary(title, self._shape, columns, confidence_level)
+        notes = described.offer_of_bounds(ConfidenceInterval(columns["low"], columns["high"]))
+        notes += described.batch_notes()
+        return "\n\n".join([table, *(text.paragraph(note.text) for note in notes)])
 
     def to_pandas(self, confidence_level: float = 0.95) -> Any:
         """A DataFrame of estimate, low, high, n, k, m and status, and of cautions if there are any.
