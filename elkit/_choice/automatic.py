@@ -73,8 +73,9 @@ def automatic(side: Side, order: Array, breadth: int = 1) -> Choice:
 
 
 def is_capped(side: Side) -> Array:
-    """Whether the `CAP_TIES` largest values are equal."""
-    return side.at_rank(1) == side.at_rank(CAP_TIES)
+    """Whether the `CAP_TIES` largest values are equal, and were reached independently."""
+    tied = side.at_rank(1) == side.at_rank(CAP_TIES)
+    return tied if side.is_echo is None else tied & ~side.is_echo
 
 
 def spacing_sums(descending: Array) -> Array:

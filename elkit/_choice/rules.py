@@ -126,7 +126,7 @@ def _in_jax(side: Side) -> Side:
     count = jnp.broadcast_to(jnp.asarray(side.count, np.int64), largest.shape[:-1])
     n = jnp.broadcast_to(jnp.asarray(side.n, np.int64), largest.shape[:-1])
     repeats = None if side.repeats is None else jnp.asarray(side.repeats, np.int64)
-    return Side(largest, count, n, repeats)
+    return Side(largest, count, n, repeats, side.is_echo)
 
 
 def _choose_in_numpy(rule: str, side: Side, order: float, anywhere: bool, breadth: int) -> Choice:

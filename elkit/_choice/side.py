@@ -23,12 +23,15 @@ class Side(NamedTuple):
         repeats: Shape (batch, rows), or None for once each. How many times each value occurs, as
             integers; 0 for padding. Equal values may stand in several rows. The rows then hold the
             whole sample, whatever its signs, and `count` and `n` are totals of the repeats.
+        is_echo: Shape (batch,), or None for independent rows. Whether any ties at the largest
+            value come from too few clusters, or spells of a series, to show a cap.
     """
 
     largest: Array
     count: Array
     n: Array
     repeats: Array | None = None
+    is_echo: Array | None = None
 
     def last_ranks(self) -> Array:
         """The rank of each row's last repeat, in a shape that broadcasts with `largest`."""
@@ -81,13 +84,12 @@ class Side(NamedTuple):
             last = self.row_of(size)
             rows = 1 + (last.max() if isinstance(last, np.ndarray) else last)
         repeats = None if self.repeats is None else self.repeats[..., :rows]
-        return Side(self.largest[..., :rows], self.count, self.n, repeats)
+        return self._replace(largest=self.largest[..., :rows], repeats=repeats)
 
     def select(self, samples: Array) -> "Side":
         """Some samples of the batch. An integer gives a lone sample, with no batch axis."""
-        repeats = None if self.repeats is None else self.repeats[samples]
-        return Side(self.largest[samples], self.count[samples], self.n[samples], repeats)
+        return Side(*(None if each is None else each[samples] for each in self))  # type: ignore[arg-type]
 
     def measured_from(self, origin: Array) -> "Side":
         """The same rows, less each sample's `origin`. `count` still refers to the old zero."""
-        return Side(self.largest - column(origin), self.count, self.n, self.repeats)
+        return self._replace(largest=self.largest - column(origin))

@@ -195,7 +195,8 @@ def _dependent(noise: Any, args: argparse.Namespace) -> Any:
     if args.ar is not None:
         return elkit.distributions.Autoregressive(noise, args.ar)
     if args.garch:
-        return elkit.distributions.Garch(*args.garch, noise)
+        alpha, beta = args.garch
+        return elkit.distributions.Garch(alpha, beta, noise)
     if sizes := args.cluster_size:
         effect = _built(*args.cluster_effect or ("lognormal", []))
         return elkit.distributions.Clustered(effect, noise, sizes if sizes[1:] else sizes[0])

@@ -55,8 +55,8 @@ def as_one_table(
     rows, shape = np.arange(np.prod(source.batch_shape, dtype=int)), (*source.batch_shape, -1)
     values, columns = source.gather(rows), {}
     if values is None:
-        given = " and ".join(pairs.by_name()) or "dependent rows"
-        raise ValueError(f"With {given}, the arms must be in memory. Load them with numpy.array.")
+        cause = " and ".join(pairs.by_name()) or "dependent rows"
+        raise ValueError(f"With {cause}, the arms must be in memory. Load them with numpy.array.")
     xp = namespace(values)
     for name, pair in pairs.by_name().items():
         _check_is_pair(name, pair)

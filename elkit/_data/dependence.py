@@ -26,6 +26,12 @@ class Clusters(NamedTuple):
     def some(self, samples: Array) -> "Clusters":
         return self if len(self.codes) == 1 else Clusters(self.codes[samples])
 
+    def occasions(self, marked: Array) -> Array:
+        """In how many clusters each sample's marked rows lie."""
+        xp = namespace(marked)
+        codes = xp.sort(xp.where(marked, self.codes, -1), axis=1)
+        return xp.count_nonzero(xp.diff(codes, axis=1, prepend=-1), axis=1)
+
 
 @pytree
 @dataclass(frozen=True)
@@ -34,6 +40,10 @@ class TimeOrder:
 
     def some(self, samples: Array) -> "TimeOrder":
         return self
+
+    def occasions(self, marked: Array) -> Array:
+        """How many runs each sample's marked rows form."""
+        return marked[:, 0] + (marked[:, 1:] & ~marked[:, :-1]).sum(axis=1)
 
 
 Dependence: TypeAlias = Clusters | TimeOrder

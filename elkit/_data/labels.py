@@ -17,6 +17,8 @@ def coded(columns: Mapping[str, Any]) -> dict[str, Array]:
     if not arrays:
         return {}
     flat = [each.ravel() for each in arrays.values()]
+    labels: Array
+    codes: Array
     if any(isinstance(each, jax.core.Tracer) for each in flat):
         labels = jnp.concatenate([validation.numbers(e, "clusters", traced=True) for e in flat])
         codes = jnp.where(jnp.isnan(labels), np.nan, ranks(labels[None])[0])
@@ -50,7 +52,7 @@ def _as_array(name: str, column: Any) -> Array:
             "clusters=table['user']."
         )
     if isinstance(column, np.ma.MaskedArray):
-        return np.where(np.ma.getmaskarray(column), None, column.data.astype(object))
+        return np.array(column.tolist(), object)  # with None for what is masked
     if isinstance(column, list | tuple) and not isinstance(
         next(iter(column), 0), list | np.ndarray
     ):

@@ -9,6 +9,7 @@ import numpy as np
 
 from elkit import _choice
 from elkit._arrays import Array, namespace
+from elkit._choice.automatic import CAP_TIES
 from elkit._data import frames, passes
 from elkit._data.bounded import Growths
 from elkit._data.dependence import Dependence, Stated
@@ -50,6 +51,13 @@ class Observations(NamedTuple):
             largest = passes.largest(self.source, every, side, depth, missing=missing)
         return _choice.Side(largest, count, self.n)
 
+    def is_echo(self, side: int, rows: Array) -> Array | None:
+        """See `Side`. One event can put its value in several dependent rows."""
+        if self.dependence is None:
+            return None
+        extreme = (self.census.greatest if side == RIGHT else self.census.least)[rows, None]
+        return self.dependence.some(rows).occasions(self.source.gather(rows) == extreme) < CAP_TIES
+
     def choose(
         self, rule: Any, side: int, model: TailModel, growth: dict[int, float]
     ) -> tuple[Array, Array, _choice.Side]:
@@ -59,6 +67,7 @@ class Observations(NamedTuple):
         values = self.seen(side, _choice.depth(self.source.length) * some + 1)
         if not some and rule in _choice.TRACEABLE:
             return 0 * count, 0 * count + _choice.Reason.EMPTY.value, values
+        values = values._replace(is_echo=self.is_echo(side, np.arange(len(count))))
         kind: Any = {"shift_invariant": model.shift_invariant, "breadth": model.breadth}
         if self.is_traced:
             apply: Any = partial(_choice.choose_traced, rule, values, **kind)

@@ -132,7 +132,7 @@ def _read(path: str, request: Request) -> _Reading:
     is_told_apart = column.name or len(table.columns) > 1
     label = f"{_name(path)}, column {column.title}" if is_told_apart else _name(path)
     by = named.by and unmerge_labels(table, named.by)
-    clusters = named.clusters and _cluster_labels(table, named.clusters, kept, request)
+    clusters = _cluster_labels(table, named.clusters, kept, request) if named.clusters else None
     return _Reading(label, values, beside, kept, missing, by, clusters)
 
 

@@ -29,8 +29,8 @@ from elkit._tails.limiting import Followed
 NOTICEABLE_ERROR, RUINOUS_ERROR = 1e-7, 1e-3  # relative to the mean of |g|
 _ORDER, _FINER_ORDER = 10, 17  # Gauss nodes in each panel
 _LAST_NODES = np.array([0.8, 0.9, 1.0])  # as shares of the last depth
-# The ends of the panels, as shares of a ceiling's depth. They are as many as `numerical.DEPTHS`.
-_UP_TO_CEILING = np.array([0, 0.03, 0.15, 0.5, 1.2, 2.5, 5, 9, 15, 25, 40, 55, 70, 85, 100]) / 100
+# The ends of the panels, as shares of a ceiling's depth.
+_UP_TO_CEILING = np.array([0, 0.002, 0.01, 0.04, 0.12, 0.3, 0.55, 0.8, 1])
 
 
 def node_count(kinks: int = 0) -> int:

@@ -16,9 +16,9 @@ from elkit._arrays import Array, namespace, take
 from elkit._data.dependence import Clusters, Dependence, TimeOrder
 from elkit._profiles.reference import Freedom
 
-_MOST_COSINES, _GRID = 1024, 8192
-FEWEST_COSINES = 8
-SLOW_SHARE = 0.2  # of the variance. Cosines that hold more reach past the spectrum's peak at zero
+FEWEST_COSINES, _AMPLE_COSINES, _MOST_COSINES = 8, 100, 1024
+_G = 0.5
+_GRID = 8 * _MOST_COSINES
 _RIDGE = 1e-13
 
 
@@ -113,12 +113,25 @@ def _over_time(totals: Array, counts: Array, order: TimeOrder) -> tuple[Any, ...
     sums = fft.dct(steps, axis=0)[1 : _MOST_COSINES + 1] / np.sqrt(2)
 
     n = xp.stack([counts[arm].sum() for arm in arms]).min()
-    most = xp.clip(xp.floor(0.4 * n ** (2 / 3) + 1e-9), 1, _MOST_COSINES)
-    slow = xp.sum(xp.cumsum(sums**2, axis=0) < SLOW_SHARE * counts.sum(), axis=0) + 1
-    numbers = xp.minimum(most, xp.maximum(slow, FEWEST_COSINES))
-    rank, number = np.arange(_MOST_COSINES)[:, None], numbers.min()
+    rank = np.arange(_MOST_COSINES)[:, None]
+    numbers = _numbers_of_cosines(xp.cumsum(sums**2, axis=0) / (rank + 1), n)
+    number = numbers.min()
     each, shared = xp.sum(sums**2 * (rank < numbers[None]), 0) / numbers, sums * (rank < number)
     return each, shared.T @ shared / number, number, number
+
+
+def _numbers_of_cosines(effects: Array, n: Array) -> Array:
+    """For each component, from the effect that the slowest one, two, ... cosines give.
+
+    Too many reach past the spectrum's peak at zero, and understate the effect. Too few lengthen the
+    interval. So the usual 0.4 n^(2/3) is divided by the root of the effect. A short series that
+    shows little dependence can afford more.
+    """
+    xp, number = namespace(effects), np.arange(1, len(effects) + 1)[:, None]
+    usual, ample = 0.4 * n ** (2 / 3) + 1e-9, xp.minimum(n / 10, _AMPLE_COSINES)
+    effects = xp.maximum(effects, 1.0)
+    fits = (number * effects**_G <= usual) | (number * effects <= ample)
+    return xp.clip(fits.sum(axis=0), xp.clip(xp.floor(usual), 1, FEWEST_COSINES), _MOST_COSINES)
 
 
 def _on_grid(totals: Array, counts: Array) -> Array:

@@ -78,7 +78,7 @@ def diagnose(
         if quick and not assumption(model) and not any(check_fit(tail, pareto, side, False)):
             continue
         # A tail that fails one check often fails the later ones: only the first is reported.
-        checks = [_check_ties(tail, side)]
+        checks = [_check_ties(prepared, tail, side, max(inflation, 1.0))]
         alpha, exact = tail.hill(tail.size)
         if model.is_power_law:
             needed = 0.0 if side in prepared.ceilings else growth[side]
@@ -218,18 +218,18 @@ def _check_beyond_cap(
         )
 
 
-def _check_ties(tail: TailRows, side: int) -> Iterator[Note]:
+def _check_ties(prepared: Prepared, tail: TailRows, side: int, inflation: float) -> Iterator[Note]:
     """Censored values are expected to tie, and are left out."""
     name, values, exact = SIZE_NAME[side], tail.values, np.round(tail.repeats - tail.censored)
     size, at_end, distinct = int(exact.sum()), int(exact[0]), np.count_nonzero(exact)
-    if at_end >= CAP_TIES:
+    if at_end >= CAP_TIES and not prepared.observations.is_echo(side, prepared.rows):
         yield Note(
             "cap",
             f"the {at_end} {_most(side)} values all equal {number(side * values[0])}, as "
             f"if the data were capped there, but the {SIDE_NAME[side]} tail's model knows no cap. "
             f"For the capped quantity, use {name} = 0.",
         )
-    elif 2 * distinct < size:
+    elif 2 * distinct * inflation < size:
         yield Note(
             "ties",
             f"the {size} values of the {SIDE_NAME[side]} tail take only {distinct} "

@@ -65,7 +65,7 @@ def correlation(x: Array) -> tuple[str, float] | None:
 def _is_sorted(x: Array) -> bool:
     """Or sorted within groups."""
     rises, falls = np.count_nonzero(x[1:] > x[:-1]), np.count_nonzero(x[1:] < x[:-1])
-    return max(rises, falls) >= _SORTED * (rises + falls)
+    return bool(max(rises, falls) >= _SORTED * (rises + falls))
 
 
 def _midranks(x: Array) -> Array:
