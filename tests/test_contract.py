@@ -2,7 +2,7 @@
 
 Compiling is the cost, so all samples have one length and one k, and a call has every column or
 none. The tails other than Pareto cost a minute or more for each estimator, so only one smooth and
-one ranked estimator meet them, unless ELKIT_EVERY_TAIL=1 is set.
+one ranked estimator meet them, unless ELKIT_EVERY_TAIL=1 is set. So it is with bounds under a trace.
 """
 
 import os
@@ -26,6 +26,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::elkit.ElkitWarning")
 N, K = 200, 50
 CUT = stats.chi2.ppf(0.95, 1)
 COLUMNS = ("weights", "counts", "censored")
+BOUNDS = (0.5, 15.0)
 
 
 class Column(NamedTuple):
@@ -101,6 +102,7 @@ def draw(rng):
         "weights": rng.lognormal(0, 0.4, N),
         "counts": rng.permutation(np.resize([0, 1, 2, 1], N)),  # so that repeats number N too
         "censored": np.isin(np.argsort(np.argsort(-x)), [0, 2, 3, 6]),
+        "clusters": np.argsort(np.argsort(dose)) // 4,
     }
 
 
@@ -256,12 +258,58 @@ def test_every_tail_runs_with_every_column(name, tail):
     assert_test_and_interval_agree(name, result)
 
 
-def program(name, **options):
+@pytest.mark.slow
+@each_estimator
+def test_dependence_divides_the_statistic_by_the_design_effect(name):
+    plain = fit(name, SAMPLE, COLUMNS)
+    assert plain.design_effect == 1
+    for columns, options in (((*COLUMNS, "clusters"), {}), (COLUMNS, {"time_series": True})):
+        result = fit(name, SAMPLE, columns, **options)
+        assert (result.estimate, result.status) == (plain.estimate, "ok")
+        assert 0.2 < result.design_effect < 5
+        assert_same(
+            result.statistic(probe(name)) * result.design_effect, plain.statistic(probe(name))
+        )
+        assert "Design effect" in result.summary()
+        if not ESTIMATORS[name].steps:
+            assert_same(result.test(result.confidence_interval()).pvalue, 0.05)
+
+
+@pytest.mark.slow
+@each_estimator
+def test_rows_that_are_copied_within_their_clusters_add_nothing(name):
+    halves = [{key: c[: N // 2].repeat(2, 0) for key, c in arm.items()} for arm in SAMPLE]
+    pairs = [arm | {"clusters": np.arange(N) // 2 + N * place} for place, arm in enumerate(halves)]
+    n = N * ESTIMATORS[name].arms
+    assert_same(fit(name, pairs, ("clusters",)).design_effect, 2 * (n - 1) / (n - 2))
+
+
+@pytest.mark.slow
+@each_estimator
+def test_a_dependent_batch_equals_its_rows_and_pickles(name):
+    columns = (*COLUMNS, "clusters")
+    batch = pickle.loads(pickle.dumps(call(name, stacked(SAMPLES), columns, axis=1)))
+    expected = [answers(name, fit(name, sample, columns)) for sample in SAMPLES]
+    assert_same(np.transpose(answers(name, ESTIMATORS[name].scalar(batch))), expected)
+
+
+@pytest.mark.slow
+@each_estimator
+def test_bounds_keep_every_limit_finite_and_far_ones_change_nothing(name):
+    far = fit(name, SAMPLE, bounds=(0, 1e12))
+    assert_same(answers(name, far), answers(name, fit(name, SAMPLE)))
+    heavy = [arm | {"x": arm["x"] ** 6} for arm in SAMPLE]  # with an index below one
+    result = fit(name, heavy, bounds=(0, 10 * max(arm["x"].max() for arm in heavy)))
+    assert np.isfinite(result.confidence_interval()).all()
+    assert_test_and_interval_agree(name, result)
+
+
+def program(name, columns=COLUMNS, **options):
     """A traceable function of a sample with every column."""
     probe(name)  # it is eager, so it must be known before the trace
 
     def traced(sample):
-        result = fit(name, sample, COLUMNS, pure=True, **options)
+        result = fit(name, sample, columns, pure=True, **options)
         return jnp.stack(answers(name, result)), (result.valid, result.k, result.m)
 
     return traced
@@ -281,6 +329,19 @@ def test_pure_under_jit_and_vmap_equals_eager(name):
     assert np.isnan(found[-1]).all()
     assert valid.tolist() == [True] * len(expected) + [False]
     assert (set(k[:-1]), set(m[:-1])) == ({K}, {0})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ESTIMATORS if len(CROSSED) > 2 else [*CROSSED, "compare"])
+def test_pure_with_traced_clusters_and_bounds_equals_eager(name):
+    columns = (*COLUMNS, "clusters")
+    compiled = jax.jit(lambda sample, bounds: program(name, columns, bounds=bounds)(sample))
+    probe(name)
+    with jax.enable_x64(True):
+        found, (valid, _, _) = jax.device_get(compiled(SAMPLE, BOUNDS))
+        assert not compiled(SAMPLE, (0.5, 2.0))[1][0]
+    assert valid
+    assert_same(found, answers(name, fit(name, SAMPLE, columns, bounds=BOUNDS)))
 
 
 @pytest.mark.slow

@@ -17,7 +17,6 @@ from elkit._data.dependence import Clusters, Dependence, TimeOrder
 from elkit._profiles.reference import Freedom
 
 FEWEST_COSINES, _AMPLE_COSINES, _MOST_COSINES = 8, 100, 1024
-_G = 0.5
 _GRID = 8 * _MOST_COSINES
 _RIDGE = 1e-13
 
@@ -130,7 +129,7 @@ def _numbers_of_cosines(effects: Array, n: Array) -> Array:
     xp, number = namespace(effects), np.arange(1, len(effects) + 1)[:, None]
     usual, ample = 0.4 * n ** (2 / 3) + 1e-9, xp.minimum(n / 10, _AMPLE_COSINES)
     effects = xp.maximum(effects, 1.0)
-    fits = (number * effects**_G <= usual) | (number * effects <= ample)
+    fits = (number * xp.sqrt(effects) <= usual) | (number * effects <= ample)
     return xp.clip(fits.sum(axis=0), xp.clip(xp.floor(usual), 1, FEWEST_COSINES), _MOST_COSINES)
 
 

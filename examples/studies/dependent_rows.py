@@ -19,6 +19,7 @@ import elkit
 from elkit import distributions as laws
 
 N = 5000
+CONSTANT = laws.Resampled([1, 1])
 Z = special.ndtri(0.975)
 
 
@@ -122,6 +123,8 @@ def settings(part):
                 partial(copula, coefficient=0.8, alpha=1.6), 1.6 / 0.6
             ),
             "Squares of GARCH(0.15, 0.8)": squared(laws.Garch(0.15, 0.8)),
+            "Squares of GARCH(0.08, 0.9)": squared(laws.Garch(0.08, 0.9)),
+            "Moving maximum of 4, Fréchet(1.8)": sampled(moving_maximum, laws.Frechet(1.8).mean()),
             "Pareto(1.8) effect, 1000 clusters of 5": heavy_effect(5),
             "Pareto(1.8) effect, 250 clusters of 20": heavy_effect(20),
             "Pareto(1.8) rows, 1000 clusters of 5": heavy_rows(5),
@@ -137,11 +140,16 @@ def settings(part):
             "AR(0.95), Lomax(2.5) noise": drawn(ar(lomax(2.5), 0.95)),
             "AR(0.5), Pareto(2) noise, n = 500": drawn(ar(laws.Pareto(2), 0.5), 500),
             "Moving sum of 10, Lomax(1.8)": sampled(moving_sum, 12.5),
-            "Moving maximum of 4, Fréchet(1.8)": sampled(moving_maximum, laws.Frechet(1.8).mean()),
             "Calm and busy spells, Lomax(2.2)": sampled(regimes, 2 / 1.2),
             "Waiting times in a queue": sampled(queue, 0.6 * np.e / 0.8),
             "GARCH(0.1, 0.85) returns, t(5) noise": drawn(laws.Garch(0.1, 0.85, laws.StudentT(5))),
-            "Squares of GARCH(0.08, 0.9)": squared(laws.Garch(0.08, 0.9)),
+            "Squares of GARCH(0.05, 0.93), t(8) noise": squared(
+                laws.Garch(0.05, 0.93, laws.StudentT(8))
+            ),
+            "Slow volatility, Pareto(2.5) noise": sampled(
+                partial(volatility, coefficient=0.98, spread=0.4, alpha=2.5), 2.5 / 1.5
+            ),
+            "Each Pareto(2) value 4 times": drawn(laws.Clustered(laws.Pareto(2), CONSTANT, 4)),
             "Lomax(2) effect, 400 uneven clusters": drawn(
                 laws.Clustered(lomax(2), laws.Exponential(), uneven(400, 1.0, 1))
             ),
