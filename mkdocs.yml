@@ -19,6 +19,7 @@ nav:
       - Insurance: insurance.md
       - Experiments: experiments.md
       - Counts, weights, ratios and regression: regression.md
+      - Time series, clusters and bounds: dependence.md
   - Extending and verifying:
       - The method: method.md
       - Your own function or tail: extending.md

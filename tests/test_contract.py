@@ -2,7 +2,8 @@
 
 Compiling is the cost, so all samples have one length and one k, and a call has every column or
 none. The tails other than Pareto cost a minute or more for each estimator, so only one smooth and
-one ranked estimator meet them, unless ELKIT_EVERY_TAIL=1 is set. So it is with bounds under a trace.
+one ranked estimator meet them, unless ELKIT_EVERY_TAIL=1 is set.
+So it is with clusters and bounds under a trace, which `compare` meets too.
 """
 
 import os

@@ -42,6 +42,9 @@ def readers_folder(tmp_path, monkeypatch):
     trial.to_csv("experiment.csv", index=False)
     for arm, rows in trial.groupby("arm"):
         rows.to_csv(f"{arm}.csv", index=False)
+    user = np.arange(600) // 3
+    orders = pd.DataFrame({"user": user, "arm": np.where(user % 2, "new", "old"), "spent": loss})
+    orders.to_csv("orders.csv", index=False)
     pyplot.switch_backend("agg")
     yield
     pyplot.close("all")

@@ -69,6 +69,11 @@ class TailEquation(Equations):
     @abstractmethod
     def to_excess(self, theta: Scalar) -> Scalar: ...
 
+    @property
+    def farthest(self) -> Scalar:
+        """The θ at which an upper limit is as good as infinite, or as its bound."""
+        return jnp.inf
+
     def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
         return -jnp.ones_like(theta)
 
@@ -96,6 +101,10 @@ class TailEquation(Equations):
 @dataclass(frozen=True)
 class TailQuantile(TailEquation):
     """The quantile is the threshold plus scale × (e^θ - 1)."""
+
+    @property
+    def farthest(self) -> Scalar:
+        return np.log(1e150)  # its second derivative soon overflows
 
     def depth(self, tail: Tail, params: Params, theta: Scalar) -> Scalar:
         x = tail.threshold + self.scale * jnp.expm1(jnp.where(theta > 0, theta, 1.0))
@@ -180,6 +189,10 @@ class CappedShortfall(TailShortfall):
     """
 
     room: Scalar  # from the threshold to the ceiling
+
+    @property
+    def farthest(self) -> Scalar:
+        return jnp.log(self.room / self.scale)
 
     def theta(self, tail: Tail, params: Params, depth: Scalar) -> Scalar:
         last = quadrature.depth_of_ceiling(tail, params)

@@ -181,6 +181,8 @@ def _beyond_threshold(
     median = tail.model.quantile(params, jnp.asarray(0.5), tail.threshold)
     equations = replace(equations, scale=jax.lax.stop_gradient(median - tail.threshold))
     goal = jnp.where(is_limit, goal, _finitely(equations.to_theta, goal))
+    is_short = equations.start(sample, (params,))[0] < equations.farthest
+    goal = jnp.where(is_limit & (goal > 0) & is_short, equations.farthest, goal)
     value, estimate, best, _ = _solve(equations, sample, goal, cut)
     limit = _finitely(equations.to_excess, jnp.where(is_limit, value, 0.0))
     estimate = _finitely(equations.to_excess, estimate)

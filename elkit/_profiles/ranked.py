@@ -94,7 +94,14 @@ class Ranked(Profile):
         def limit(way: Array) -> Array:
             own = self.xp.where(way > 0, wanted[:, 1], wanted[:, 0]) & self.usable[rows]
             asked = self.asking(rows, self.sign * way * np.inf, cuts)
-            found = where_wanted(own, self.limits_toward, asked, otherwise=self.blank(rows))
+            # From an estimate that lies on a bound, there is no way outward.
+            end, estimate = (
+                self.law.clipped(asked.rows, asked.goal),
+                self.sign * self.estimate[rows],
+            )
+            stays = own & (estimate == end) & self.xp.isfinite(end)
+            known = self.xp.where(stays, end, np.nan)
+            found = where_wanted(own & ~stays, self.limits_toward, asked, otherwise=known)
             return self.law.clipped(asked.rows, found)
 
         return self.sign * side_by_side(limit, WAYS, self.xp) + 0.0

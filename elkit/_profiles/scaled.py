@@ -22,6 +22,9 @@ from elkit._runtime.control import frozen, select
 from elkit._runtime.pytrees import pytree
 
 _NO_EFFECT = 1e-10
+# Two clusters can ask for any cut. At so many times n, a limit is within about e^-15 of the end
+# of what the model can reach, and the solver's digits soon run out.
+_DEEPEST = 30
 _EXACT = 1e6  # degrees of freedom, for an effect that is known to be one
 
 
@@ -31,6 +34,7 @@ class Scaled(Profile):
     inner: Profile
     effect: Effect
     divisor: Array  # of the statistic: the joint effect, or one for a contrast of scaled profiles
+    greatest_cut: Array  # on the inner statistic
 
     @property
     def unscaled(self) -> Profile:
@@ -53,19 +57,19 @@ class Scaled(Profile):
         return replace(self, **shown, usable=self.usable & part.usable, inner=part)
 
     def map(self, function: Callable[[Any], Profile]) -> Profile:
-        return self._of_other(self.inner.map(function))
+        return _scaled(self.inner.map(function), self.usable)
 
     def select(self, indices: Array) -> Profile:
-        return self._of_other(self.inner.select(indices)) if self.value_shape else self
-
-    def _of_other(self, inner: Profile) -> Profile:
-        return _scaled(inner, self.usable)
+        return _scaled(self.inner.select(indices), self.usable) if self.value_shape else self
 
     def calibrated(self, rows: Array, cuts: Array) -> Array:
         return f_cut(take(self.effect.reference, rows), math.prod(self.value_shape), cuts)
 
     def unscaled_cuts(self, rows: Array, cuts: Array) -> Array:
-        return self.calibrated(rows, cuts) * self.divisor[rows]
+        return self._inner_cuts(rows, self.calibrated(rows, cuts))
+
+    def _inner_cuts(self, rows: Array, cuts: Array) -> Array:
+        return self.xp.minimum(cuts * self.divisor[rows], self.greatest_cut[rows])
 
     def pvalue(self, rows: Array, statistic: Array) -> Array:
         return f_pvalue(take(self.effect.reference, rows), math.prod(self.value_shape), statistic)
@@ -74,10 +78,11 @@ class Scaled(Profile):
         return self.inner.statistic(rows, values, wanted & self.usable[rows]) / self.divisor[rows]
 
     def limits(self, rows: Array, cuts: Array, wanted: Array) -> Array:
-        return self.inner.limits(rows, cuts * self.divisor[rows], wanted & self.usable[rows, None])
+        cuts = self._inner_cuts(rows, cuts)
+        return self.inner.limits(rows, cuts, wanted & self.usable[rows, None])
 
     def confidence_set(self, rows: Array, cuts: Array, wanted: Array) -> Array:
-        cuts = cuts * self.divisor[rows]
+        cuts = self._inner_cuts(rows, cuts)
         return self.inner.confidence_set(rows, cuts, wanted & self.usable[rows])
 
     def optimum(self, rows: Array, values: Array | None) -> tuple[Array, Any]:
@@ -97,7 +102,8 @@ def _scaled(inner: Profile, sound: Array) -> Profile:
     xp, effect = inner.xp, design_effect.of(influence)
     usable = inner.usable & sound & (effect.each > _NO_EFFECT).all(axis=1)
     estimate, divisor = select(usable, inner.estimate, np.nan), xp.where(usable, effect.joint, 1.0)
-    return Scaled(estimate, inner.centre, usable, inner, effect, divisor)
+    greatest = _DEEPEST * influence.counts.sum(axis=1)
+    return Scaled(estimate, inner.centre, usable, inner, effect, divisor, greatest)
 
 
 def of_estimate(profile: Profile, found: Faults) -> Profile:
@@ -129,7 +135,8 @@ def of_contrast(contrast: Profile, a: Operand, b: Operand, *, is_ratio: bool) ->
     effect = 1 / (share / effects[0] + (1 - share) / effects[1])
     freedom = 1 / (share**2 / freedoms[0] + (1 - share) ** 2 / freedoms[1])
     found = Effect(effect[:, None], effect, Freedom(ones, freedom), freedom)
-    return Scaled(contrast.estimate, contrast.centre, contrast.usable, contrast, found, ones)
+    shown = contrast.estimate, contrast.centre, contrast.usable
+    return Scaled(*shown, contrast, found, ones, np.inf * ones)
 
 
 def _spread(operand: Operand) -> tuple[Array, Array, Array]:

@@ -25,8 +25,9 @@ def lines(profile: Profile, n: int) -> list[tuple[str, str]]:
     effect = profile.design_effect[0]
     each = ", for each component in turn" * bool(profile.value_shape)
     freedom = number(profile.effect.reference.bottom[0] / profile.effect.reference.top[0], 3)
+    degrees = f"{freedom} degree{'s' * (freedom != '1')} of freedom"
     return [
-        ("Design effect", f"{number(effect, 3)}{each}; known to {freedom} degrees of freedom"),
+        ("Design effect", f"{number(effect, 3)}{each}; known to {degrees}"),
         ("Effective size", f"{number(np.round(n / effect), 15)} independent observations"),
     ]
 

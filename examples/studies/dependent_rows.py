@@ -238,6 +238,21 @@ def slope(name, y, z, labels, truth):
     row(f"Slope, {name}", coefficient, labels, truth, usual)
 
 
+def lift(name, x, treated, labels):
+    """The treatment's mean is 1.5 times the control's."""
+    y = x * (1 + 0.5 * treated)
+    a, b = (y[:, arm].mean(axis=1, keepdims=True) for arm in (treated, ~treated))
+    influences = a / b * np.where(treated, y / a - 1, 1 - y / b)
+    influences /= np.where(treated, treated.mean(), 1 - treated.mean())
+    usual = usual_coverage((a / b)[:, 0], influences, labels, 1.5)
+
+    def compared(clusters=None, **options):
+        pair = None if clusters is None else (clusters[treated], clusters[~treated])
+        return elkit.compare(y[:, treated], y[:, ~treated], clusters=pair, **options).ratio
+
+    row(f"Ratio in `compare`, {name}", compared, labels, 1.5, usual)
+
+
 def others(count):
     rng, sizes = np.random.default_rng(7), uneven(300, 1.0, 3)
     labels = np.repeat(np.arange(len(sizes)), sizes)
@@ -256,6 +271,7 @@ def others(count):
         exposure = 1.0 + rng.poisson(2, x.shape)
         ratio(name, x * exposure, exposure, own, 2.25)
         slope(name, x * (1 + 0.5 * z), z, own, 1.125)
+        lift(name, x, np.arange(N) % 2 == 1 if own is None else own % 2 == 1, own)
 
 
 def main():

@@ -234,6 +234,18 @@ def test_a_vector_of_labels_serves_a_batch_whose_samples_differ_in_their_tails()
     assert batch.to_pandas()["design_effect"][0] == batch.design_effect[0]
 
 
+@pytest.mark.slow
+def test_two_unlike_clusters_allow_all_that_the_model_can_reach():
+    labels = np.arange(N) % 2
+    x = X * (1 + 9 * labels) + 20 * labels
+    limits = elkit.mean(x, 0, 0, clusters=labels).confidence_interval()
+    assert limits == pytest.approx((x.min(), x.max()), 1e-3)
+    assert elkit.quantile(x, 0.7, K, 0, clusters=labels).confidence_interval().high == np.inf
+    for function in (elkit.quantile, elkit.expected_shortfall):
+        result = function(x, 0.7, K, 0, clusters=labels, bounds=(0, 1e4))
+        assert result.confidence_interval(alternative="less").high == pytest.approx(1e4, 1e-6)
+
+
 def test_one_event_in_several_rows_is_no_cap():
     x = np.repeat(X[:250], 4)
     assert elkit.mean(x).k == 0
