@@ -81,6 +81,8 @@ class Comparison:
         """A data frame with a row for each pair of samples: both contrasts, and the p-value."""
         columns = {"treatment": self.treatment.estimate, "control": self.control.estimate}
         columns |= self._columns(confidence_level)
+        if description_of(self.difference).is_dependent:
+            columns["design_effect"] = self.design_effect
         columns |= {"n": self.n, "k": self.k, "m": self.m, "status": self.status}
         return tables.frame(self._shape, None, columns, self.cautions)
 

@@ -17,6 +17,7 @@ from scipy import signal, special
 
 import elkit
 from elkit import distributions as laws
+from elkit._reports.serial import correlation
 
 N = 5000
 CONSTANT = laws.Resampled([1, 1])
@@ -189,16 +190,19 @@ def usual_coverage(estimates, influences, labels, truth):
     return np.mean(abs(estimates - truth) <= Z * np.array(errors))
 
 
-def row(name, estimator, labels, truth, usual):
+def row(name, estimator, labels, truth, usual, x):
     stated = {"time_series": True} if labels is None else {"clusters": labels}
     plain, scaled = (estimator(axis=1, nan_policy="omit", **more) for more in ({}, stated))
     ends = [np.array(each.confidence_interval()) for each in (plain, scaled)]
     before, after = (np.mean((low <= truth) & (truth <= high)) for low, high in ends)
     lengths = [np.nanmedian(high - low) for low, high in ends]
+    cautioned = np.mean([correlation(sample) is not None for sample in x])
     print(
         f"| {name} | {before:.3f} | {usual:.3f} | {after:.3f} | "
         f"{np.isinf(ends[1]).any(axis=0).mean():.2f} | {np.nanmedian(scaled.design_effect):.1f} | "
-        f"{lengths[1] / lengths[0]:.2f} |" + " FAILURES" * bool(np.isnan(ends[1]).any()),
+        f"{lengths[1] / lengths[0]:.2f} | {cautioned:.3f} |"
+        + " FAILURES"
+        * bool(np.isnan(ends[1]).any()),
         flush=True,
     )
 
@@ -208,7 +212,7 @@ def means(part, count):
         x, labels, truth = draw(zlib.crc32(name.encode()), count)
         mean = np.nanmean(x, axis=1)
         usual = usual_coverage(mean, x - mean[:, None], labels, truth)
-        row(name, partial(elkit.mean, x), labels, truth, usual)
+        row(name, partial(elkit.mean, x), labels, truth, usual, x)
 
 
 def quantile(name, x, p, labels, truth):
@@ -216,14 +220,15 @@ def quantile(name, x, p, labels, truth):
     below = 1.0 * (x <= truth)
     shares = below.mean(axis=1)
     usual = usual_coverage(shares, below - shares[:, None], labels, p)
-    row(f"{p:.1%} quantile, {name}", partial(elkit.quantile, x, p), labels, truth, usual)
+    row(f"{p:.1%} quantile, {name}", partial(elkit.quantile, x, p), labels, truth, usual, x)
 
 
 def ratio(name, x, exposure, labels, truth):
     estimates = x.sum(axis=1) / exposure.sum(axis=1)
     influences = (x - estimates[:, None] * exposure) / exposure.mean(axis=1, keepdims=True)
     usual = usual_coverage(estimates, influences, labels, truth)
-    row(f"Ratio of means, {name}", partial(elkit.ratio_of_means, x, exposure), labels, truth, usual)
+    estimator = partial(elkit.ratio_of_means, x, exposure)
+    row(f"Ratio of means, {name}", estimator, labels, truth, usual, x)
 
 
 def slope(name, y, z, labels, truth):
@@ -235,7 +240,7 @@ def slope(name, y, z, labels, truth):
     def coefficient(**options):
         return elkit.regression(y, design, **options).profile(1)
 
-    row(f"Slope, {name}", coefficient, labels, truth, usual)
+    row(f"Slope, {name}", coefficient, labels, truth, usual, y)
 
 
 def lift(name, x, treated, labels):
@@ -250,7 +255,7 @@ def lift(name, x, treated, labels):
         pair = None if clusters is None else (clusters[treated], clusters[~treated])
         return elkit.compare(y[:, treated], y[:, ~treated], clusters=pair, **options).ratio
 
-    row(f"Ratio in `compare`, {name}", compared, labels, 1.5, usual)
+    row(f"Ratio in `compare`, {name}", compared, labels, 1.5, usual, y[:, treated])
 
 
 def others(count):
@@ -281,8 +286,10 @@ def main():
     args = parser.parse_args()
     warnings.simplefilter("ignore", elkit.ElkitWarning)
     for part in args.parts:
-        print(f"\n| {part} | Independent | Usual | Scaled | Unbounded | Effect | Length |")
-        print("|---|--:|--:|--:|--:|--:|--:|")
+        print(
+            f"\n| {part} | Independent | Usual | Scaled | Unbounded | Effect | Length | Cautioned |"
+        )
+        print("|---|--:|--:|--:|--:|--:|--:|--:|")
         if part == "others":
             others(args.replications)
         else:
