@@ -122,13 +122,13 @@ class FittedLaw:
         size = self.size[side][rows]
         return (size > 0) & ((self.n[rows] - rank + 1 if side == RIGHT else rank) <= size)
 
-    def quantile(self, rows: Array, p: Array, wanted: Array) -> Array:
-        """The least x at which the fitted distribution function reaches p."""
-        xp, rank = self.xp, self.rank(rows, p)
+    def quantile(self, rows: Array, p: Array, wanted: Array, above: Array = None) -> Array:
+        """The least x at which the fitted law reaches p. `above` is 1 - p with all its digits."""
+        xp, rank, above = self.xp, self.rank(rows, p), 1 - p if above is None else above
         found = self.ordered.at(rows, rank)
         for side in self.fitted:
             inside = wanted & self.is_in_tail(side, rows, rank)
-            beyond = self.total[rows] * (1 - p if side == RIGHT else p)
+            beyond = self.total[rows] * (above if side == RIGHT else p)
             survival = beyond / xp.where(inside, self.mass[side][rows], 1.0)
             point = self._read(side, rows, survival, side * self.threshold[side][rows], inside)[0]
             found = xp.where(inside, side * point, found)

@@ -60,9 +60,9 @@ class Ranked(Profile):
 
     def _influence_in(self, prepared: Prepared) -> Influence | None:
         """A row acts on a quantile by whether it exceeds it, and on a shortfall by how much."""
-        law, p = frozen((self.law, self.p), self.xp)
+        law, p, beyond = frozen((self.law, self.p, self.beyond), self.xp)
         rows, power = np.arange(len(p)), self.growth[RIGHT]
-        pivot = law.quantile(rows, p, self.usable)
+        pivot = law.quantile(rows, p, self.usable, beyond)
         span = prepared.census.greatest - prepared.census.least
         pivot -= power * _JUST_BELOW * (abs(pivot) + span)  # as nothing may exceed the quantile
         theta = (self.sign * pivot / law.unit)[:, None]

@@ -48,7 +48,7 @@ class Shortfall(Ranked):
 
     def estimates(self, wanted: Array, asked: Asked) -> Array:
         law, rows = self.law, asked.rows
-        quantile = law.quantile(rows, asked.p, wanted)
+        quantile = law.quantile(rows, asked.p, wanted, asked.beyond)
         # A quantile that nothing can exceed is its own expected shortfall.
         wanted = wanted & (quantile < law.greatest(rows))
         in_tail = wanted & law.is_in_tail(RIGHT, rows, law.rank(rows, asked.p))

@@ -103,7 +103,8 @@ class OfRanked(OfOneBatch):
     def _quantile(self) -> float:
         ranked = self.modelled
         with np.errstate(all="ignore"):
-            return ranked.sign * ranked.law.quantile(np.zeros(1, int), ranked.p, ranked.usable)[0]
+            found = ranked.law.quantile(np.zeros(1, int), ranked.p, ranked.usable, ranked.beyond)
+        return ranked.sign * found[0]
 
     def details(self) -> list[Line]:
         lines = [("Averages", averaged(self.p[0], self.modelled.sign))] * self.is_mean

@@ -204,7 +204,7 @@ def test_no_message_names_a_flag_that_no_command_has():
     assert named - {"--version", "--no-progress"} - set().union(*FLAGS.values()) == set()
     readers = [flags for flags in FLAGS.values() if "--column" in flags]
     assert named_flags(" ".join(messages("_files/*.py"))) - set.intersection(*readers) == {
-        *("--by", "--on", "--factor")  # each is said only of a column that it named
+        *("--by", "--on", "--factor", "--clusters")  # each is said only of a column that it named
     }
 
 

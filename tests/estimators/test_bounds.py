@@ -90,7 +90,7 @@ def test_a_shortfall_meets_the_bound_and_stays_there():
     assert np.all(result.statistic(HIGH)[1:] < CUT)
     assert np.isinf(result.statistic(1.001 * HIGH)).all()
     left = elkit.expected_shortfall(-X, beyond, 0, K, side="left", bounds=(-HIGH, None))
-    np.testing.assert_allclose(left.confidence_interval(), (-high, -low), rtol=1e-4)
+    np.testing.assert_allclose(left.confidence_interval(), (-high, -low), rtol=1e-8)
 
 
 @pytest.mark.slow

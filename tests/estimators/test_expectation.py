@@ -223,12 +223,13 @@ def test_errors_say_what_is_wrong_with_g(g, options, message):
 def test_growth_that_does_not_settle_gives_a_warning():
     g = integrand.trace(lambda x: x * jnp.log(x) ** 2)
     with pytest.warns(elkit.ElkitWarning, match="does not settle"):
-        integrand.describe(g, None, np.zeros(0), [RIGHT], 1.0)
+        integrand.describe(g, None, np.zeros(0), integrand.Extent([RIGHT], [RIGHT], 1.0))
 
 
 def test_one_stated_growth_leaves_a_bounded_side_bounded():
     g, stated = integrand.trace(jax.nn.relu), integrand.stated_growth(1)
-    functional = integrand.describe(g, stated, np.zeros(0), [RIGHT, LEFT], 1.0)
+    both = integrand.Extent([RIGHT, LEFT], [RIGHT, LEFT], 1.0)
+    functional = integrand.describe(g, stated, np.zeros(0), both)
     assert (functional.growth(LEFT), functional.growth(RIGHT)) == (0, 1)
 
 

@@ -27,6 +27,9 @@ X = np.arange(3.0)
 @pytest.fixture
 def call(tmp_path, monkeypatch):
     """Call a kernel as a new process would. Gives its answer, and the work that it took."""
+    for thread in threading.enumerate():
+        if thread.name == "compiling":  # for an earlier test, whose work would be counted here
+            thread.join()
     monkeypatch.setenv("ELKIT_CACHE_DIR", str(tmp_path))
     monkeypatch.setattr(kernel_keys, "_history", SimpleNamespace(modules={}, has_changed=False))
     done = []
