@@ -88,7 +88,7 @@ class Side(NamedTuple):
 
     def select(self, samples: Array) -> "Side":
         """Some samples of the batch. An integer gives a lone sample, with no batch axis."""
-        return Side(*(None if each is None else each[samples] for each in self))  # type: ignore[arg-type]
+        return Side(*(None if each is None else each[samples] for each in self))
 
     def measured_from(self, origin: Array) -> "Side":
         """The same rows, less each sample's `origin`. `count` still refers to the old zero."""

@@ -306,25 +306,29 @@ class Excess:
 @pytree
 @dataclass(frozen=True)
 class PastQuantile(Equations):
-    """By how much x lies past θ on one side, or with a power of zero whether it does.
+    """By how much x lies past θ[0] on one side, or with a power of zero whether it does.
 
     At the quantile, its mean moves with the data as the shortfall does, or as the quantile itself.
-    It is there for influence values, and is never solved.
+    It is there for influence values, and is never solved. Adding θ[1] to the sign makes it zero for
+    most rows, which keeps the digits of a far quantile's small probability.
     """
 
     side: int = field(metadata={"static": True})
     power: float = field(metadata={"static": True})
 
     def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
-        over = self.side * (value - theta)
-        return jnp.maximum(over, 0.0) if self.power else jnp.sign(over)
+        over = self.side * (value - theta[:1])
+        return jnp.maximum(over, 0.0) if self.power else jnp.sign(over) + theta[1]
+
+    def count(self, parameters: int) -> int:
+        return 1
 
     def integrand(self, tail: Tail, theta: Theta, covariates: Any) -> tuple[Callable, Floats, Any]:
         g, growth, _ = super().integrand(tail, theta, covariates)
-        return g, growth, theta * tail.unit
+        return g, growth, theta[0] * tail.unit
 
     def growth(self, side: int) -> Scalar:
         return self.power * (side == self.side)
 
     def start(self, sample: Sample, params: AllParams) -> Theta:
-        return jnp.zeros(1)
+        return jnp.zeros(2)

@@ -65,7 +65,7 @@ class Ranked(Profile):
         pivot = law.quantile(rows, p, self.usable, beyond)
         span = prepared.census.greatest - prepared.census.least
         pivot -= power * _JUST_BELOW * (abs(pivot) + span)  # as nothing may exceed the quantile
-        theta = (self.sign * pivot / law.unit)[:, None]
+        theta = self.xp.stack([self.sign * pivot / law.unit, 2.0 * (p > 0.5) - 1], axis=1)
         return influence.on_one_equation(prepared, PastQuantile(self.sign, power), theta)
 
     def influence(self) -> Influence | None:

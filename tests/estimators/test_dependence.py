@@ -76,9 +76,11 @@ def test_an_index_a_quantile_and_a_shortfall_have_their_own_effects():
         elkit.quantile(X, 1 - 1e-4, K, 0, clusters=IDS),
         elkit.expected_shortfall(X, 0.5, 0, 0, clusters=IDS),
         elkit.expected_shortfall(-X, 0.5, 0, 0, clusters=IDS, side="left"),
+        elkit.quantile(-X, 1e-20, 0, K, clusters=IDS),
     ]
     far, excess = gamma * (logs >= 0) + depth * scores, np.maximum(X - median, 0)
-    expected = list(map(effect_of, (scores, np.sign(X - median), far, excess, excess)))
+    farther = far + np.log(1e16) * scores
+    expected = list(map(effect_of, (scores, np.sign(X - median), far, excess, excess, farther)))
     assert [each.design_effect for each in found] == pytest.approx(expected, 1e-6)
 
 
