@@ -103,6 +103,21 @@ def test_each_target_of_a_regression_has_its_own_effect():
 
 
 @pytest.mark.slow
+def test_a_traced_regression_gives_each_coefficient_its_effect():
+    def slope(x):
+        fit = elkit.pure.regression(x, DESIGN, K, clusters=IDS.astype(str))
+        return fit.design_effect, fit.profile(1).design_effect, fit.test(np.array([1.6, 0])).pvalue
+
+    samples = np.stack([X, X[::-1]])
+    with jax.enable_x64(True):
+        each, own, pvalue = jax.device_get(jax.jit(jax.vmap(slope))(samples))
+    result = elkit.regression(samples, DESIGN, K, 0, clusters=IDS, axis=1)
+    np.testing.assert_allclose(each, result.design_effect, rtol=1e-8)
+    np.testing.assert_allclose(own, each[:, 1], rtol=1e-8)
+    np.testing.assert_allclose(pvalue, result.test([1.6, 0]).pvalue, rtol=1e-6)
+
+
+@pytest.mark.slow
 def test_a_coefficient_for_each_cluster_is_refused():
     labels = np.arange(N) % 2
     with pytest.raises(ValueError, match="cancel within every cluster"):
