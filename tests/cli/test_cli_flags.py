@@ -48,6 +48,14 @@ VALUES = {
     "--per": "age",
     "--censored": "capped",
     "--censored-at": "10",
+    "--clusters": "user",
+    "--min": "0",
+    "--max": "100",
+    "--ar": "0.5",
+    "--garch": "0.1 0.8",
+    "--cluster-size": "2 5",
+    "--cluster-effect": "pareto:3 --cluster-size 2",
+    "--ignore-dependence": "--ar 0.5",
     "--by": "arm",
     "--factor": "arm",
     "--header": "1",
@@ -112,13 +120,13 @@ def arguments(command, flag):
 
 @pytest.fixture(scope="module")
 def tables():
-    def table(loss):
+    def table(loss, first_user):
         age, arm = np.resize([1.0, 2.0, 1.5], 400), np.resize(["old", "new"], 400)
         capped = np.where(loss == loss.max(), "Y", "N")
         columns = {"gain": -loss, "age": age, "count": np.ceil(age), "arm": arm, "capped": capped}
-        return pd.DataFrame({"loss": loss, **columns})
+        return pd.DataFrame({"loss": loss, **columns, "user": first_user + np.arange(400) // 4})
 
-    return table(LIGHT[:400]), table(LIGHT[400:])
+    return table(LIGHT[:400], 0), table(LIGHT[400:], 100)
 
 
 @pytest.fixture
