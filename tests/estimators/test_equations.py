@@ -14,10 +14,12 @@ from statsmodels.emplike.descriptive import DescStat
 
 import elkit
 from elkit._functions import estimating as tracing
+from elkit._functions.integrand import Extent
 from elkit._runtime.precision import float64
 from elkit._solver import newton
 
 CUT, JOINT_CUT = special.chdtri([1, 2], 0.05)
+ON_THE_RIGHT = Extent(sides=[1], endless=[1], scale=2.0)
 PEER_WARNS = pytest.mark.filterwarnings("ignore:DescStat.*plain tuple:FutureWarning")
 
 
@@ -262,7 +264,7 @@ def test_growth_and_fixed_kinks_are_found_and_moving_kinks_are_named():
         return [jnp.maximum(x - 4, 0) ** 2 * theta, jnp.abs(x - theta)]
 
     theta = np.zeros(())  # at which the first equation vanishes
-    found = tracing.describe(tracing.trace_equations(g, theta), lambda t: t, theta, [1], 2.0)
+    found = tracing.describe(tracing.trace_equations(g, theta), lambda t: t, theta, ON_THE_RIGHT)
     assert (found.right_growth.tolist(), found.left_growth.tolist()) == ([2, 1], [0, 1])
     with float64():
         assert np.asarray(found.kinks(np.array([7.0]))) == pytest.approx([4, 7], rel=1e-12)
@@ -274,7 +276,7 @@ def test_growth_that_changes_with_theta_is_refused():
     g = tracing.trace_equations(lambda x, theta: x**theta - 2, theta)
     with pytest.raises(ValueError, match="changes with θ"):
         tracing.check_steady_growth(
-            tracing.describe(g, (), theta, [1], 2.0), g, np.ones(1) * 2, [1], 2.0
+            tracing.describe(g, (), theta, ON_THE_RIGHT), g, np.ones(1) * 2, [1], 2.0
         )
 
 
