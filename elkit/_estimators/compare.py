@@ -121,12 +121,12 @@ class TwoMeans(Estimand):
         columns, named, lengths = Columns(), pairs.by_name(), tuple(arm.length for arm in data.arms)
         if options.clusters is not None:
             named["clusters"] = options.clusters
-            shapes = [np.shape(x) for x in self.x]
-            options = options._replace(
-                clusters=arms.pooled_labels(data, options.clusters, shapes, axes)
-            )
         if named or options.traced or options.time_series is not False:
-            data, columns = arms.as_one_table(data, pairs, [np.shape(x) for x in self.x], axes)
+            shapes = [np.shape(x) for x in self.x]
+            if options.clusters is not None:
+                labels = arms.pooled_labels(data, options.clusters, shapes, axes)
+                options = options._replace(clusters=labels)
+            data, columns = arms.as_one_table(data, pairs, shapes, axes)
         for place, (name, x, along) in enumerate(zip(ARM_NAMES, self.x, axes, strict=True)):
             own = {f"{column}[{place}]": pair[place] for column, pair in named.items()}
             frames.warn_of_order({name: x, **own}, along)

@@ -155,6 +155,8 @@ class Fitted:
         fitted = Fitted(
             equations, tuple(groups), group_of, row_in_group, kept, usable, bits, is_scalar
         )
+        if not prepared.is_dependent:
+            return fitted
         return replace(fitted, influence=influence.on_equations(prepared, equations, fitted.centre))
 
     @property

@@ -43,10 +43,8 @@ def on_one_equation(prepared: Prepared, equations: Equations, theta: Array) -> I
     return _on_mean_of_g(prepared, equations, theta)[0] if prepared.is_dependent else None
 
 
-def on_equations(prepared: Prepared, equations: Equations, theta: Array) -> OnEquations | None:
+def on_equations(prepared: Prepared, equations: Equations, theta: Array) -> OnEquations:
     """A change in the mean of g is split into the part that θ takes up, and the rest."""
-    if not prepared.is_dependent:
-        return None
     influence, slopes = _on_mean_of_g(prepared, equations, theta)
     xp, (values, counts, _), (count, size) = namespace(slopes), influence, slopes.shape[1:]
     steepest = abs(slopes).max(axis=1)
