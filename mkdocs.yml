@@ -34,7 +34,6 @@ nav:
       - Evidence: evidence.md
       - Reproducing the paper: reproduction.md
       - Performance: performance.md
-      - Compiled code: compiling.md
       - Limits: limits.md
       - Contributing: contributing.md
 
