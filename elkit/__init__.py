@@ -19,13 +19,18 @@ if TYPE_CHECKING:  # the same names, for type checkers, editors and the manual
     from elkit._errors import ConvergenceError, ElkitWarning
     from elkit._estimators.compare import compare
     from elkit._estimators.contrasts import difference, ratio
+    from elkit._estimators.distorted import distorted_mean
     from elkit._estimators.equations import estimating_equations
     from elkit._estimators.expectation import expectation
+    from elkit._estimators.inequality import gini, top_share
+    from elkit._estimators.layer import layer
     from elkit._estimators.moments import mean, moment
     from elkit._estimators.quantiles import expected_shortfall, quantile
     from elkit._estimators.ratio_of_means import ratio_of_means
     from elkit._estimators.regression import regression
+    from elkit._estimators.shape import kurtosis, skewness
     from elkit._estimators.sweep import Sweep, sweep
+    from elkit._estimators.tail_index import tail_index
     from elkit._estimators.variance import variance
     from elkit._results.comparison import Comparison
     from elkit._results.equations import EquationsResult
@@ -63,10 +68,14 @@ __all__ = [
     "compare",
     "datasets",
     "difference",
+    "distorted_mean",
     "distributions",
     "estimating_equations",
     "expectation",
     "expected_shortfall",
+    "gini",
+    "kurtosis",
+    "layer",
     "mean",
     "moment",
     "plot",
@@ -76,7 +85,10 @@ __all__ = [
     "ratio_of_means",
     "regression",
     "simulate",
+    "skewness",
     "sweep",
+    "tail_index",
+    "top_share",
     "variance",
     "verify",
 ]

@@ -289,6 +289,19 @@ class ZeroInflated(Distribution):
             at_zero = float(g(np.float64(0))) if self.zeros else 0
         return self.zeros * at_zero + (1 - self.zeros) * self.base.expectation(g)
 
+    def _scalar_quantile(self) -> Function:
+        base, rest = self.base._scalar_quantile(), 1 - self.zeros
+
+        def quantile(u: float) -> float:
+            below, above = u / rest, (u - self.zeros) / rest
+            negative = min(base(below), 0.0) if below < 1 else 0.0
+            return negative + (max(base(above), 0.0) if above > 0 else 0.0)
+
+        return quantile
+
+    def _distorted_mean(self, distortion: Function) -> float:
+        return self.base._distorted_mean(lambda s: distortion((1 - self.zeros) * s))
+
     def _thinned(self, tail: SecondOrder | None) -> SecondOrder | None:
         return tail and tail._replace(c=tail.c * (1 - self.zeros))
 
@@ -327,6 +340,11 @@ class Resampled(Distribution):
     def expectation(self, g: Function) -> float:
         with float64():
             return float(np.mean([float(g(value)) for value in self._values]))
+
+    def _distorted_mean(self, distortion: Function) -> float:
+        with float64():
+            beyond = jax.vmap(distortion)(np.linspace(1, 0, len(self._values) + 1))
+        return float(-np.diff(np.asarray(beyond)) @ self._values)
 
     def _quantile(self) -> Function:
         return Partial(_empirical, self._values)

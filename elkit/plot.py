@@ -5,8 +5,9 @@ axes. `report` puts four of them on one page.
 """
 
 from elkit._plots.intervals import profile, region, sweep
+from elkit._plots.lorenz import lorenz
 from elkit._plots.page import report
 from elkit._plots.return_levels import return_levels
 from elkit._plots.tails import hill, tail_fit
 
-__all__ = ["hill", "profile", "region", "report", "return_levels", "sweep", "tail_fit"]
+__all__ = ["hill", "lorenz", "profile", "region", "report", "return_levels", "sweep", "tail_fit"]

@@ -27,7 +27,8 @@ def intervals(sample: Loaded, args: argparse.Namespace) -> dict[str, Record]:
     values = columns.written_out(sample, args, "--compare")
     with np.errstate(over="ignore"):  # The methods refuse what has overflowed.
         if args.command == "moment":
-            terms = (np.abs(values) if args.absolute else values) ** args.order
+            terms = values - values.mean() if args.central else values
+            terms = (np.abs(terms) if args.absolute else terms) ** args.order
         else:
             terms = (values - values.mean()) ** 2 if args.command == "variance" else values
     methods: dict[str, Callable[[], Any]] = {

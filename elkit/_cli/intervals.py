@@ -16,7 +16,7 @@ from elkit._cli import (
     pictures,
     records,
 )
-from elkit._cli.estimating import estimate, title
+from elkit._cli.estimating import estimate
 from elkit._cli.records import Record
 from elkit._data import validation
 from elkit._files.request import Loaded, quote
@@ -25,7 +25,7 @@ from elkit._reports.text import percent
 from elkit._results.result import description_of
 
 Page = tuple[Loaded, elkit.Result]
-_PARAMETERS = ("order", "absolute", "attachment", "limit", "side")
+_PARAMETERS = ("order", "absolute", "central", "attachment", "limit", "side")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -42,7 +42,7 @@ def _run_one(args: argparse.Namespace) -> list[Page]:
         output.print_json(record | _settings(sample.label, args))
         return [(sample, result)]
 
-    name = title(result, args)
+    name = description_of(result).title
     blocks = [f"Data: {sample.label}{columns.describe(args)}"]
     blocks.append(records.summary(result, name, args))
     if test := record.get("test"):
@@ -89,7 +89,8 @@ def _run_table(args: argparse.Namespace) -> list[Page]:
         output.print_json(_settings(label, args) | listed)
     else:
         _, first = next(iter(pages.values()))
-        name = description_of(first).measure if len(args.p) > 1 else title(first, args)
+        described = description_of(first)
+        name = described.measure if len(args.p) > 1 else described.title
         by = "" if args.by is None else f" by {quote(args.by)}"
         heading = f"The {name}{by}, with {records.interval_name(args)}s"
         if args.command == "shortfall":

@@ -12,6 +12,7 @@ from elkit._optional import require
 from elkit._text import for_plot
 
 SUFFIXES = (".png", ".pdf", ".svg")
+_INEQUALITY = ("gini", "top-share")
 
 
 def add_plot_option(parser: argparse.ArgumentParser, group: options.Group, what: str) -> None:
@@ -35,7 +36,7 @@ def _check_can_plot(args: argparse.Namespace) -> None:
     """Fail before the work is done, not after it."""
     if (path := args.plot) is None:
         return
-    if args.command != "sweep":
+    if args.command not in ("sweep", *_INEQUALITY):
         options.refuse(args, "plot", ["weights", "per"], "the plots count every row alike")
     if not path.parent.is_dir():
         raise ValueError(f"--plot {path}: there is no folder {path.parent}. Create it first.")
@@ -52,6 +53,7 @@ def new_axes() -> Any:
 def save(pages: Iterable[tuple[Loaded, Any]], args: argparse.Namespace) -> None:
     """Draw each sample with its result, in the file that --plot names."""
     draw = _return_levels if args.command in ("quantile", "shortfall", "layer") else _report
+    draw = _lorenz if args.command in _INEQUALITY else draw
     figures = (draw(sample, result, args) for sample, result in pages)
     if args.plot.suffix.lower() != ".pdf":
         next(figures).savefig(args.plot)
@@ -64,6 +66,14 @@ def save(pages: Iterable[tuple[Loaded, Any]], args: argparse.Namespace) -> None:
 def _report(sample: Loaded, result: Any, args: argparse.Namespace) -> Any:
     values = columns.arguments(sample, args)[0]
     return elkit.plot.report(values, result, confidence_level=args.level, title=sample.label)
+
+
+def _lorenz(sample: Loaded, result: Any, args: argparse.Namespace) -> Any:
+    values, further = columns.arguments(sample, args)
+    model = options.model_arguments(args) | {"confidence_level": args.level}
+    axes = elkit.plot.lorenz(values, **further, **model, ax=new_axes())
+    axes.set_title(for_plot(sample.label))
+    return axes.figure
 
 
 def _return_levels(sample: Loaded, result: Any, args: argparse.Namespace) -> Any:

@@ -1,11 +1,13 @@
 """The commands that estimate one number from one column, and the flags of each."""
 
 import argparse
+from collections.abc import Callable
 from functools import partial
 
 from elkit._cli import columns, inputs, options, pictures
 
 PAGE, RETURN_LEVELS = "a page of plots", "the quantile against the return period"
+LORENZ = "the Lorenz curve"
 
 
 def add_command(subparsers: options.Subparsers) -> None:
@@ -28,7 +30,7 @@ def add_command(subparsers: options.Subparsers) -> None:
 
     moment = new(
         "moment",
-        summary="estimate a raw moment of any order, with an interval",
+        summary="estimate a moment of any order, with an interval",
         examples=[
             "elkit moment --dataset danish --order 0.5",
             "elkit moment returns.csv --order 1.5 --absolute",
@@ -42,6 +44,7 @@ def add_command(subparsers: options.Subparsers) -> None:
         help="the r of E X^r: any number above 0",
     )
     moment.add_argument("--absolute", action="store_true", help="take the moment of |X|")
+    moment.add_argument("--central", action="store_true", help="take it about the mean")
     _add_shared_options(moment, plot=PAGE, baselines=True)
 
     variance = new(
@@ -55,6 +58,50 @@ def add_command(subparsers: options.Subparsers) -> None:
     )
     _add_shared_options(variance, plot=PAGE, baselines=True)
 
+    for name, what, order in (("skewness", "skewness", 3), ("kurtosis", "excess kurtosis", 4)):
+        shape = new(
+            name,
+            summary=f"estimate the {what}, with an interval",
+            details=f"It is finite only if each tail's index is above {order}.",
+            examples=[f"elkit {name} returns.csv", f"elkit {name} returns.csv --value 0 --json"],
+        )
+        _add_shared_options(shape, plot=PAGE)
+
+    _add_inequality_commands(new)
+    _add_risk_commands(new)
+
+
+def _add_inequality_commands(new: Callable[..., argparse.ArgumentParser]) -> None:
+    gini = new(
+        "gini",
+        summary="estimate the Gini coefficient, with an interval",
+        details="The values must not be negative. Mark top-coded ones with --censored-at.",
+        examples=[
+            "elkit gini --dataset danish --plot lorenz.png",
+            "elkit gini survey.csv --column income --weights weight --censored-at 250000",
+        ],
+    )
+    top = new(
+        "top-share",
+        summary="estimate the share of the total that the top hold, with an interval",
+        details="The values must not be negative. Mark top-coded ones with --censored-at.",
+        examples=[
+            "elkit top-share --dataset danish --p 0.01,0.1",
+            "elkit top-share survey.csv --column income --p 0.01 --by year --json",
+        ],
+    )
+    _add_p_option(top, "the size of the top group, such as 0.01, or a list as in 0.01,0.1")
+    for parser in (gini, top):
+        _add_shared_options(parser, plot=LORENZ)
+
+
+def _add_p_option(parser: argparse.ArgumentParser, meaning: str) -> None:
+    parser.add_argument(
+        "--p", type=options.probabilities, action="extend", required=True, help=meaning
+    )
+
+
+def _add_risk_commands(new: Callable[..., argparse.ArgumentParser]) -> None:
     quantile = new(
         "quantile",
         summary="estimate a quantile, or value at risk, with an interval",
@@ -82,12 +129,8 @@ def add_command(subparsers: options.Subparsers) -> None:
         help="average the values above the quantile (right, the default) or below it (left)",
     )
     for parser in (quantile, shortfall):
-        parser.add_argument(
-            "--p",
-            type=options.probabilities,
-            action="extend",
-            required=True,
-            help="the share of values below the quantile, such as 0.99, or a list as in 0.9,0.99",
+        _add_p_option(
+            parser, "the share of values below the quantile, such as 0.99, or a list as in 0.9,0.99"
         )
         _add_shared_options(parser, plot=RETURN_LEVELS)
 

@@ -22,7 +22,8 @@ LAWS = {
     "exponential": "Exponential",
     "weibull": "Weibull",
 }
-METHODS = ("mean", "moment", "variance", "owen", "normal", "t", "subsample")
+AT_P, BASELINES = ("quantile", "shortfall", "top-share"), ("owen", "normal", "t", "subsample")
+ESTIMATORS = ("mean", "moment", "variance", "skewness", "kurtosis", "gini", "tail-index", *AT_P)
 
 
 def add_command(subparsers: options.Subparsers) -> None:
@@ -65,13 +66,20 @@ def add_command(subparsers: options.Subparsers) -> None:
     several("--level", type=options.confidence_level, help="confidence levels (default: 0.95)")
     several(
         "--method",
-        choices=METHODS,
+        choices=ESTIMATORS + BASELINES,
         metavar="METHOD",
-        help="elkit's mean, moment or variance; or owen, normal, t or subsample, which are "
+        help=f"elkit's {', '.join(ESTIMATORS)}; or owen, normal, t or subsample, which are "
         "other intervals for the mean (default: mean)",
     )
     several("--order", type=options.positive_number, metavar="R", help="orders for --method moment")
     group.add_argument("--absolute", action="store_true", help="absolute moments, E|X|^R")
+    group.add_argument("--central", action="store_true", help="moments about the mean")
+    group.add_argument(
+        "--p",
+        type=options.probabilities,
+        action="extend",
+        help=f"the p of {', '.join(AT_P)}: one, or a list as in 0.9,0.99",
+    )
     options.add_tail_options(parser, group)
     parser.add_argument("--out", type=Path, metavar="PATH", help="also save as .csv or .json")
     options.add_json_option(parser)
@@ -100,7 +108,7 @@ def _add_dependence_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument(
         "--ignore-dependence",
         action="store_true",
-        help="let mean, moment and variance take the rows as independent, as the others do",
+        help="let elkit's methods take the rows as independent, as the others do",
     )
 
 
@@ -113,6 +121,10 @@ def _check(args: argparse.Namespace) -> None:
         raise ValueError("Say what to sample: --law frechet:1.5, a FILE, or --dataset danish.")
     if ("moment" in _method_names(args)) != bool(args.order) or (args.absolute and not args.order):
         raise ValueError("--method moment needs --order, and --order and --absolute need it.")
+    if args.central and not args.order:
+        raise ValueError("--central needs --method moment and --order.")
+    if bool(set(AT_P) & set(_method_names(args))) != bool(args.p):
+        raise ValueError(f"The methods {', '.join(AT_P)} need --p, and --p needs one of them.")
 
 
 def add_running_options(parser: argparse.ArgumentParser, *, replications: int) -> None:
@@ -217,16 +229,24 @@ def _method_names(args: argparse.Namespace) -> list[str]:
 def _methods(args: argparse.Namespace) -> dict[str, Any]:
     methods: dict[str, Any] = {}
     for name in _method_names(args):
-        if name not in ("mean", "moment", "variance"):
+        if name in BASELINES:
             methods[name] = name
             continue
-        method = partial(getattr(elkit, name), tail=options.tail_model(args), **_dependence(args))
-        if name != "moment":
+        function = getattr(
+            elkit, {"shortfall": "expected_shortfall"}.get(name, name.replace("-", "_"))
+        )
+        method = partial(function, tail=options.tail_model(args), **_dependence(args))
+        if name == "moment":
+            kind = {"central": True} if args.central else {}  # a checkpoint compares the keywords
+            for order in args.order:
+                label = (
+                    f"{'absolute ' * args.absolute}{'central ' * args.central}moment {order:.12g}"
+                )
+                methods[label] = partial(method, order=order, absolute=args.absolute, **kind)
+        elif name in AT_P:
+            methods |= {f"{name} {p:.12g}": partial(method, p=p) for p in args.p}
+        else:
             methods[name] = method
-            continue
-        for order in args.order:
-            label = f"{'absolute ' * args.absolute}moment {order:.12g}"
-            methods[label] = partial(method, order=order, absolute=args.absolute)
     return methods
 
 

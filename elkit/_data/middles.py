@@ -112,8 +112,9 @@ class Middles:
         self._graded: dict[int, tuple[Array, Array]] = {}
         if is_streamed(prepared.source) and degree != 1:
             raise ValueError(
-                "Estimating equations, and so the variance, need the sample in memory. Load it "
-                "with numpy.array(x), or use mean, moment or expectation, which read in chunks."
+                "Estimating equations, and so the variance and other central moments, need the "
+                "sample in memory. Load it with numpy.array(x), or use mean, a raw moment or "
+                "expectation, which read in chunks."
             )
 
     def groups(self) -> Iterator[tuple[Array, tuple[Tail, ...]]]:

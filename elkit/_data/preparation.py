@@ -18,10 +18,11 @@ from elkit._data import censoring, checks, lengths, passes, split, stated_bounds
 from elkit._data.dependence import Stated
 from elkit._data.faults import Faults, TracedFaults
 from elkit._data.observations import Observations, observe
+from elkit._data.opening import open_source
 from elkit._data.source import Source
 from elkit._data.split import SIZE_NAME, SMALLEST_MIDDLE, Bounded, Cuts, Extremes
 from elkit._data.stated_bounds import BOUND_NAME
-from elkit._data.table import Columns, Outer, Table
+from elkit._data.table import Columns, Outer, Table, read_table
 from elkit._model.sample import LEFT, RIGHT, Middle, Tail, exact_middle, weighted_tail
 from elkit._runtime.precision import float64
 from elkit._tails.protocol import TailModel
@@ -74,6 +75,12 @@ class Prepared:
         if table is None or np.array_equal(self.rows, np.arange(len(table.values))):
             return table
         return take(table, self.rows)
+
+    def sorted_rows(self) -> Table:
+        """`table`, which is made now if x came alone."""
+        if self.table is not None:
+            return self.table
+        return take(read_table(self.source, Columns(), None, ()), self.rows)
 
     @property
     def is_alone(self) -> bool:
@@ -128,6 +135,14 @@ class Prepared:
         rows = self.observations._replace(dependence=None)
         quiet = replace(self, observations=rows, faults=self.faults.copy(is_quiet=True), most=most)
         return quiet.resized(dict.fromkeys(sides, 0 * self.n), dict.fromkeys(sides))
+
+    def with_table(self, table: Table) -> "Prepared":
+        """The batch with these rows, which come with an entry for each of its samples."""
+        source = open_source(self.source.gather(self.rows), 1, traced=self.is_traced)
+        stated = self.observations.dependence
+        dependence = None if stated is None else stated.some(self.rows)
+        observations = Observations(source, table, self.census, self.n, dependence)
+        return replace(self, observations=observations, rows=np.arange(len(self.rows)))
 
     def only(self, row: int) -> "Prepared":
         """One sample of the batch, as a batch of its own."""

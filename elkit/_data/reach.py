@@ -21,14 +21,14 @@ _FEWEST_BEYOND = 2
 _ROUNDING = 1e-9
 
 
-def probability(p: ArrayLike) -> Array:
+def probability(p: ArrayLike, example: str = "0.99 for 99%") -> Array:
     """p as an array. If it is traced, `check` judges its values."""
     checked = validation.numbers(p, "p", traced=True).astype(float)
     if not checked.size:
         raise ValueError("p is an empty array. Pass at least one probability.")
     if not is_traced(checked) and (bad := ~((checked > 0) & (checked < 1))).any():
         raise ValueError(
-            f"p must lie strictly between 0 and 1, such as 0.99 for 99%, not {checked[bad][0]:g}."
+            f"p must lie strictly between 0 and 1, such as {example}, not {checked[bad][0]:g}."
         )
     return checked
 
@@ -76,8 +76,9 @@ def _standard(prepared: Prepared, side: int) -> Array:
     return xp.minimum(model.breadth * standard_size(count), (count - 1) // 2)
 
 
-def check(prepared: Prepared, p: Array, side: int) -> None:
-    """Flag the samples that have no tail on a side where p needs one."""
+def check(prepared: Prepared, p: Array, side: int, given: Array = None) -> None:
+    """Flag the samples that have no tail on a side where p needs one. The user wrote `given`."""
+    given = p if given is None else given
     extremes, n, name = prepared.sides[side], prepared.n, SIZE_NAME[side]
     beyond = is_beyond_data(n, p, side)
     if extremes.model.joins_owen:  # to join an unbounded interval would say nothing
@@ -94,8 +95,8 @@ def check(prepared: Prepared, p: Array, side: int) -> None:
         elif reason in (Reason.EMPTY, Reason.TOO_FEW) and not extremes.model.shift_invariant:
             cure = f"{generalized_pareto()}, which needs no sign"
         return (
-            f"p = {p[row]:.15g} lies beyond the reach of {n[row]} observations, so it needs a "
-            f"{SIDE_NAME[side]} tail, but {why}. Use a less extreme p, or {cure}."
+            f"p = {given[row]:.15g} lies beyond the reach of {n[row]} observations, so it needs "
+            f"a {SIDE_NAME[side]} tail, but {why}. Use a less extreme p, or {cure}."
         )
 
     prepared.faults.refuse(~((p > 0) & (p < 1)), str)

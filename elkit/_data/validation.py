@@ -144,7 +144,10 @@ def sample_axis(shape: tuple[int, ...], axis: int | None) -> int | None:
 def order(value: Any) -> float:
     checked = numbers(value, "order")
     if checked.ndim or checked.dtype == bool or not 0 < checked < np.inf:
-        raise ValueError(f"order must be one positive number, such as 2 or 0.5, not {value!r}.")
+        message = f"order must be one positive number, such as 2 or 0.5, not {value!r}."
+        if not checked.ndim and -np.inf < checked < 0:
+            message += f" For positive data, use elkit.expectation(x, lambda x: x ** {checked:g})."
+        raise ValueError(message)
     return float(checked)
 
 

@@ -62,12 +62,16 @@ _OPTIONS: dict[str, tuple[Any, Any, str]] = {
 _BY_POSITION = ("k", "m")
 
 
-class _OneSample:
+class _Unset:
+    def __init__(self, meaning: str) -> None:
+        self._meaning = meaning
+
     def __repr__(self) -> str:
-        return "<x is one sample>"
+        return f"<{self._meaning}>"
 
 
-_ONE_SAMPLE = _OneSample()
+_ONE_SAMPLE = _Unset("x is one sample")
+_REQUIRED = _Unset("required")  # a signature allows no such argument after one with a default
 
 
 def estimator(describe: Callable[..., Estimand]) -> Callable[..., Any]:
@@ -77,7 +81,7 @@ def estimator(describe: Callable[..., Estimand]) -> Callable[..., Any]:
     """
     own = inspect.signature(describe)
     signature = _with_options(own, {})
-    pure_signature = _with_options(own, {"k": inspect.Parameter.empty, "m": 0, "axis": _ONE_SAMPLE})
+    pure_signature = _with_options(own, {"k": _REQUIRED, "m": 0, "axis": _ONE_SAMPLE})
 
     @wraps(describe)
     def eager(*args: Any, **kwargs: Any) -> Any:
@@ -90,6 +94,8 @@ def estimator(describe: Callable[..., Estimand]) -> Callable[..., Any]:
     def traceable(*args: Any, **kwargs: Any) -> Any:
         require_float64("elkit.pure")
         arguments, options = _bind(describe, pure_signature, args, kwargs)
+        if options["k"] is _REQUIRED:
+            raise TypeError(f"{describe.__name__}() missing a required argument: 'k'")
         estimand = describe(**arguments)
         if options["axis"] is _ONE_SAMPLE:
             options["axis"] = 0

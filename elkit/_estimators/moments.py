@@ -7,6 +7,8 @@ from elkit._data import validation
 from elkit._data.preparation import Prepared
 from elkit._estimators.estimand import Estimand, Parameter
 from elkit._estimators.fronts import estimator
+from elkit._estimators.variance import TWO_VALUES, Variance
+from elkit._model.central import CentralMoment
 from elkit._model.expectation import Expectation
 from elkit._model.functionals import Power
 from elkit._model.sample import LEFT
@@ -64,6 +66,25 @@ def _moment(x: Any, order: float, absolute: bool) -> Moment:
     )
 
 
+def _central(x: Any, order: float, absolute: bool) -> Estimand:
+    if order % 1 and not absolute:
+        raise ValueError(
+            f"The fractional order {order:g} has no real value below the mean. Pass "
+            f"{phrase('absolute=True', '--absolute')} for E|X - μ|^r, or use a whole order."
+        )
+    if order <= 1:
+        raise ValueError(
+            f"A central moment needs an order above 1, not {order:g}: E(X - μ) is always zero, and "
+            "|X - μ|^r is not smooth in μ up to r = 1. For the deviation from a known centre c, "
+            "take the absolute moment of x - c."
+        )
+    title = f"{'absolute ' * absolute}central moment of order {order:g}"
+    equations = Variance() if order == 2 else CentralMoment(Power.of(order, absolute=absolute))
+    return Parameter(
+        title=title, x=x, equations=equations, powers=(1, order), component=1, wording=TWO_VALUES
+    )
+
+
 @estimator
 def mean(x: Any) -> Estimand:
     """Estimate the mean of heavy-tailed data, with tests and intervals (Peng 2004).
@@ -95,8 +116,8 @@ def mean(x: Any) -> Estimand:
 
 
 @estimator
-def moment(x: Any, order: float, *, absolute: bool = False) -> Estimand:
-    """Estimate the raw moment E X^r, or E |X|^r, with tests and intervals (Remark 1).
+def moment(x: Any, order: float, *, absolute: bool = False, central: bool = False) -> Estimand:
+    """Estimate the moment E X^r, E |X|^r or E (X - μ)^r, with tests and intervals (Remark 1).
 
     A Pareto tail with threshold u and index α contributes u^r α/(α - r), so the moment exists
     only if α > r.
@@ -104,7 +125,9 @@ def moment(x: Any, order: float, *, absolute: bool = False) -> Estimand:
     Args:
         x: Independent observations, as for `mean`.
         order: Any r > 0. A fractional order needs `absolute` if any value is negative.
-        absolute: Whether to take the moment of |X|.
+        absolute: Whether to take the moment of |X|, or of |X - μ|.
+        central: Whether to take the moment about the mean μ, which is then profiled out. The order
+            must be above 1, and x in memory.
 
     Returns:
         A `Result`.
@@ -115,4 +138,4 @@ def moment(x: Any, order: float, *, absolute: bool = False) -> Estimand:
         >>> round(result.estimate, 4)
         1.6095
     """
-    return _moment(x, validation.order(order), bool(absolute))
+    return (_central if central else _moment)(x, validation.order(order), bool(absolute))

@@ -21,8 +21,9 @@ from elkit._tails.coordinates import Box
 _POWERS = np.array([1.0, 2.0])
 _TWO_VALUES = (
     "The data take only two distinct values, counting a modelled tail as one, so their variance is "
-    "a function of their mean. Use elkit.mean, or smaller tails."
+    "a function of their mean, as is every other moment. Use elkit.mean, or smaller tails."
 )
+TWO_VALUES = {Defect.DEPENDENT: ("dependent", _TWO_VALUES)}
 
 
 @pytree
@@ -102,7 +103,6 @@ def variance(x: Any) -> Estimand:
         >>> print(f"{result.estimate:.4f}, from {low:.4f} to {high:.4f}")
         0.4878, from 0.4198 to 0.5834
     """
-    wording = {Defect.DEPENDENT: ("dependent", _TWO_VALUES)}
     return Parameter(
-        title="variance", x=x, equations=Variance(), powers=(1, 2), component=1, wording=wording
+        title="variance", x=x, equations=Variance(), powers=(1, 2), component=1, wording=TWO_VALUES
     )

@@ -89,7 +89,9 @@ def check_takes_one_number(g: Any, theta: Array, shape: tuple[int, ...]) -> None
         )
         raise ValueError(
             f"{cause}, but an observation is one number. Pass the heavy-tailed column as x and the "
-            "others as covariates=, and write g(x, theta, z)."
+            "others as covariates=, and write g(x, theta, z). If several columns are heavy-tailed, "
+            "as for a covariance, that interval is far too short. Pass each row's length as x and "
+            "its direction as covariates=: see 'Two heavy columns' in the manual."
         ) from None
 
 

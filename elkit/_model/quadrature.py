@@ -13,6 +13,7 @@ A tail with a ceiling is integrated only up to the depth of that. All the rest i
 """
 
 from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,7 +28,7 @@ from elkit._tails import numerical
 from elkit._tails.limiting import Followed
 
 NOTICEABLE_ERROR, RUINOUS_ERROR = 1e-7, 1e-3  # relative to the mean of |g|
-_ORDER, _FINER_ORDER = 10, 17  # Gauss nodes in each panel
+ORDER, FINER_ORDER = 10, 17  # Gauss nodes in each panel
 _LAST_NODES = np.array([0.8, 0.9, 1.0])  # as shares of the last depth
 # The ends of the panels, as shares of a ceiling's depth.
 _UP_TO_CEILING = np.array([0, 0.002, 0.01, 0.04, 0.12, 0.3, 0.55, 0.8, 1])
@@ -35,7 +36,49 @@ _UP_TO_CEILING = np.array([0, 0.002, 0.01, 0.04, 0.12, 0.3, 0.55, 0.8, 1])
 
 def node_count(kinks: int = 0) -> int:
     """How many points `tail_expectation` evaluates."""
-    return _ORDER * (len(numerical.DEPTHS) - 1 + kinks) + len(_LAST_NODES)
+    return ORDER * (len(numerical.DEPTHS) - 1 + kinks) + len(_LAST_NODES)
+
+
+class Nodes(NamedTuple):
+    """Points of a tail. Those of the panels come first, and then three near the last depth."""
+
+    x: Vector
+    survival: Vector  # e^-t
+    density: Vector  # of the depth t. It differs from e^-t only for a `Followed` model
+    rule: Vector  # the Gauss weights of the panels' points
+    last: Scalar
+    fading: Scalar  # the rate at which the density falls behind e^-t
+
+
+def nodes(tail: Tail, params: Params, corners: Kinks, order: int = ORDER) -> Nodes:
+    """The points, in panels that end at the depths `corners`, among others."""
+    model, threshold = tail.model, tail.threshold
+    if tail.ceiling is None:
+        last = numerical.last_depth(model.quantile, params, threshold)
+        ends = jnp.minimum(numerical.DEPTHS, last)
+    else:
+        last = depth_of_ceiling(tail, params)
+        ends = last * _UP_TO_CEILING
+    if len(corners):
+        ends = _insert(ends, jnp.where(corners < last, corners, last))
+
+    points, weights = leggauss(order)
+    width = jnp.diff(ends)[:, None]
+    inner = ends[:-1, None] + width * ((points + 1) / 2)[None]
+    # An empty panel would evaluate g on a kink, where its derivatives may be infinite.
+    spare = numerical.DEPTHS[1] if tail.ceiling is None else last
+    inner = jnp.where(width > 1e-13, inner, spare / np.pi).ravel()
+    survival = density = jnp.exp(-jnp.concatenate([inner, last * _LAST_NODES]))
+    x = tail.side * model.quantile(params, survival, threshold)
+    if tail.ceiling is not None:  # exactly, as g may jump there
+        is_atom = (np.arange(len(x)) >= len(inner)) & (last < numerical.DEPTHS[-1])
+        x = jnp.where(is_atom, tail.side * tail.ceiling, x)
+    fading = 0.0
+    if isinstance(model, Followed):
+        log_weight = model.log_weight(params, tail.side * x, threshold)
+        density *= jnp.exp(log_weight)
+        fading = (log_weight[-2] - log_weight[-1]) / (last * (_LAST_NODES[2] - _LAST_NODES[1]))
+    return Nodes(x, survival, density, (width * (weights / 2)[None]).ravel(), last, fading)
 
 
 def tail_expectation(
@@ -45,7 +88,7 @@ def tail_expectation(
     growth: Floats,
     kinks: Kinks = (),
     *,
-    order: int = _ORDER,
+    order: int = ORDER,
 ) -> Floats:
     """E[g(X) | X falls in the tail], twice differentiable in `params` and in all that g holds.
 
@@ -61,50 +104,24 @@ def tail_expectation(
         An array of the shape of g's value; infinite where the tail is too heavy.
     """
     model, threshold = tail.model, tail.threshold
-    if tail.ceiling is None:
-        last = numerical.last_depth(model.quantile, params, threshold)
-        ends = jnp.minimum(numerical.DEPTHS, last)
-    else:
-        last = depth_of_ceiling(tail, params)
-        ends = last * _UP_TO_CEILING
-    kinks = jnp.asarray(kinks, float).ravel()
-    if len(kinks):
-        beyond = tail.side * kinks
-        depths = -model.log_survival(
-            params, jnp.where(beyond > threshold, beyond, threshold), threshold
-        )
-        ends = _insert(ends, jnp.where(depths < last, depths, last))
-
-    nodes, weights = leggauss(order)
-    width = jnp.diff(ends)[:, None]
-    inner = ends[:-1, None] + width * ((nodes + 1) / 2)[None]
-    # An empty panel would evaluate g on a kink, where its derivatives may be infinite.
-    spare = numerical.DEPTHS[1] if tail.ceiling is None else last
-    inner = jnp.where(width > 1e-13, inner, spare / np.pi).ravel()
-    survival = unweighted = jnp.exp(-jnp.concatenate([inner, last * _LAST_NODES]))
-    x = tail.side * model.quantile(params, survival, threshold)
-    if tail.ceiling is not None:  # exactly, as g may jump there
-        is_atom = (np.arange(len(x)) >= len(inner)) & (last < numerical.DEPTHS[-1])
-        x = jnp.where(is_atom, tail.side * tail.ceiling, x)
+    corners = tail.side * jnp.asarray(kinks, float).ravel()
+    if len(corners):
+        beyond = jnp.where(corners > threshold, corners, threshold)
+        corners = -model.log_survival(params, beyond, threshold)
+    x, survival, density, rule, last, fading = nodes(tail, params, corners, order)
     values = jax.vmap(lambda at: jnp.asarray(g(at), float))(x)
-    fading = 0.0
-    if isinstance(model, Followed):
-        log_weight = model.log_weight(params, tail.side * x, threshold)
-        survival *= jnp.exp(log_weight)
-        fading = (log_weight[-2] - log_weight[-1]) / (last * (_LAST_NODES[2] - _LAST_NODES[1]))
     # Measuring from one of g's values makes a constant exact, however large it is.
     base = jax.lax.stop_gradient(values[0])
-    integrand = jax.vmap(lambda value, mass: mass * (value - base))(values, survival)
+    integrand = jax.vmap(lambda value, mass: mass * (value - base))(values, density)
 
-    rule = (width * (weights / 2)[None]).ravel()
-    near = jax.vmap(jnp.multiply)(rule, integrand[: len(inner)]).sum(axis=0)
+    near = jax.vmap(jnp.multiply)(rule, integrand[: len(rule)]).sum(axis=0)
     if tail.ceiling is not None:
-        atom = unweighted[-1] - jnp.sum(rule * (survival - unweighted)[: len(inner)])
+        atom = survival[-1] - jnp.sum(rule * (density - survival)[: len(rule)])
         return base + (near + atom * (values[-1] - base))
     slack = jnp.vectorize(lambda power: model.remainder_rate(params, threshold, power, last))(
         jnp.asarray(growth, float)
     )
-    return base + (near + _remainder(integrand[len(inner) :], slack + fading, last))
+    return base + (near + remainder(integrand[len(rule) :], slack + fading, last))
 
 
 def depth_of_ceiling(tail: Tail, params: Params) -> Scalar:
@@ -123,12 +140,12 @@ def relative_error(
         return jnp.stack([value, jnp.abs(value)])
 
     both = jnp.asarray(growth)[None]
-    finer, size = tail_expectation(tail, params, with_size, both, kinks, order=_FINER_ORDER)
+    finer, size = tail_expectation(tail, params, with_size, both, kinks, order=FINER_ORDER)
     error = jnp.abs(tail_expectation(tail, params, g, growth, kinks) - finer)
     return jnp.where(error == 0, 0.0, error / size)
 
 
-def _remainder(integrand: Float[Array, "3 ..."], slack: Floats, last: Scalar) -> Floats:
+def remainder(integrand: Float[Array, "3 ..."], slack: Floats, last: Scalar) -> Floats:
     """The integral of (a + bt) e^-δt beyond the last depth, from its values at the last nodes."""
     step = last * (_LAST_NODES[2] - _LAST_NODES[1])
     rate = jnp.where(slack > 0, slack, 1.0)

@@ -11,7 +11,7 @@ from elkit._data.dependence import Clusters
 from elkit._data.middles import padded
 from elkit._data.preparation import Prepared
 from elkit._data.split import Extremes
-from elkit._data.table import Columns, Table, read_table
+from elkit._data.table import Table
 from elkit._model.equations import Equations
 from elkit._model.sample import RIGHT, Rows, Sample, Tail
 from elkit._profiles.design_effect import Influence
@@ -64,9 +64,7 @@ def _on_mean_of_g(
     """Also the slopes of that mean in θ. Neither has a derivative."""
     xp, stated = namespace(prepared.n), prepared.observations.dependence
     assert stated is not None
-    stated, table = stated.some(prepared.rows), prepared.table
-    if table is None:
-        table = take(read_table(prepared.source, Columns(), None, ()), prepared.rows)
+    stated, table = stated.some(prepared.rows), prepared.sorted_rows()
     table, equations, theta = frozen((table, equations, theta), xp)
     counts = unsorted(table.counts, table.place)
     if isinstance(stated, Clusters):

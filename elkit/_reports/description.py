@@ -1,7 +1,7 @@
 """What there is to say about a profile: its title, its samples, and whether to trust it."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,10 +14,12 @@ from elkit._data.split import SIDE_NAME
 from elkit._model.sample import LEFT, RIGHT
 from elkit._profiles import scaled
 from elkit._profiles.profile import Profile
+from elkit._profiles.running import every_row
 from elkit._profiles.tail_index import TailIndex
 from elkit._profiles.union import Union
 from elkit._reports import covariates, dependence, diagnostics, narration, serial
 from elkit._reports.notes import REJECTIONS, Note, remark
+from elkit._solver.tail_fit import fit_alone
 
 Line = tuple[str, str]
 USUAL_LEVEL = 0.95  # of a check that a caution rests on, where no level is given
@@ -205,16 +207,16 @@ class OfOneBatch(Description):
         found.warn()
         given: Any = {"shape": self.shape, "fault": found.status, "prepared": self.prepared}
         title = f"{SIDE_NAME[side]} tail index"
-        return OfTailIndex(title=title, profile=profile, source=self, side=side, **given)
+        return OfTailIndex(title=title, profile=profile, side=side, **given)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
 class OfTailIndex(OfOneBatch):
-    source: OfOneBatch  # the result that it was asked of
     side: int
 
     def tail_params(self, row: int) -> dict[int, Array]:
-        return self.source.tail_params(row)
+        tails, _ = self.prepared.only(row).tails_on(self.side)
+        return {self.side: every_row(fit_alone, 0.0, replace(tails, side=RIGHT)).free[0]}  # type: ignore[type-var]
 
     def details(self) -> list[Line]:
         return narration.details(self.prepared, {})

@@ -58,18 +58,17 @@ def run_chunk(cell: Cell, start: int, stop: int) -> Chunk:
         return [np.asarray(each) for each in values] if on_cpu else values  # views, not copies
 
     def intervals(settings: list[Setting]) -> Iterator[Limits]:
-        if settings[0].method.wants_labels:
-            yield from _intervals(settings, samples(), cell.levels, clusters=_labels(arms()))
+        method = settings[0].method
+        if not (program.is_preferred() and program.can_serve(cell, method)):
+            yield from _intervals(settings, samples(), cell.levels, **method.labels_of(arms))
             return
-        if not program.is_preferred() or settings[0].method.takes != "tails":
-            yield from _intervals(settings, samples(), cell.levels)
-            return
+        more = program.labels(cell, method)
         for setting, plan in zip(settings, program.plans(cell, settings), strict=True):
             if plan is None:
-                yield from _intervals([setting], samples(), cell.levels)
+                yield from _intervals([setting], samples(), cell.levels, **more)
             else:
                 found = program.limits(plan, cell, setting, start, stop)
-                yield from _completed(found, setting, samples, cell.levels)
+                yield from _completed(found, setting, samples, cell.levels, **more)
 
     limits, failures = [], []
     with float64(), _SILENCER.silenced():
@@ -84,16 +83,6 @@ def run_chunk(cell: Cell, start: int, stop: int) -> Chunk:
     return Chunk(start, np.stack(limits), failures)
 
 
-def _labels(arms: list[Drawn]) -> Any:
-    """The law's own clusters. Two arms are independent, so they share no label."""
-    if any(each.labels is None for each in arms):
-        raise ValueError(
-            'The law has no clusters for clusters="law". Use Clustered, or a FromSampler that '
-            "returns labels."
-        )
-    return arms[0].labels if len(arms) == 1 else (arms[0].labels, -1 - arms[1].labels)
-
-
 def _intervals(
     settings: list[Setting], samples: list[Any], levels: tuple[float, ...], **more: Any
 ) -> Iterator[Limits]:
@@ -102,14 +91,14 @@ def _intervals(
     if method.takes == "size":
         # One call, so that all sizes and levels share their resamples.
         sizes = np.array([setting.k for setting in settings])[:, None, None]
-        result = method.function(*samples, size=sizes, axis=1)
+        result = method(*samples, size=sizes, axis=1)
         lows, highs = result.confidence_interval(np.array(levels)[:, None])
         for row in np.ndindex(len(settings), len(levels)):
             yield lows[row], highs[row], None
         return
     for setting in settings:
         tails = {"k": setting.k, "m": setting.m} if method.takes == "tails" else {}
-        result = method.function(*samples, axis=1, **tails, **more)
+        result = method(*samples, axis=1, **tails, **more)
         if not callable(getattr(result, "confidence_interval", None)):
             raise ValueError("A method must return an object with .confidence_interval(level).")
         for level in levels:
@@ -118,14 +107,19 @@ def _intervals(
 
 
 def _completed(
-    found: NDArray, setting: Setting, samples: Callable[[], list[Any]], levels: tuple[float, ...]
+    found: NDArray,
+    setting: Setting,
+    samples: Callable[[], list[Any]],
+    levels: tuple[float, ...],
+    **more: Any,
 ) -> Iterator[Limits]:
     """A program's limits. The samples that have none go to the method itself, which says why."""
     status = np.full(found.shape[-1], OK, dtype=object)
     rows = np.flatnonzero(np.isnan(found).any(axis=(0, 1)))
     if len(rows):
         few = [np.asarray(each[rows]) for each in samples()]
-        for pair, (low, high, why) in zip(found, _intervals([setting], few, levels), strict=True):
+        again = _intervals([setting], few, levels, **more)
+        for pair, (low, high, why) in zip(found, again, strict=True):
             pair[:, rows], status[rows] = (low, high), why
     for low, high in found:
         yield low, high, status

@@ -130,10 +130,12 @@ class Distribution:
             0.25
         """
         quantile = self._scalar_quantile()
-        with float64():
-            lower = _integrate_to_zero(lambda u: float(g(quantile(u))))
-            upper = _integrate_to_zero(lambda u: float(g(quantile(1 - u))))
-        return lower + upper
+        return _integrate(lambda u, _: float(g(quantile(u))))
+
+    def _distorted_mean(self, distortion: Function) -> float:
+        """∫ Q(1 - s) dψ(s)."""
+        quantile, slope = self._scalar_quantile(), jax.jit(jax.grad(lambda s: distortion(s)))
+        return _integrate(lambda u, s: float(quantile(u) * slope(s)))
 
     def _quantile(self) -> Function:
         """The quantile function, as a `Partial` that holds the parameters."""
@@ -171,6 +173,13 @@ def _apply(function: Function, u: float) -> jax.Array:
 
 def _by_inversion(quantile: Function, uniforms: Uniforms) -> jax.Array:
     return quantile(uniforms(0))
+
+
+def _integrate(integrand: Callable[[float, float], float]) -> float:
+    """Integrate over (0, 1) a function of u and 1 - u."""
+    with float64():
+        lower = _integrate_to_zero(lambda u: integrand(u, 1 - u))
+        return lower + _integrate_to_zero(lambda s: integrand(1 - s, s))
 
 
 def _integrate_to_zero(integrand: Callable[[float], float]) -> float:
@@ -211,6 +220,17 @@ def _integrate_to_zero(integrand: Callable[[float], float]) -> float:
 def sampler_of(law: Distribution) -> Any:
     """The `Sampler`, or None for a law that is drawn on the host."""
     return law._sampler()
+
+
+def quantile_of(law: Distribution, p: float) -> float:
+    """The least value that has at least a share p of the law at or below it."""
+    with float64():
+        return float(law._scalar_quantile()(p * (1 - 1e-15)))
+
+
+def distorted_mean_of(law: Distribution, distortion: Function) -> float:
+    """For a law that has no negative values."""
+    return law._distorted_mean(distortion)
 
 
 def drawn(law: Distribution, n: int, start: int, stop: int, *, seed: int, arm: int = 0) -> Drawn:

@@ -168,11 +168,6 @@ def _true_value(method: Method, laws: tuple[Distribution, ...], truth: Any) -> f
         truth = truth.get(method.label)
     if truth is None:
         truth = method.truth
-    if truth is None:
-        raise ValueError(
-            f"elkit cannot tell what the method {method.label!r} estimates. Say so with `truth`, "
-            "such as truth=lambda law: law.mean()."
-        )
     value = truth(*laws) if callable(truth) else truth
     if hasattr(value, "tolist"):
         value = value.tolist()

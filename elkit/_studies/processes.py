@@ -38,6 +38,9 @@ class Process(Distribution):
     def expectation(self, g: Function) -> float:
         self._unknown()
 
+    def _scalar_quantile(self) -> Function:
+        self._unknown()
+
     def _unknown(self) -> NoReturn:
         raise ValueError(
             f"That value is not known for {self.name}. Give it to simulate as `truth`."

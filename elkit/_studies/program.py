@@ -3,7 +3,8 @@
 Each device draws its own samples and solves them with `elkit.pure`. Only the limits come back.
 """
 
-from functools import lru_cache, partial
+from dataclasses import dataclass, field
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -13,29 +14,37 @@ from jax.sharding import PartitionSpec
 from numpy.typing import NDArray
 
 import elkit
-from elkit import _choice, pure
+from elkit import _choice
 from elkit._arrays import Array
 from elkit._data import validation
 from elkit._data.split import SMALLEST_MIDDLE, Bounded
 from elkit._model.sample import LEFT, RIGHT
 from elkit._runtime.devices import by_rows
-from elkit._studies.distribution import sampler_of
+from elkit._studies.distribution import drawn, sampler_of
 from elkit._studies.grid import Cell, Setting, usual_chunk_size
 from elkit._studies.methods import Method
-from elkit._studies.sampling import Sampler, draw, generate, root_of
+from elkit._studies.sampling import Sampler, draw, root_of
+from elkit._tracing.fingerprint import fingerprint
 
-_KEYWORDS = {"k", "m", "tail", "nan_policy", "order", "absolute"}
 _PILOT = 1000
+
+
+@dataclass(frozen=True)
+class Call:
+    """A method and its keywords, which compare equal if they compute the same."""
+
+    method: Method = field(compare=False)
+    options: dict[str, Any] = field(compare=False)  # in the place of the method's own
+    key: tuple[Any, ...]
 
 
 class Plan(NamedTuple):
     """All that a program is compiled for. Integer sizes, levels and a law's numbers are data."""
 
-    function: Any  # from elkit.pure
-    options: tuple[tuple[str, Any], ...]
+    call: Call
     n: int
     sizes: tuple[int | str, int | str]  # for k and m: a rule, or the most that the size can be
-    positive: bool  # whether a rule for m was left out, as the law seems never to be negative
+    positive: bool  # whether a rule for m was left out, as the laws seem never to be negative
 
 
 def is_preferred() -> bool:
@@ -43,35 +52,30 @@ def is_preferred() -> bool:
     return jax.default_backend() != "cpu" or jax.local_device_count() > 1
 
 
-def _traceable_form(method: Method) -> Any:
-    function: Any = method.function
-    if isinstance(function, partial):
-        function = None if function.args else function.func
-    if set(method.bound) - _KEYWORDS:
-        return None
-    models = validation.tail_models(method.bound.get("tail", elkit.Pareto()))
-    if any(model.joins_owen for model in models.values()):
-        return None
-    forms = ((elkit.mean, pure.mean), (elkit.moment, pure.moment), (elkit.variance, pure.variance))
-    return next((form for eager, form in forms if function is eager), None)
+def can_serve(cell: Cell, method: Method) -> bool:
+    return method.is_traceable and all(sampler_of(law) is not None for law in cell.laws)
+
+
+def labels(cell: Cell, method: Method) -> dict[str, Any]:
+    """A law that is drawn on the device has the same clusters in every sample."""
+    return method.labels_of(lambda: [drawn(law, cell.n, 0, 1, seed=0) for law in cell.laws])
 
 
 def _seems_positive(cell: Cell) -> bool:
-    pilot = generate(sampler_of(cell.laws[0]), _PILOT, 0, 1, seed=cell.seed)
-    return bool(np.asarray(pilot).min() >= 0)
+    pilots = (drawn(law, _PILOT, 0, 1, seed=cell.seed).values for law in cell.laws)
+    return all(np.asarray(each).min() >= 0 for each in pilots)
 
 
 def plans(cell: Cell, settings: list[Setting]) -> list[Plan | None]:
-    """For each setting of one method, its plan, or None if `elkit.pure` cannot serve it."""
-    bound, function = settings[0].method.bound, _traceable_form(settings[0].method)
-    if function is None or sampler_of(cell.laws[0]) is None:
-        return [None] * len(settings)
-    validation.nan_policy(bound.get("nan_policy", "raise"))
-    models = validation.tail_models(bound.get("tail", elkit.Pareto()))
-    options: dict[str, Any] = {"tail": (models[LEFT], models[RIGHT])}
-    if function is pure.moment:
-        options["order"] = validation.order(bound["order"])
-        options["absolute"] = bool(bound.get("absolute"))
+    """For each setting of a method that it `can_serve`: its plan, or None if the host must."""
+    method = settings[0].method
+    bound = {name: value for name, value in method.bound.items() if name not in ("k", "m")}
+    validation.nan_policy(bound.pop("nan_policy", "raise"))
+    models = validation.tail_models(bound.pop("tail", elkit.Pareto()))
+    tail, clusters = (models[LEFT], models[RIGHT]), labels(cell, method)
+    key = method.function.func, method.part, tail, fingerprint(bound | clusters)
+    # A sample with a NaN has no limits here, so the method itself gets to apply its policy.
+    call = Call(method, {"tail": tail, "nan_policy": "raise", **clusters}, key)
 
     pairs = [(setting.k, setting.m) for setting in settings]
     most = [max(s if isinstance(s, int) else 0 for s in side) for side in zip(*pairs, strict=True)]
@@ -89,7 +93,7 @@ def plans(cell: Cell, settings: list[Setting]) -> list[Plan | None]:
             return None
         k, m = (s if isinstance(s, str) or not s else b for s, b in zip(pair, most, strict=True))
         dropped = positive and isinstance(m, str)
-        return Plan(function, tuple(options.items()), cell.n, (k, 0 if dropped else m), dropped)
+        return Plan(call, cell.n, (k, 0 if dropped else m), dropped)
 
     return list(map(plan, pairs))
 
@@ -98,20 +102,21 @@ def plans(cell: Cell, settings: list[Setting]) -> list[Plan | None]:
 def compiled(plan: Plan) -> Any:
     """The limits by replication, side and level, with NaN for a sample that it cannot answer."""
 
-    def on_device(numbers: Array, sampler: Sampler, root: Array, *shared: Array) -> Array:
+    def on_device(numbers: Array, samplers: list[Sampler], roots: Array, *shared: Array) -> Array:
         stop, sizes, levels = shared
         k, m = (
             Bounded(size, most) if isinstance(most, int) and most else most
             for size, most in zip(sizes, plan.sizes, strict=True)
         )
 
-        def one(x: Array, number: Array) -> Array:
-            fit = plan.function(x, k=k, m=m, **dict(plan.options))
-            wanted = (number < stop) & ~(plan.positive & jnp.any(x < 0))
+        def one(arms: list[Array], number: Array) -> Array:
+            fit = plan.call.method(*arms, traced=True, k=k, m=m, **plan.call.options)
+            wanted = (number < stop) & ~(plan.positive & jnp.any(jnp.array(arms) < 0))
             # No solve is made for a level that is not one.
             return jnp.array(fit.confidence_interval(jnp.where(wanted, levels, jnp.nan)))
 
-        return jax.vmap(one)(draw(sampler, root, numbers, plan.n), numbers)
+        arms = [draw(*each, numbers, plan.n) for each in zip(samplers, roots, strict=True)]
+        return jax.vmap(one)(arms, numbers)
 
     # Each device runs its own loops, so none waits on another between iterations.
     rows = by_rows()
@@ -131,8 +136,16 @@ def arguments(cell: Cell, setting: Setting, start: int, stop: int) -> tuple[Any,
     rows = min(rows, max(cell.chunk_size, stop - start))
     rows += -rows % jax.local_device_count()
     sizes = np.array([size if isinstance(size, int) else 0 for size in (setting.k, setting.m)])
-    numbers, sampler = np.arange(start, start + rows, dtype=np.uint64), sampler_of(cell.laws[0])
-    return numbers, sampler, root_of(cell.seed), np.uint64(stop), sizes, np.array(cell.levels)
+    numbers = np.arange(start, start + rows, dtype=np.uint64)
+    roots = [root_of(cell.seed, arm) for arm in range(len(cell.laws))]
+    return (
+        numbers,
+        list(map(sampler_of, cell.laws)),
+        roots,
+        np.uint64(stop),
+        sizes,
+        np.array(cell.levels),
+    )
 
 
 def limits(plan: Plan, cell: Cell, setting: Setting, start: int, stop: int) -> NDArray[np.float64]:

@@ -51,15 +51,17 @@ def simulate(
             these. A positive number is also the size of the subsample bootstrap.
         m: Likewise for the left tail. Lists of k and m go in pairs.
         confidence_level: The level, or several.
-        methods: A method, a list of them, or a dictionary from labels to methods. A method is
-            "mean", "variance", "owen", "normal", "t" or "subsample"; for a pair of laws,
-            "difference" or "ratio"; or a function `f(X, k=k, m=m, axis=1)` that takes a sample in
-            each row (X and Y for a pair) and whose result has `.confidence_interval(level)`.
-            For a dependent law, pass `partial(elkit.mean, time_series=True)`, or
-            `partial(elkit.mean, clusters="law")` for the law's own clusters.
+        methods: A method, a list of them, or a dictionary from labels to methods. A method is any
+            estimator, or a `functools.partial` of one, such as `partial(elkit.quantile, p=0.99)`;
+            the name of one that needs no argument; "owen", "normal", "t" or "subsample" for the
+            mean; or a function `f(X, k=k, m=m, axis=1)` that takes a sample in each row (X and Y
+            for a pair) and whose result has `.confidence_interval(level)`. For a pair of laws,
+            "difference" and "ratio" contrast two means, and `compare` gives the rows "compare
+            difference" and "compare ratio". A vector has a row for each component, such as
+            "regression[1]". For a dependent law, fix `time_series=True`, or `clusters="law"` for
+            the law's own clusters.
         truth: The value to cover: a number, a function of the law (or the pair), or a dictionary
-            of these by label. It is not needed for the named methods, elkit's own functions, or a
-            `functools.partial` of them.
+            of these by label. For elkit's own methods it is worked out from the law.
         replications: The number of samples for each law and n.
         seed: A whole number.
         chunk_size: The samples generated and solved at once. By default, two million values.

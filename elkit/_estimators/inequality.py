@@ -1,0 +1,131 @@
+"""`gini` and `top_share`. Each is 1 - D / E X, for a distorted mean D."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cache
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from numpy.typing import ArrayLike
+
+from elkit._arrays import Array, namespace
+from elkit._data import reach, validation
+from elkit._data.preparation import Prepared
+from elkit._estimators.distorted import OfRanks, wording_for_ranks
+from elkit._estimators.estimand import Estimand, Options
+from elkit._estimators.fronts import estimator
+from elkit._functions import distortions
+from elkit._model.distortion import Distortion, MeanOverDistorted
+from elkit._model.sample import LEFT, RIGHT
+from elkit._profiles.profile import Profile
+from elkit._profiles.share import Share
+from elkit._reports.description import OfOneBatch
+from elkit._reports.of_share import OfShare
+from elkit._runtime.control import is_traced
+from elkit._text import percent
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Inequality(OfRanks):
+    powers: tuple[float, ...] = (0, 0)
+
+    def prepare(self, options: Options, **more: Any) -> Prepared:
+        return self.split(options, growth={RIGHT: 1.0, LEFT: 0.0}, homogeneity=1.0, **more)
+
+    def profile(self, prepared: Prepared) -> Profile:
+        return Share.of(super().profile(prepared))
+
+    def describe(self, **known: Any) -> OfOneBatch:
+        return OfShare(estimand=replace(self, x=None), **known)
+
+
+@dataclass(frozen=True, kw_only=True)
+class _TopShare(_Inequality):
+    p: Array
+
+    def shift(self, prepared: Prepared) -> Array:
+        return validation.flat(namespace(prepared.n).asarray(self.p), prepared.faults.shape)
+
+    def prepare(self, options: Options, **more: Any) -> Prepared:
+        against = {"p": validation.numbers(self.p, "p", traced=options.traced).shape}
+        prepared = super().prepare(options, against=against)
+        return reach.extended(prepared, 1 - self.shift(prepared), [RIGHT])
+
+    def check(self, prepared: Prepared) -> None:
+        super().check(prepared)
+        reach.check(prepared, 1 - (p := self.shift(prepared)), RIGHT, given=p)
+
+
+def _below_the_top(s: Array) -> Array:
+    return jnp.where(s > 0, s, 0.0)
+
+
+def _of_the_lesser_of_two(s: Array) -> Array:
+    return s * s
+
+
+@cache
+def _equations(function: Callable[[Array], Array], growth: float, *kinks: float) -> Any:
+    return MeanOverDistorted(Distortion(*distortions.with_slope(function), np.array(kinks), growth))
+
+
+@estimator
+def gini(x: Any) -> Estimand:
+    """Estimate the Gini coefficient E|X - X'| / (2 E X), with tests and intervals.
+
+    It is one, less the mean distorted by ψ(s) = s² over the mean, and is found as `distorted_mean`
+    is. With k = 0 the estimate is the usual one, without the factor n/(n - 1). The upper limit is 1
+    if the data cannot rule out a tail that has no mean.
+
+    Args:
+        x: Independent amounts that are not negative, in memory; otherwise as for `mean`.
+
+    Returns:
+        A `Result`. If the fitted tail has no mean, the estimate is 1, with a warning.
+
+    Raises:
+        ValueError: If a value is negative, and as for `mean`.
+
+    Examples:
+        >>> import elkit
+        >>> result = elkit.gini(elkit.datasets.danish(), k=58)
+        >>> low, high = result.confidence_interval()
+        >>> print(f"{result.estimate:.3f}, from {low:.3f} to {high:.3f}")
+        0.505, from 0.466 to 0.572
+    """
+    title, equations = "Gini coefficient", _equations(_of_the_lesser_of_two, 0.5)
+    return _Inequality(title=title, x=x, equations=equations, wording=wording_for_ranks(title))
+
+
+@estimator
+def top_share(x: Any, p: ArrayLike) -> Estimand:
+    """Estimate the share of the total that the top p hold, with tests and intervals.
+
+    It is p times the expected shortfall at 1 - p, over the mean, and is found as `distorted_mean`
+    is. The upper limit is 1 if the data cannot rule out a tail that has no mean.
+
+    Args:
+        x: Independent amounts that are not negative, in memory; otherwise as for `mean`.
+        p: The size of the top group, such as 0.01 for the top 1%, or an array that broadcasts
+            against the batch.
+
+    Returns:
+        A `Result`. If the fitted tail has no mean, the estimate is 1, with a warning.
+
+    Raises:
+        ValueError: If a value is negative, if p lies beyond the data and there is no tail, and as
+            for `mean`.
+
+    Examples:
+        >>> import elkit
+        >>> result = elkit.top_share(elkit.datasets.danish(), 0.01, k=58)
+        >>> low, high = result.confidence_interval()
+        >>> print(f"{result.estimate:.3f}, from {low:.3f} to {high:.3f}")
+        0.168, from 0.120 to 0.271
+    """
+    p = reach.probability(p, "0.01 for the top 1%")
+    is_one = not is_traced(p) and (p == p.flat[0]).all()
+    title = f"share of the top {percent(p.flat[0])}" if is_one else "top share"
+    equations = _equations(_below_the_top, 0.0, 0.0)
+    return _TopShare(title=title, x=x, p=p, equations=equations, wording=wording_for_ranks(title))

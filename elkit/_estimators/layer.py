@@ -1,0 +1,63 @@
+"""`layer`: the expectation of what a layer of insurance pays."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from elkit._arrays import Array
+from elkit._data import validation
+from elkit._estimators.estimand import Estimand
+from elkit._estimators.expectation import MeanOfFunction
+from elkit._estimators.fronts import estimator
+from elkit._functions import integrand
+from elkit._model.sample import LEFT, RIGHT
+from elkit._runtime.control import is_traced
+
+
+def payment(attachment: Any, limit: Any, loss: Array) -> Array:
+    return (loss - attachment).clip(0.0, limit)
+
+
+def _amount(name: str, given: Any, least: float, needed: str) -> Array:
+    amount = validation.numbers(given, name, traced=True).astype(float)
+    if amount.ndim or not (is_traced(amount) or least < amount < np.inf):
+        raise ValueError(f"{name} must be one {needed}, not {given!r:.40}.")
+    return amount
+
+
+@estimator
+def layer(x: Any, attachment: float, limit: float | None = None) -> Estimand:
+    """Estimate the mean payment min(max(X - attachment, 0), limit), with tests and intervals.
+
+    The mean is over all losses, including those that do not reach the layer. This is `expectation`
+    for that function.
+
+    Args:
+        x: Independent losses, as for `mean`.
+        attachment: The loss at which the layer starts to pay.
+        limit: The most that it pays for one loss, so that it ends at `attachment + limit`. None or
+            infinity is no limit.
+
+    Returns:
+        A `Result`.
+
+    Examples:
+        >>> import elkit
+        >>> result = elkit.layer(elkit.datasets.danish(), 50, k=58)
+        >>> low, high = result.confidence_interval()
+        >>> print(f"{result.estimate:.4f}, from {low:.4f} to {high:.4f}")
+        0.1720, from 0.0570 to 0.5869
+    """
+    attachment = _amount("attachment", attachment, -np.inf, "finite number")
+    if limit is None or (isinstance(limit, float) and limit == np.inf):
+        limit, ends = None, [attachment]
+    else:
+        limit = _amount("limit", limit, 0.0, "number above 0, or None")
+        ends = [attachment, attachment + limit]
+    g, title = integrand.trace(partial(payment, attachment, limit)), "mean payment of the layer"
+    if g.concrete:  # it can be probed
+        size = "unlimited layer" if limit is None else f"layer of {limit:.15g}"
+        title, ends = f"mean payment of the {size} above {attachment:.15g}", []
+    growth = {LEFT: 0.0, RIGHT: 1.0 * (limit is None)}
+    return MeanOfFunction(title=title, x=x, g=g, stated=growth, kinks=integrand.named_kinks(ends))

@@ -1,0 +1,98 @@
+"""Moments about the mean, which is one more component of θ."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+
+from elkit._model.equations import Equations, mean_of_g
+from elkit._model.functionals import Power
+from elkit._model.sample import RIGHT, Sample, Tail
+from elkit._model.shapes import AllParams, Floats, Kinks, PerEquation, Scalar, Theta
+from elkit._runtime.pytrees import pytree
+from elkit._tails.coordinates import Box
+
+
+@pytree
+@dataclass(frozen=True)
+class CentralMoment(Equations):
+    """E(X - μ) = 0 and E (X - μ)^r = m, with θ = (μ, m). The order r is above one."""
+
+    power: Power
+
+    def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
+        deviation = value - theta[0]
+        # Below r = 2 the second derivative is infinite at a value that equals the mean.
+        moment = jnp.where(deviation == 0, 0.0, self.power(jnp.where(deviation == 0, 1, deviation)))
+        return jnp.stack([deviation, moment - theta[1]])
+
+    def growth(self, side: int) -> Scalar:
+        return self.power.order
+
+    def integrand(
+        self, tail: Tail, theta: Theta, covariates: Any
+    ) -> tuple[Callable, Floats, Kinks]:
+        g, order, _ = super().integrand(tail, theta, covariates)
+        return g, jnp.array([1.0, order]), theta[0] * tail.unit
+
+    def start(self, sample: Sample, params: AllParams) -> Theta:
+        mean = mean_of_g(self, sample, params, jnp.zeros(2))[0]
+        return jnp.stack([mean, mean_of_g(self, sample, params, jnp.stack([mean, 0.0]))[1]])
+
+    @property
+    def starts_at_root(self) -> bool:
+        return True
+
+    def span(self, sample: Sample, theta: Theta) -> Box:
+        least = jnp.where(self.power.left_sign > 0, 0.0, -jnp.inf)
+        return Box(jnp.array([-jnp.inf, least]), jnp.full(2, jnp.inf))
+
+    def divergence(self, tail: Tail) -> Theta:
+        return jnp.array([0.0, 1.0 if tail.side == RIGHT else self.power.left_sign])
+
+
+@pytree
+@dataclass(frozen=True)
+class StandardisedMoment(Equations):
+    """E(X - μ) = 0, E(X - μ)² = σ² and E((X - μ)/σ)^r = c + γ, with θ = (μ, σ², γ).
+
+    The order r is 3 or 4, and c is that moment of a normal law. Both share one kernel.
+    """
+
+    order: Scalar
+
+    def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
+        mean, variance, gamma = theta
+        deviation = value - mean
+        z = deviation / jnp.sqrt(variance)
+        moment = jnp.where(self.order == 3, z**3, z**4 - 3)
+        return jnp.stack([deviation, deviation**2 - variance, moment - gamma])
+
+    def growth(self, side: int) -> Scalar:
+        return self.order
+
+    def integrand(
+        self, tail: Tail, theta: Theta, covariates: Any
+    ) -> tuple[Callable, Floats, Kinks]:
+        g, order, kinks = super().integrand(tail, theta, covariates)
+        return g, jnp.array([1.0, 2.0, order]), kinks
+
+    def start(self, sample: Sample, params: AllParams) -> Theta:
+        def about(mean: Scalar, variance: Scalar) -> PerEquation:
+            return mean_of_g(self, sample, params, jnp.array([mean, variance, 0.0]))
+
+        mean = about(0.0, 1.0)[0]
+        variance = about(mean, 0.0)[1]
+        return jnp.stack([mean, variance, about(mean, variance)[2]])
+
+    @property
+    def starts_at_root(self) -> bool:
+        return True
+
+    def span(self, sample: Sample, theta: Theta) -> Box:
+        least = jnp.where(self.order == 3, -jnp.inf, -2.0)
+        return Box(jnp.array([-jnp.inf, 0.0, least]), jnp.full(3, jnp.inf))
+
+    def divergence(self, tail: Tail) -> Theta:
+        return jnp.array([0.0, 0.0, jnp.where(self.order == 3, tail.side, 1.0)])
