@@ -6,13 +6,13 @@ from typing import Any
 
 from elkit._arrays import Array
 from elkit._data.preparation import Prepared
-from elkit._data.scores import with_scores
 from elkit._estimators.estimand import Estimand, Options, Parameter
 from elkit._estimators.fronts import estimator
 from elkit._functions import distortions, integrand
 from elkit._model.distortion import DistortedMean
 from elkit._model.sample import LEFT, RIGHT
 from elkit._profiles.fitted import Fitted, Wording
+from elkit._profiles.scores import with_scores
 from elkit._runtime.control import is_traced
 from elkit._solver.fit import Defect
 from elkit._wording import option
@@ -21,7 +21,6 @@ from elkit._wording import option
 @dataclass(frozen=True, kw_only=True)
 class OfRanks(Parameter):
     equations: DistortedMean
-    component: int | None = 1
 
     def shift(self, prepared: Prepared) -> Array:
         return 0.0 * prepared.n
@@ -44,8 +43,7 @@ class OfRanks(Parameter):
         )
 
     def fitted(self, prepared: Prepared) -> Fitted:
-        shift = self.shift(prepared)
-        return super().fitted(with_scores(prepared, self.equations.distortion, shift))
+        return super().fitted(with_scores(prepared, self.equations, self.shift(prepared)))
 
 
 def wording_for_ranks(title: str) -> Wording:
@@ -74,8 +72,8 @@ def distorted_mean(x: Any, distortion: Callable[[Array], Array]) -> Estimand:
     """Estimate the distortion premium ∫ ψ(P(X > t)) dt, with tests and intervals.
 
     With ψ(s) = s it is the mean. If ψ(s) vanishes as s^γ, it needs a tail index above 1/γ, and the
-    upper limit is infinite if the data cannot rule out an index that low. The tail's mass and shape
-    enter the likelihood exactly, and the masses of the middle to first order.
+    upper limit is infinite if the data cannot rule out an index that low. The tail's shape enters
+    the constraint exactly, and the masses to first order.
 
     Args:
         x: Independent amounts that are not negative, in memory; otherwise as for `mean`.
@@ -98,4 +96,4 @@ def distorted_mean(x: Any, distortion: Callable[[Array], Array]) -> Estimand:
     """
     title, equations = "distorted mean", DistortedMean(distortions.describe(distortion))
     wording = wording_for_ranks(title)
-    return _UsersDistortion(title=title, x=x, equations=equations, powers=(0, 1), wording=wording)
+    return _UsersDistortion(title=title, x=x, equations=equations, powers=(1,), wording=wording)

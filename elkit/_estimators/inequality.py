@@ -28,7 +28,7 @@ from elkit._text import percent
 
 @dataclass(frozen=True, kw_only=True)
 class _Inequality(OfRanks):
-    powers: tuple[float, ...] = (0, 0)
+    powers: tuple[float, ...] = (0,)
 
     def prepare(self, options: Options, **more: Any) -> Prepared:
         return self.split(options, growth={RIGHT: 1.0, LEFT: 0.0}, homogeneity=1.0, **more)

@@ -1,21 +1,24 @@
 """Quantities that rest on ranks: the distorted mean D = ∫ ψ(P(X > t)) dt, for X ≥ 0.
 
-Beyond the threshold u the integral is ∫ ψ(q S(t)) dt, in the tail's mass q and its survival
-function S. That is kept exact, with q as one more component of θ. Below u the integral is not
-linear in the masses, so it is taken to first order about the empirical ones. That makes it the
-mean of one number for each row, its *score*. So the estimate is D under the fitted law, and the
-likelihood of the middle is Owen's for the scores.
+D is not linear in the masses, so it is taken to first order in them, about the empirical ones.
+The tail's shape stays exact. So the estimate is D under the fitted law. With u the threshold:
+
+* The integral up to u becomes the mean of one number for each row, its *score*.
+* The rest is T = ∫ ψ(q S(t)) dt, in the tail's mass q and its survival function S. If T varies as
+  q^(1 - b) near the empirical mass q̂, it becomes (q/q̂) T̂ + (1 - q/q̂) b T, where T̂ is its value
+  at q̂. In the last term, which is zero at the fit, any estimate of T will do.
 """
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from elkit._model import quadrature
-from elkit._model.equations import Equations, mean_of_g
+from elkit._model.equations import Equations, separate_roots
 from elkit._model.functionals import IDENTITY
 from elkit._model.sample import LEFT, RIGHT, Sample, Tail
 from elkit._model.shapes import AllParams, Kinks, Params, PerEquation, Scalar, Theta
@@ -23,7 +26,6 @@ from elkit._runtime.pytrees import pytree
 from elkit._tails.coordinates import Box
 from elkit._tracing.traced import Traced
 
-SCORE, MARK, SHIFT = range(3)  # a row's covariates
 _TINY = 1e-8  # a probability below which a formula such as 1 - (1 - s)² has lost its digits
 
 
@@ -37,11 +39,11 @@ class Distortion:
     kinks: Kinks
     growth: Scalar  # 1/γ, if ψ(s) vanishes as s^γ. D exists for a tail index above this
 
+    @partial(jax.jit, static_argnums=5)  # the solver meets this many times, and so traces it once
     def excess(
-        self, tail: Tail, params: Params, mass: Scalar, order: int = quadrature.ORDER
+        self, tail: Tail, params: Params, mass: Scalar, shift: Scalar, order: int = quadrature.ORDER
     ) -> Scalar:
         """∫ ψ(q S(t)) dt / q over a tail of mass q. By parts, it is E[(X - u) ψ'(q S(X))]."""
-        shift = tail.covariates[0, SHIFT]
         kinks = self.kinks + shift
         corners = jnp.log(mass / jnp.where(kinks > 0, jnp.minimum(kinks, mass), mass))
         x, survival, density, rule, last, fading = quadrature.nodes(tail, params, corners, order)
@@ -58,43 +60,52 @@ class Distortion:
         return near + quadrature.remainder(integrand[len(rule) :], slack + fading, last)
 
 
+class Row(NamedTuple):
+    """The covariates of a row. All but the score are the same throughout a sample."""
+
+    score: Scalar
+    shift: Scalar  # see `Distortion`
+    mass: Scalar  # q̂
+    bend: Scalar  # b; zero with no tail
+    below: Scalar  # the fitted integral up to the threshold
+    above: Scalar  # and beyond it
+
+
 @pytree
 @dataclass(frozen=True)
 class DistortedMean(Equations):
-    """P(X is in the tail) = q and E score = D, with θ = (logit q, D).
-
-    A sample with no tail has some other rows marked, on whose mass nothing depends.
-    """
+    """E(d - θ) = 0, where d is what a row adds to D."""
 
     distortion: Distortion
 
-    def second(self, value: Scalar, score: Scalar, theta: Scalar) -> Scalar:
-        """The second equation, which is linear in all three."""
-        return score - theta
+    def g(self, value: Scalar, d: Scalar, theta: Theta) -> PerEquation:
+        return d - theta
 
-    def _g(self, mark: Scalar, value: Scalar, score: Scalar, theta: Theta) -> PerEquation:
-        return jnp.stack([mark - _mass(theta), self.second(value, score, theta[1])])
+    def rough_tail(self, theta: Theta, row: Row) -> Scalar:
+        """The estimate of T in the last term. The fitted one may be infinite, and this is not."""
+        return theta - row.below
 
     def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
-        return self._g(covariates[MARK], value, covariates[SCORE], theta)
+        row = Row(*covariates)
+        return self.g(value, row.score + row.bend * self.rough_tail(theta, row), theta)
 
     def over_tail(self, tail: Tail, params: Params, theta: Theta) -> Callable[[Any], PerEquation]:
         if tail.side == LEFT:  # no usable sample has any mass there
             return lambda covariates: 0 * theta
-        mean, excess = IDENTITY.tail_mean(tail, params), _excess(self, tail, params, theta)
-        return lambda covariates: self._g(1.0, mean, covariates[SCORE] + excess, theta)
+        first, mean = Row(*tail.covariates[0]), IDENTITY.tail_mean(tail, params)
+        beyond = self.distortion.excess(tail, params, first.mass, first.shift)
+        beyond += (1 - 1 / first.mass) * first.bend * self.rough_tail(theta, first)
+        return lambda covariates: self.g(mean, Row(*covariates).score + beyond, theta)
 
     def growth(self, side: int) -> Scalar:
         return self.distortion.growth * (side == RIGHT)
 
     def start(self, sample: Sample, params: AllParams) -> Theta:
-        def mean(first: Scalar, second: Scalar) -> PerEquation:
-            return mean_of_g(self, sample, params, jnp.array([first, second]))
+        return separate_roots(self, sample, params, 1)
 
-        mass = 0.5 + mean(0.0, 0.0)[0]
-        first = jnp.log(mass / (1 - mass))
-        value, slope = jax.jvp(lambda second: mean(first, second)[1], (0.0,), (1.0,))
-        return jnp.stack([first, -value / slope])
+    @property
+    def degree(self) -> int:
+        return 1
 
     @property
     def starts_at_root(self) -> bool:
@@ -105,17 +116,20 @@ class DistortedMean(Equations):
         return True
 
     def span(self, sample: Sample, theta: Theta) -> Box:
-        return Box(jnp.array([-jnp.inf, 0.0]), jnp.full(2, jnp.inf))
+        return Box(jnp.zeros(1), jnp.full(1, jnp.inf))
 
     def divergence(self, tail: Tail) -> Theta:
-        return jnp.array([0.0, 1.0 * (tail.side == RIGHT)])
+        return jnp.array([1.0 * (tail.side == RIGHT)])
 
     def quadrature_error(self, tail: Tail, params: Params, theta: Theta) -> Scalar:
         if tail.side == LEFT:
             return jnp.zeros(())
-        finer = self.distortion.excess(tail, params, _mass(theta), quadrature.FINER_ORDER)
-        error = jnp.abs(_excess(self, tail, params, theta) - finer)
-        return jnp.where(error == 0, 0.0, error / (finer + tail.covariates[0, SCORE]))
+        row = Row(*tail.covariates[0])
+        usual, finer = (
+            self.distortion.excess(tail, params, row.mass, row.shift, order)
+            for order in (quadrature.ORDER, quadrature.FINER_ORDER)
+        )
+        return jnp.where(usual == finer, 0.0, jnp.abs(usual - finer) / (finer + row.score))
 
     def cost(self, tail: Tail) -> int:
         return quadrature.node_count(len(self.distortion.kinks))
@@ -124,22 +138,16 @@ class DistortedMean(Equations):
 @pytree
 @dataclass(frozen=True)
 class MeanOverDistorted(DistortedMean):
-    """The same for θ = (logit q, E X / D), where ψ gives the far tail next to no weight.
+    """E(X - θd) = 0, for a ψ that gives the far tail so little weight that D stays finite.
 
-    A share of the total is 1 - D / E X. Unlike the share, this ratio diverges with the mean.
+    A share of the total is 1 - D / E X, or 1 - 1/θ. Unlike the share, θ diverges with the mean.
     """
 
-    def second(self, value: Scalar, score: Scalar, theta: Scalar) -> Scalar:
-        return value - theta * score
+    def g(self, value: Scalar, d: Scalar, theta: Theta) -> PerEquation:
+        return value - theta * d
+
+    def rough_tail(self, theta: Theta, row: Row) -> Scalar:
+        return row.above
 
     def growth(self, side: int) -> Scalar:
         return 1.0 * (side == RIGHT)
-
-
-def _mass(theta: Theta) -> Scalar:
-    return 1 / (1 + jnp.exp(-theta[0]))
-
-
-@jax.jit  # the solver meets this many times, and so traces it only once
-def _excess(equations: DistortedMean, tail: Tail, params: Params, theta: Theta) -> Scalar:
-    return equations.distortion.excess(tail, params, _mass(theta))

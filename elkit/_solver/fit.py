@@ -51,8 +51,7 @@ def fit(equations: Equations, sample: Sample) -> SampleFit:
         lambda task: _with_stations(task[0], task[1], followed), tasks, at_once=False
     )
     tails, stations = tuple(own for own, _ in each), [own for _, own in each]
-    # A fit that is on the edge is put at the last of its ends.
-    best = tuple(jnp.where(tail.exists, tail.params, own[-1]) for tail, own in each)
+    best = tuple(_short_of_edge(*own) for own in each)
     frozen, data, fits, shapes = jax.lax.stop_gradient((equations, sample, tails, best))
     stations = jax.lax.stop_gradient(stations)
     origin, near_edges = tuple(own[0] for own in stations), [own[1:] for own in stations]
@@ -102,6 +101,16 @@ def fit(equations: Equations, sample: Sample) -> SampleFit:
     given = {"equations": equations, "sample": sample, "params": best}
     root = implicit.attach(lambda theta, of: mean_of_g(theta=theta, **of), estimate, given)
     return found._replace(estimate=root)
+
+
+def best_shape(tail: Tail, growth: Scalar) -> Params:
+    """The params of a right tail at which `fit` takes the estimate."""
+    return _short_of_edge(*_with_stations(tail, tail.needed(growth), False))
+
+
+def _short_of_edge(found: TailFit, stations: Matrix) -> Params:
+    """A fit that is on the edge is put at the last of its ends."""
+    return jnp.where(found.exists, found.params, stations[-1])
 
 
 def _with_stations(tail: Tail, growth: Scalar, followed: bool) -> tuple[TailFit, Matrix]:

@@ -1,0 +1,69 @@
+"""The covariates of a distorted mean, from the ranks. `_model/distortion.py` has the method."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from elkit._arrays import Array, namespace
+from elkit._data.opening import is_streamed
+from elkit._data.preparation import Prepared
+from elkit._model.distortion import DistortedMean, Distortion, Row
+from elkit._model.expectand import evaluate
+from elkit._model.sample import RIGHT, Tail
+from elkit._profiles.running import every_row
+from elkit._solver.fit import best_shape
+
+_ASIDE = 1e-9  # a slope is the mean of two, so that on a kink no rounding can pick one of them
+
+
+def with_scores(prepared: Prepared, equations: DistortedMean, shift: Array) -> Prepared:
+    """The batch with a `Row` for each of its rows."""
+    if is_streamed(prepared.source):
+        raise ValueError(
+            "A quantity that rests on ranks needs the sample in memory. Load it with "
+            "numpy.array(x), or pass its distinct values with counts=."
+        )
+    table, xp, right = prepared.sorted_rows(), namespace(prepared.n), prepared.sides[RIGHT]
+    has_tail, importance = right.size > 0, 1.0 if table.importance is None else table.importance
+    threshold, masses = xp.where(has_tail, right.threshold, np.inf), table.counts * importance
+    x = xp.where(table.values < threshold[:, None], table.values, threshold[:, None])
+    scores, below = _scores(equations.distortion, x / prepared.cuts.unit[:, None], masses, shift)
+
+    mass = xp.sum(table.in_tail(RIGHT, right) * importance, axis=1) / masses.sum(axis=1)
+    mass, bend, above = xp.where(has_tail, mass, 0.5), 0 * shift, 0 * shift
+    tails, place = prepared.tails_on(RIGHT)
+    if tails is not None:
+        members = slice(None) if prepared.is_traced else has_tail & prepared.faults.usable
+        found = every_row(_in_tail, equations, tails, mass[members], shift[members])
+        bend, above = (xp.where(has_tail, each[place], 0.0) for each in found)
+    shared = (each[:, None] + xp.zeros(x.shape) for each in (shift, mass, bend, below, above))
+    return prepared.with_table(table._replace(covariates=xp.stack(Row(scores, *shared), axis=-1)))
+
+
+def _scores(distortion: Distortion, x: Array, masses: Array, shift: Array) -> tuple[Array, Array]:
+    """The scores of sorted samples, and their means.
+
+    With S the share of the mass beyond t, the score of x is ∫ ψ(S) + ψ'(S) (1{x > t} - S) dt. S is
+    constant on each gap between neighbouring values.
+    """
+    xp, shift = namespace(x), shift[:, None]
+    from_here, is_gap = xp.cumsum(masses[:, ::-1], axis=1)[:, ::-1], masses[:, 1:] > 0
+    beyond = xp.where(is_gap, from_here[:, 1:] / from_here[:, :1], 0.5)
+    gaps = xp.where(is_gap, xp.diff(x, axis=1), 0.0)
+    at, aside = beyond - shift, _ASIDE * xp.minimum(beyond, 1 - beyond)
+    slope = (evaluate(distortion.slope, at - aside) + evaluate(distortion.slope, at + aside)) / 2
+    integral = evaluate(distortion.function, 1 - shift)[:, 0] * x[:, 0]
+    integral += xp.sum(gaps * evaluate(distortion.function, at), axis=1)
+    rises = xp.pad(xp.cumsum(gaps * slope, axis=1), ((0, 0), (1, 0)))
+    return rises + (integral - xp.sum(gaps * slope * beyond, axis=1))[:, None], integral
+
+
+def _in_tail(
+    equations: DistortedMean, tail: Tail, mass: Array, shift: Array
+) -> tuple[Array, Array]:
+    """The `bend` and `above` of one sample."""
+    params = best_shape(tail, equations.growth(RIGHT))
+    excess, slope = jax.jvp(
+        lambda q: equations.distortion.excess(tail, params, q, shift), (mass,), (mass,)
+    )
+    return -slope / jnp.where(excess > 0, excess, 1.0), mass * excess
