@@ -52,6 +52,10 @@ def excess(x):
     return jnp.maximum(x - 1.5, 0.0)
 
 
+def premium(s):
+    return s**0.8
+
+
 def mean_and_log(x, theta):
     return jnp.stack([x - theta[0], jnp.log(x) - theta[1]])
 
@@ -71,6 +75,13 @@ ESTIMATORS = {
         "estimating_equations", (mean_and_log, (2, 1)), scalar=methodcaller("profile", 0)
     ),
     "compare": Estimator("compare", scalar=attrgetter("ratio"), arms=2),
+    "central_moment": Estimator("moment", (1.5,), (("central", True), ("absolute", True))),
+    "skewness": Estimator("skewness"),  # the kurtosis has the same kernels
+    "distorted_mean": Estimator("distorted_mean", (premium,)),
+    "gini": Estimator("gini"),
+    "top_share": Estimator("top_share", (0.24,)),
+    "layer": Estimator("layer", (1.5,)),
+    "tail_index": Estimator("tail_index"),
     "theil": Estimator(theil),
 }
 
@@ -148,7 +159,8 @@ def fit(name, sample, columns=(), **options):
 def probe(name):
     """A value that is not the estimate, and that every sample can reach."""
     result = fit(name, SAMPLE)
-    return 0.3 * result.estimate + 0.7 * result.confidence_interval().high
+    low, high = result.confidence_interval()
+    return 0.3 * result.estimate + 0.7 * (high if high < np.inf else low)
 
 
 def answers(name, result):

@@ -3,7 +3,7 @@
 Both read only a side's largest values. They take a lone sample or a batch, with or without
 repeats, in NumPy or under a JAX trace, and their answer means something only for a sample with at
 least `MIN_COUNT` values beyond zero. The constants were set by simulated coverage;
-docs/choosing-k.md has the reasoning and the outcome.
+docs/choosing-k.md has the reasoning, and docs/evidence.md the outcome.
 """
 
 import math

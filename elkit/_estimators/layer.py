@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from elkit._arrays import Array
+from elkit._arrays import Array, namespace
 from elkit._data import validation
 from elkit._estimators.estimand import Estimand
 from elkit._estimators.expectation import MeanOfFunction
@@ -15,7 +15,7 @@ from elkit._model.sample import LEFT, RIGHT
 from elkit._runtime.control import is_traced
 
 
-def payment(attachment: Any, limit: Any, loss: Array) -> Array:
+def _payment(attachment: Any, limit: Any, loss: Array) -> Array:
     return (loss - attachment).clip(0.0, limit)
 
 
@@ -55,7 +55,9 @@ def layer(x: Any, attachment: float, limit: float | None = None) -> Estimand:
     else:
         limit = _amount("limit", limit, 0.0, "number above 0, or None")
         ends = [attachment, attachment + limit]
-    g, title = integrand.trace(partial(payment, attachment, limit)), "mean payment of the layer"
+        if is_traced(limit):  # a bad one cannot be refused there, so it leaves no result
+            limit = namespace(limit).where(limit > 0, limit, np.nan)
+    g, title = integrand.trace(partial(_payment, attachment, limit)), "mean payment of the layer"
     if g.concrete:  # it can be probed
         size = "unlimited layer" if limit is None else f"layer of {limit:.15g}"
         title, ends = f"mean payment of the {size} above {attachment:.15g}", []

@@ -57,7 +57,8 @@ def _values(function: Traced, s: Array) -> Array:
 
 def check(distortion: Distortion, found: Faults) -> None:
     """Refuse a ψ that does not rise from 0 to 1 without a jump."""
-    s = np.sort(np.append(_GRID, np.outer(distortion.kinks, [1 - _ROUNDING, 1 + _ROUNDING])))
+    beside_kinks = np.outer(distortion.kinks, [1 - _ROUNDING, 1 + _ROUNDING])
+    s = np.unique(np.append(_GRID, beside_kinks[beside_kinks < 1]))
     with jax.ensure_compile_time_eval(), np.errstate(all="ignore"):
         values, slopes = _values(distortion.function, s), _values(distortion.slope, s)
     xp = namespace(values)

@@ -73,7 +73,8 @@ def _of_amounts(law: Distribution) -> Distribution:
 
 
 def _gini(law: Distribution, **_: Any) -> float:
-    return 1 - _distorted(law, jnp.square) / law.mean() if 0 < law.mean() < np.inf else np.nan
+    mean = _of_amounts(law).mean()
+    return 1 - _distorted(law, jnp.square) / mean if 0 < mean < np.inf else np.nan
 
 
 def _top_share(law: Distribution, p: Any, **_: Any) -> float:

@@ -1,4 +1,4 @@
-"""The tables of docs/choosing-k.md: how the default choice of k and m covers the true value.
+"""The tables of docs/evidence.md: how the default choice of k and m covers the true value.
 
     python examples/studies/choosing_k.py OUT [PART ...]
 

@@ -34,6 +34,7 @@ BASE = dict.fromkeys(COMMANDS, SAMPLE) | {
     "moment": f"{SAMPLE} --order 0.5",
     "quantile": f"{SAMPLE} --p 0.99",
     "shortfall": f"{SAMPLE} --p 0.99",
+    "top-share": f"{SAMPLE} --p 0.05",
     "layer": f"{SAMPLE} --attachment 5",
     "compare": "a.csv b.csv --column loss",
     "regress": f"{SAMPLE} --on age",
@@ -97,6 +98,9 @@ WHOLE = {
     ("regress", "--factor"): f"{SAMPLE} --factor arm",
     ("shortfall", "--side"): "a.csv --column gain --p 0.01 --side left --plot plot.png",
     ("tail-index", "--side"): "a.csv --column gain --side left",
+    ("moment", "--central"): f"{SAMPLE} --order 2 --central --compare",
+    ("simulate", "--central"): f"{BASE['simulate']} --order 2 --central",
+    ("simulate", "--p"): f"{BASE['simulate']} --method top-share --p 0.1,0.2",
     ("simulate", "--absolute"): f"{BASE['simulate']} --order 0.5 --absolute",
 }
 # A cluster and the paper's tables have tests of their own. Here they only have to be reached.

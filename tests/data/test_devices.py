@@ -2,7 +2,7 @@ import os
 import pickle
 import subprocess
 import sys
-from functools import partial
+from functools import partial, wraps
 
 import jax
 import numpy as np
@@ -18,10 +18,15 @@ from elkit._studies import program
 from elkit._studies.grid import lay_out
 from elkit.distributions import Frechet, StudentT
 
+# With the robust tail each of these compiles for a minute, as in tests/test_contract.py.
+ROBUST = ["mean", "gini"]
+if os.environ.get("ELKIT_EVERY_TAIL") == "1":
+    ROBUST = [name for name in on_four_devices.ESTIMATORS if name != "tail_index"]
 
-def run_on_four_devices(work, folder):
+
+def run_on_four_devices(work, folder, *arguments):
     subprocess.run(
-        [sys.executable, on_four_devices.__file__, work, folder / "answers"],
+        [sys.executable, on_four_devices.__file__, work, folder / "answers", *arguments],
         env=os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"},
         check=True,
     )
@@ -37,15 +42,33 @@ def test_batches_and_a_sharded_vector_under_a_users_mesh(tmp_path):
             assert theirs == pytest.approx(ours, rel=1e-8)
 
 
-@pytest.mark.slow
-def test_a_simulation_on_four_devices_gives_the_hosts_table(tmp_path):
-    table, returned = run_on_four_devices("simulation", tmp_path)
-    expected = on_four_devices.study()
+def assert_same_table(table, expected):
     for theirs, ours in zip(table, expected, strict=True):
         assert list(theirs) == [
             pytest.approx(cell, rel=1e-6, nan_ok=True) if isinstance(cell, float) else cell
             for cell in ours
         ]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "tail"),
+    [(name, "pareto") for name in on_four_devices.ESTIMATORS]
+    + [(name, "robust") for name in ROBUST],
+)
+def test_every_estimator_is_one_program_on_four_devices_and_lowers_for_cuda(name, tail, tmp_path):
+    table, returned, texts = run_on_four_devices("estimator", tmp_path, name, tail)
+    assert_same_table(table, on_four_devices.study_of(name, tail))
+    assert (returned, table["failed"].sum(), len(texts)) == (0, 0, len(table))
+    for text in texts:
+        assert "stablehlo.while" in text
+        assert "callback" not in text
+
+
+@pytest.mark.slow
+def test_a_simulation_on_four_devices_gives_the_hosts_table(tmp_path):
+    table, returned = run_on_four_devices("simulation", tmp_path)
+    assert_same_table(table, expected := on_four_devices.study())
     failed = expected.where(method="mean", confidence_level=0.9)
     assert "tied_tail" in failed.rows[0].failure_reasons
     assert returned == failed["failed"].sum() < 45
@@ -56,6 +79,10 @@ def plans(law, k, m, method):
     return cell, program.plans(cell, list(cell.settings))
 
 
+def test_the_programs_that_are_tried_are_those_of_every_estimator():
+    assert set(on_four_devices.ESTIMATORS) == set(elkit.pure.__all__) - {"Fit"}
+
+
 def test_a_program_serves_what_the_traced_core_can():
     sizes = [plan and plan.sizes for plan in plans(Frechet(3), [9, 30, 0, "auto"], 0, "mean")[1]]
     assert sizes == [(30, 0), (30, 0), (0, 0), ("auto", 0)]
@@ -63,8 +90,33 @@ def test_a_program_serves_what_the_traced_core_can():
     assert plans(StudentT(3), 9, "auto", partial(elkit.moment, order=2))[1][0].sizes == (9, "auto")
     assert plans(Frechet(3), 9, 0, "owen")[1][0].sizes == (0, 0)
     assert plans(Frechet(3), ["gomes", len, 599], 0, "mean")[1] == [None] * 3
-    for bound in ({"tail": "robust"}, {"counts": np.ones(600)}):
-        assert plans(Frechet(3), 9, 0, partial(elkit.mean, **bound))[1] == [None]
+
+
+def test_a_program_is_shared_only_by_calls_that_compute_the_same():
+    def plan(**bound):
+        return plans(Frechet(3), 9, 0, partial(elkit.expectation, **bound))[1][0]
+
+    cap = [2.0]
+
+    def capped(x):
+        return x.clip(max=cap[0])
+
+    first = plan(g=capped, counts=np.ones(600))
+    assert first == plan(g=capped, counts=np.ones(600))
+    assert first != plan(g=capped, counts=np.full(600, 2))
+    assert first != plan(g=capped, counts=np.ones(600), tail="robust")
+    cap[0] = 3.0
+    assert first != plan(g=capped, counts=np.ones(600))
+
+
+def test_a_users_wrapper_of_an_estimator_is_not_bypassed():
+    @wraps(elkit.mean)
+    def of_logs(x, **options):
+        return elkit.mean(np.log(x), **options)
+
+    for method, is_served in ((elkit.mean, True), (of_logs, False), ("t", False)):
+        (cell,) = lay_out(Frechet(3), 600, 9, 0, 0.95, method, 1.0, 0)
+        assert program.can_serve(cell, cell.settings[0].method) == is_served
 
 
 @pytest.mark.parametrize(("chunk_size", "rows"), [(50, 50), (None, 3333), (10**6, 3333)])

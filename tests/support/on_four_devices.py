@@ -3,6 +3,7 @@
 import pickle
 import sys
 import warnings
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,36 @@ import elkit
 from elkit._data import sharded, sources
 from elkit._results.result import description_of
 from elkit._runtime import devices
-from elkit._studies import chunk
+from elkit._studies import chunk, program
+from elkit.distributions import Clustered, Lognormal, Pareto
 
 SIZES = {"k": 25, "m": 0}
+LAW, COLUMN = Pareto(6), np.linspace(1, 2, 200)
+PAIR = [(Pareto(5), LAW)]
+ESTIMATORS = {
+    "mean": (Clustered(Lognormal(0.2), LAW, 2), partial(elkit.mean, clusters="law")),
+    "moment": (LAW, partial(elkit.moment, order=3, central=True)),
+    "variance": (LAW, elkit.variance),
+    "skewness": (LAW, elkit.skewness),
+    "kurtosis": (LAW, elkit.kurtosis),
+    "expectation": (LAW, partial(elkit.expectation, g=jnp.log)),
+    "layer": (LAW, partial(elkit.layer, attachment=1.2, limit=2)),
+    "quantile": (LAW, partial(elkit.quantile, p=0.99)),
+    "expected_shortfall": (LAW, partial(elkit.expected_shortfall, p=0.9)),
+    "distorted_mean": (LAW, partial(elkit.distorted_mean, distortion=jnp.sqrt)),
+    "gini": (LAW, partial(elkit.gini, weights=COLUMN)),
+    "top_share": (LAW, partial(elkit.top_share, p=0.1)),
+    "tail_index": (LAW, elkit.tail_index),
+    "ratio_of_means": (PAIR, elkit.ratio_of_means),
+    "regression": (LAW, partial(elkit.regression, X=np.vander(COLUMN, 2))),
+    "estimating_equations": (
+        LAW,
+        partial(elkit.estimating_equations, g=lambda x, theta: x - theta**2, initial=1.0),
+    ),
+    "compare": (PAIR, elkit.compare),
+    "difference": (PAIR, elkit.difference),
+    "ratio": (PAIR, elkit.ratio),
+}
 
 
 def batch():
@@ -49,6 +77,12 @@ def study():
     grid = {"n": 600, "k": [25, 60], "confidence_level": [0.9, 0.95], "methods": ["mean", "t"]}
     with warnings.catch_warnings(action="ignore", category=elkit.ElkitWarning):
         return elkit.simulate(law, replications=90, chunk_size=50, **grid)
+
+
+def study_of(name, tail):
+    laws, method = ESTIMATORS[name]
+    method = partial(method, tail=tail) if tail == "robust" else method
+    return elkit.simulate(laws, n=200, k=50, methods=method, replications=7, chunk_size=8)
 
 
 def refuse(*_):
@@ -86,18 +120,38 @@ def arrays():
     return found
 
 
-def simulation():
+def count_samples_on_host():
+    """A list that gets the number of samples in each call of an estimator itself."""
     returned, on_host = [], chunk._intervals
 
-    def counted(settings, samples, levels):
-        if settings[0].method.label == "mean":
+    def counted(settings, samples, levels, **more):
+        if settings[0].method.label != "t":
             returned.append(len(samples[0]))
-        return on_host(settings, samples, levels)
+        return on_host(settings, samples, levels, **more)
 
     chunk._intervals = counted
+    return returned
+
+
+def simulation():
+    returned = count_samples_on_host()
     return study(), sum(returned)
 
 
+def estimator(name, tail):
+    """The table, how many samples the programs left to the host, and their text for CUDA."""
+    returned, texts, limits = count_samples_on_host(), [], program.limits
+
+    def lowered(plan, *rest):
+        traced = program.compiled(plan).trace(*program.arguments(*rest))
+        texts.append(traced.lower(lowering_platforms=("cuda",)).as_text())
+        return limits(plan, *rest)
+
+    program.limits = lowered
+    return study_of(name, tail), sum(returned), texts
+
+
 if __name__ == "__main__":
+    work = {"arrays": arrays, "simulation": simulation, "estimator": estimator}[sys.argv[1]]
     with open(sys.argv[2], "wb") as file:
-        pickle.dump({"arrays": arrays, "simulation": simulation}[sys.argv[1]](), file)
+        pickle.dump(work(*sys.argv[3:]), file)

@@ -1,0 +1,39 @@
+"""The commands for skewness, kurtosis and inequality give what the library gives."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cli_helpers import DANISH, LOSSES, expected, limits, save
+
+import elkit
+
+
+@pytest.mark.parametrize("name", ["skewness", "kurtosis"])
+def test_the_shape(run_json, name):
+    x = np.log(LOSSES[:1000])
+    record = run_json(name, save("logs.csv", x=x), "--k", "0", "--m", "0")
+    assert limits(record) == expected(getattr(elkit, name)(x, k=0, m=0))
+
+
+def test_the_gini_coefficient_and_a_table_of_top_shares(run, run_json):
+    assert limits(run_json("gini", *DANISH)) == expected(elkit.gini(LOSSES, k=58))
+    rows = run_json("top-share", *DANISH, "--p", "0.01,0.1")["results"]
+    for row, p in zip(rows, (0.01, 0.1), strict=True):
+        assert limits(row) == expected(elkit.top_share(LOSSES, p, k=58))
+    assert "The top share, with" in run("top-share", *DANISH, "--p", "0.01,0.1")[1]
+
+
+def test_negative_incomes_are_refused(run):
+    code, _, err = run("gini", save("incomes.csv", income=LOSSES - 2))
+    assert (code, "not negative" in err) == (1, True)
+
+
+@pytest.mark.slow
+def test_a_survey_with_weights_and_top_coding_and_its_lorenz_curve(run_json):
+    x, weights = np.minimum(LOSSES, 50), np.resize([1.0, 2.5, 0.5], len(LOSSES))
+    flags = ["--column", "income", "--weights", "w", "--censored-at", 50, "--plot", "curve.svg"]
+    record = run_json("gini", save("survey.csv", income=x, w=weights), *flags)
+    result = elkit.gini(x, weights=weights, censored=x == 50)
+    assert limits(record) == expected(result)
+    assert f"Gini {result.estimate:.3f}" in Path("curve.svg").read_text(encoding="utf-8")
