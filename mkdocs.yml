@@ -17,13 +17,14 @@ nav:
       - Diagnostics and plots: diagnostics.md
   - Recipes:
       - Insurance: insurance.md
+      - Inequality: inequality.md
       - Experiments: experiments.md
       - Counts, weights, ratios and regression: regression.md
       - Time series, clusters and bounds: dependence.md
   - Extending and verifying:
       - The method: method.md
       - Your own function or tail: extending.md
-      - Variances and estimating equations: equations.md
+      - Moments and estimating equations: equations.md
       - Verifying closed forms: verifying.md
   - Simulation and scale:
       - Simulation: simulation.md
