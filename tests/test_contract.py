@@ -46,6 +46,7 @@ class Estimator(NamedTuple):
     arms: int = 1  # with two, each of the columns is a pair
     steps: bool = False  # whether its statistic jumps
     quick: bool = False  # whether the quick tests compile its plain kernels anyway
+    heavy: int = 6  # a power of the sample that has a tail too heavy for it
 
 
 def excess(x):
@@ -76,7 +77,7 @@ ESTIMATORS = {
     ),
     "compare": Estimator("compare", scalar=attrgetter("ratio"), arms=2),
     "central_moment": Estimator("moment", (1.5,), (("central", True), ("absolute", True))),
-    "skewness": Estimator("skewness"),  # the kurtosis has the same kernels
+    "skewness": Estimator("skewness", heavy=3),  # the kurtosis has the same kernels
     "distorted_mean": Estimator("distorted_mean", (premium,)),
     "gini": Estimator("gini"),
     "top_share": Estimator("top_share", (0.24,)),
@@ -311,7 +312,7 @@ def test_a_dependent_batch_equals_its_rows_and_pickles(name):
 def test_bounds_keep_every_limit_finite_and_far_ones_change_nothing(name):
     far = fit(name, SAMPLE, bounds=(0, 1e12))
     assert_same(answers(name, far), answers(name, fit(name, SAMPLE)))
-    heavy = [arm | {"x": arm["x"] ** 6} for arm in SAMPLE]  # with an index below one
+    heavy = [arm | {"x": arm["x"] ** ESTIMATORS[name].heavy} for arm in SAMPLE]
     result = fit(name, heavy, bounds=(0, 10 * max(arm["x"].max() for arm in heavy)))
     assert np.isfinite(result.confidence_interval()).all()
     assert_test_and_interval_agree(name, result)

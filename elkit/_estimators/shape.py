@@ -9,7 +9,8 @@ from elkit._solver.fit import Defect
 
 _TOO_FEW_VALUES = (
     "The data take too few distinct values, counting a modelled tail as one, so their {} is a "
-    "function of their mean and variance. Use elkit.mean or elkit.variance, or smaller tails."
+    "function of their mean and variance. So it is, to rounding, if a bounded tail dwarfs the "
+    "rest. Use elkit.mean or elkit.variance, smaller tails, or a nearer bound."
 )
 
 

@@ -6,10 +6,11 @@ from typing import Any
 
 import jax.numpy as jnp
 
+from elkit._model import quadrature
 from elkit._model.equations import Equations, mean_of_g
 from elkit._model.functionals import Power
 from elkit._model.sample import RIGHT, Sample, Tail
-from elkit._model.shapes import AllParams, Floats, Kinks, PerEquation, Scalar, Theta
+from elkit._model.shapes import AllParams, Floats, Kinks, Params, PerEquation, Scalar, Theta
 from elkit._runtime.pytrees import pytree
 from elkit._tails.coordinates import Box
 
@@ -30,11 +31,12 @@ class CentralMoment(Equations):
     def growth(self, side: int) -> Scalar:
         return self.power.order
 
-    def integrand(
-        self, tail: Tail, theta: Theta, covariates: Any
-    ) -> tuple[Callable, Floats, Kinks]:
-        g, order, _ = super().integrand(tail, theta, covariates)
-        return g, jnp.array([1.0, order]), theta[0] * tail.unit
+    def over_tail(self, tail: Tail, params: Params, theta: Theta) -> Callable[[Any], PerEquation]:
+        """A fractional power is not smooth on either side of the mean, so the rule is the finer."""
+        g, order, _ = self.integrand(tail, theta, None)
+        about = jnp.array([1.0, order]), theta[0] * tail.unit
+        mean = quadrature.tail_expectation(tail, params, g, *about, order=quadrature.FINER_ORDER)
+        return lambda _: mean
 
     def start(self, sample: Sample, params: AllParams) -> Theta:
         mean = mean_of_g(self, sample, params, jnp.zeros(2))[0]

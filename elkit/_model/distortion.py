@@ -82,8 +82,9 @@ class DistortedMean(Equations):
         return d - theta
 
     def rough_tail(self, theta: Theta, row: Row) -> Scalar:
-        """The estimate of T in the last term. The fitted one may be infinite, and this is not."""
-        return theta - row.below
+        """The estimate of T in the last term: its fitted share of θ, as T may be infinite."""
+        fitted = row.below + row.above
+        return theta * row.above / jnp.where(fitted > 0, fitted, 1.0)
 
     def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
         row = Row(*covariates)
@@ -144,7 +145,8 @@ class MeanOverDistorted(DistortedMean):
     """
 
     def g(self, value: Scalar, d: Scalar, theta: Theta) -> PerEquation:
-        return value - theta * d
+        # To first order D can be negative, and a long step must not land on such a root.
+        return value - jnp.where(theta < 0, 0.0, theta) * d
 
     def rough_tail(self, theta: Theta, row: Row) -> Scalar:
         return row.above

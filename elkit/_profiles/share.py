@@ -16,8 +16,8 @@ def _ratio(share: Array) -> Array:
     """For a share above one it is negative, and so out of reach."""
     if share is None:
         return None
-    xp = namespace(share)
-    return xp.where(share == 1, np.inf, 1 / xp.where(share == 1, 1.0, 1 - share))
+    # A share of one may be reached by the masses as well as by a tail, so it takes a search too.
+    return 1 / namespace(share).where(share == 1, np.finfo(float).eps / 4, 1 - share)
 
 
 @pytree

@@ -21,6 +21,7 @@ from elkit._model.shapes import (
     Theta,
     Vector,
 )
+from elkit._model.targets import Components
 from elkit._solver import implicit, multiplier
 from elkit._solver.problem import Problem
 from elkit._solver.search import Found, search
@@ -39,6 +40,8 @@ class Answer(NamedTuple):
 
 def answer(problem: Problem, goal: Theta, found: Found) -> Answer:
     coordinates = found.point[problem.positions :]
+    if isinstance(problem.target, Components):  # equations of first order can pass a true bound
+        coordinates = jnp.clip(coordinates, *problem.parts[0].fit.span)
     centre = problem.home()[problem.positions :]
     # On an edge, only the quantities that diverge there are infinite.
     signs = problem.signs(problem.spread())

@@ -139,6 +139,33 @@ def test_a_share_tends_to_one_as_the_tail_loses_its_mean():
     assert "does not exist under the fit" in " ".join(beyond.summary().split())
 
 
+@pytest.mark.parametrize("k", [0, 8])
+def test_a_top_group_that_may_hold_every_positive_value(k):
+    result = elkit.top_share(np.append(np.zeros(500), LOSSES[:60]), 0.1, k)
+    low, high = result.confidence_interval()
+    assert 0.8 < low < result.estimate < high == 1
+    assert result.statistic(low) == pytest.approx(CUT)
+    assert result.statistic(1) == pytest.approx(result.statistic(1 - 1e-9), 1e-5)
+
+
+@pytest.mark.slow
+def test_a_distortion_that_vanishes_just_inside_the_tail():
+    def window(s):
+        return jnp.clip((s - 0.0268) / 0.01, 0, 1)  # the tail's mass is 0.0269
+
+    found = elkit.distorted_mean(LOSSES, window, k=K).confidence_interval()
+    assert found == pytest.approx(
+        elkit.distorted_mean(LOSSES, window, k=0).confidence_interval(), 0.01
+    )
+
+
+@pytest.mark.slow
+def test_a_lower_limit_is_never_negative():
+    result = elkit.distorted_mean(np.append(np.zeros(150), LOSSES[:8]), lambda s: s**3, k=0)
+    low, high = result.confidence_interval()
+    assert 0 == low < result.estimate < high
+
+
 @pytest.mark.parametrize("scale", [1e-200, 1e-7, 1e200])
 def test_a_share_ignores_the_scale_and_a_premium_follows_it(scale):
     for (estimator, _), unit in ((CASES["gini"], 1), (CASES["premium"], scale)):
