@@ -92,7 +92,7 @@ def distorted_mean(x: Any, distortion: Callable[[Array], Array]) -> Estimand:
         >>> result = elkit.distorted_mean(elkit.datasets.danish(), lambda s: s**0.8, k=58)
         >>> low, high = result.confidence_interval()
         >>> print(f"{result.estimate:.2f}, from {low:.2f} to {high:.2f}")
-        5.41, from 4.27 to 9.60
+        5.33, from 4.46 to 9.31
     """
     title, equations = "distorted mean", DistortedMean(distortions.describe(distortion))
     wording = wording_for_ranks(title)

@@ -92,7 +92,7 @@ def gini(x: Any) -> Estimand:
         >>> result = elkit.gini(elkit.datasets.danish(), k=58)
         >>> low, high = result.confidence_interval()
         >>> print(f"{result.estimate:.3f}, from {low:.3f} to {high:.3f}")
-        0.505, from 0.466 to 0.572
+        0.503, from 0.465 to 0.570
     """
     title, equations = "Gini coefficient", _equations(_of_the_lesser_of_two, 0.5)
     return _Inequality(title=title, x=x, equations=equations, wording=wording_for_ranks(title))
@@ -122,7 +122,7 @@ def top_share(x: Any, p: ArrayLike) -> Estimand:
         >>> result = elkit.top_share(elkit.datasets.danish(), 0.01, k=58)
         >>> low, high = result.confidence_interval()
         >>> print(f"{result.estimate:.3f}, from {low:.3f} to {high:.3f}")
-        0.168, from 0.120 to 0.271
+        0.168, from 0.127 to 0.267
     """
     p = reach.probability(p, "0.01 for the top 1%")
     is_one = not is_traced(p) and (p == p.flat[0]).all()

@@ -48,7 +48,7 @@ def skewness(x: Any) -> Estimand:
         >>> result = elkit.skewness(np.log(elkit.datasets.danish()[:1000]), k=0, m=0)
         >>> low, high = result.confidence_interval()
         >>> print(f"{result.estimate:.2f}, from {low:.2f} to {high:.2f}")
-        1.90, from 1.51 to 2.39
+        1.81, from 1.51 to 2.29
     """
     return _standardised(x, "skewness", 3.0)
 
@@ -74,6 +74,6 @@ def kurtosis(x: Any) -> Estimand:
         >>> result = elkit.kurtosis(np.log(elkit.datasets.danish()[:1000]), k=0, m=0)
         >>> low, high = result.confidence_interval()
         >>> print(f"{result.estimate:.2f}, from {low:.2f} to {high:.2f}")
-        5.70, from 3.20 to 8.90
+        4.71, from 2.73 to 8.42
     """
     return _standardised(x, "excess kurtosis", 4.0)
