@@ -47,6 +47,7 @@ class Distortion:
         kinks = self.kinks + shift
         corners = jnp.log(mass / jnp.where(kinks > 0, jnp.minimum(kinks, mass), mass))
         x, survival, density, rule, last, fading = quadrature.nodes(tail, params, corners, order)
+        # Where a `Followed` model has a stand-in, S is that law's, which is then very close.
         beyond, over = mass * survival, (x - tail.threshold) / tail.unit
         slope = jax.vmap(self.slope)(beyond - shift)
         integrand = over * slope * density
