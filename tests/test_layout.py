@@ -59,8 +59,8 @@ def test_only_the_solver_optimises():
         }
 
     assert users("jaxopt") == {"_solver"}
-    # The closed forms are solved by other means on purpose, as they check the solver.
-    assert users("scipy.optimize") <= {"_verification", "distributions"}
+    # The closed forms and a study's truths are solved by other means, as they check the solver.
+    assert users("scipy.optimize") <= {"_verification", "_studies"}
 
 
 def test_every_public_name_can_be_imported():

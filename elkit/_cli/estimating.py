@@ -25,4 +25,6 @@ def estimate(values: Any, args: argparse.Namespace, p: Any = None, **model: Any)
             return elkit.tail_index(values, side=args.side, **model)
         case "top-share":
             return elkit.top_share(values, p, **model)
-    return getattr(elkit, args.command)(values, **model)
+        case "variance" | "skewness" | "kurtosis" | "gini":
+            return getattr(elkit, args.command)(values, **model)
+    return elkit.mean(values, **model)

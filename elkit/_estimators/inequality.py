@@ -19,7 +19,7 @@ from elkit._functions import distortions
 from elkit._model.distortion import Distortion, MeanOverDistorted
 from elkit._model.sample import LEFT, RIGHT
 from elkit._profiles.profile import Profile
-from elkit._profiles.share import Share
+from elkit._profiles.share import ShareOfTotal
 from elkit._reports.description import OfOneBatch
 from elkit._reports.of_share import OfShare
 from elkit._runtime.control import is_traced
@@ -34,7 +34,7 @@ class _Inequality(OfRanks):
         return self.split(options, growth={RIGHT: 1.0, LEFT: 0.0}, homogeneity=1.0, **more)
 
     def profile(self, prepared: Prepared) -> Profile:
-        return Share.of(super().profile(prepared))
+        return ShareOfTotal.of(super().profile(prepared))
 
     def describe(self, **known: Any) -> OfOneBatch:
         return OfShare(estimand=replace(self, x=None), **known)

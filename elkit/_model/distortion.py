@@ -61,7 +61,7 @@ class Distortion:
         return near + quadrature.remainder(integrand[len(rule) :], slack + fading, last)
 
 
-class Row(NamedTuple):
+class Scored(NamedTuple):
     """The covariates of a row. All but the score are the same throughout a sample."""
 
     score: Scalar
@@ -82,22 +82,22 @@ class DistortedMean(Equations):
     def g(self, value: Scalar, d: Scalar, theta: Theta) -> PerEquation:
         return d - theta
 
-    def rough_tail(self, theta: Theta, row: Row) -> Scalar:
+    def rough_tail(self, theta: Theta, row: Scored) -> Scalar:
         """The estimate of T in the last term: its fitted share of θ, as T may be infinite."""
         fitted = row.below + row.above
         return theta * row.above / jnp.where(fitted > 0, fitted, 1.0)
 
     def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
-        row = Row(*covariates)
+        row = Scored(*covariates)
         return self.g(value, row.score + row.bend * self.rough_tail(theta, row), theta)
 
     def over_tail(self, tail: Tail, params: Params, theta: Theta) -> Callable[[Any], PerEquation]:
         if tail.side == LEFT:  # no usable sample has any mass there
             return lambda covariates: 0 * theta
-        first, mean = Row(*tail.covariates[0]), IDENTITY.tail_mean(tail, params)
+        first, mean = Scored(*tail.covariates[0]), IDENTITY.tail_mean(tail, params)
         beyond = self.distortion.excess(tail, params, first.mass, first.shift)
         beyond += (1 - 1 / first.mass) * first.bend * self.rough_tail(theta, first)
-        return lambda covariates: self.g(mean, Row(*covariates).score + beyond, theta)
+        return lambda covariates: self.g(mean, Scored(*covariates).score + beyond, theta)
 
     def growth(self, side: int) -> Scalar:
         return self.distortion.growth * (side == RIGHT)
@@ -126,7 +126,7 @@ class DistortedMean(Equations):
     def quadrature_error(self, tail: Tail, params: Params, theta: Theta) -> Scalar:
         if tail.side == LEFT:
             return jnp.zeros(())
-        row = Row(*tail.covariates[0])
+        row = Scored(*tail.covariates[0])
         usual, finer = (
             self.distortion.excess(tail, params, row.mass, row.shift, order)
             for order in (quadrature.ORDER, quadrature.FINER_ORDER)
@@ -149,7 +149,7 @@ class MeanOverDistorted(DistortedMean):
         # To first order D can be negative, and a long step must not land on such a root.
         return value - jnp.where(theta < 0, 0.0, theta) * d
 
-    def rough_tail(self, theta: Theta, row: Row) -> Scalar:
+    def rough_tail(self, theta: Theta, row: Scored) -> Scalar:
         return row.above
 
     def growth(self, side: int) -> Scalar:

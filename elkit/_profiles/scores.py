@@ -7,7 +7,7 @@ import numpy as np
 from elkit._arrays import Array, namespace
 from elkit._data.opening import is_streamed
 from elkit._data.preparation import Prepared
-from elkit._model.distortion import DistortedMean, Distortion, Row
+from elkit._model.distortion import DistortedMean, Distortion, Scored
 from elkit._model.expectand import evaluate
 from elkit._model.sample import RIGHT, Tail
 from elkit._profiles.running import every_row
@@ -17,7 +17,7 @@ _ASIDE = 1e-9  # a slope is the mean of two, so that on a kink no rounding can p
 
 
 def with_scores(prepared: Prepared, equations: DistortedMean, shift: Array) -> Prepared:
-    """The batch with a `Row` for each of its rows."""
+    """The batch with a `Scored` for each of its rows."""
     if is_streamed(prepared.source):
         raise ValueError(
             "A quantity that rests on ranks needs the sample in memory. Load it with "
@@ -37,7 +37,9 @@ def with_scores(prepared: Prepared, equations: DistortedMean, shift: Array) -> P
         found = every_row(_in_tail, equations, tails, mass[members], shift[members])
         bend, above = (xp.where(has_tail, each[place], 0.0) for each in found)
     shared = (each[:, None] + xp.zeros(x.shape) for each in (shift, mass, bend, below, above))
-    return prepared.with_table(table._replace(covariates=xp.stack(Row(scores, *shared), axis=-1)))
+    return prepared.with_table(
+        table._replace(covariates=xp.stack(Scored(scores, *shared), axis=-1))
+    )
 
 
 def _scores(distortion: Distortion, x: Array, masses: Array, shift: Array) -> tuple[Array, Array]:

@@ -22,12 +22,12 @@ def _ratio(share: Array) -> Array:
 
 @pytree
 @dataclass(frozen=True, eq=False)
-class Share(Profile):
+class ShareOfTotal(Profile):
     ratio: Profile
 
     @staticmethod
-    def of(ratio: Profile) -> "Share":
-        return Share(1 - 1 / ratio.estimate, 1 - 1 / ratio.centre, ratio.usable, ratio)
+    def of(ratio: Profile) -> "ShareOfTotal":
+        return ShareOfTotal(1 - 1 / ratio.estimate, 1 - 1 / ratio.centre, ratio.usable, ratio)
 
     def statistic(self, rows: Array, values: Array, wanted: Array) -> Array:
         return self.ratio.statistic(rows, _ratio(values), wanted)

@@ -69,7 +69,11 @@ def test_baselines_stand_beside_ours(run, run_json):
     [
         (["variance"], "variance", {}),
         (["mean", "--tail", "generalized-pareto"], "mean", {"tail": "GeneralizedPareto"}),
-        (["moment", "--order", "0.5", "--absolute"], "moment", {"order": 0.5, "absolute": True}),
+        (
+            ["moment", "--order", "0.5", "--absolute"],
+            "moment",
+            {"order": 0.5, "absolute": True, "central": False},
+        ),
     ],
 )
 def test_flags_reach_the_library(run_json, monkeypatch, arguments, function, keywords):
