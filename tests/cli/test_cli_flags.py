@@ -69,7 +69,7 @@ VALUES = {
     "--m": "0",
     "--tail": "generalized-pareto",
     "--min-alpha": "2.1",
-    "--alpha": "2.5",
+    "--alpha": "5",
     "--level": "0.9",
     "--alternative": "greater",
     "--value": "3.5",
