@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import elkit
+from elkit._arrays import Array
 from elkit._cli import columns
 from elkit._cli.estimating import estimate
 from elkit._cli.records import Record
@@ -25,10 +26,11 @@ METHODS = {
 def intervals(sample: Loaded, args: argparse.Namespace) -> dict[str, Record]:
     """The last three methods are for the mean of the terms averaged."""
     values = columns.written_out(sample, args, "--compare")
-    with np.errstate(over="ignore"):  # The methods refuse what has overflowed.
-        if args.command == "moment":
-            terms = values - values.mean() if args.central else values
-            terms = (np.abs(terms) if args.absolute else terms) ** args.order
+    with np.errstate(over="ignore", invalid="ignore"):  # The methods refuse what has overflowed.
+        if args.command == "moment" and args.central:
+            terms = _about_the_mean(values, args.order, args.absolute)
+        elif args.command == "moment":
+            terms = (np.abs(values) if args.absolute else values) ** args.order
         else:
             terms = (values - values.mean()) ** 2 if args.command == "variance" else values
     methods: dict[str, Callable[[], Any]] = {
@@ -47,6 +49,15 @@ def intervals(sample: Loaded, args: argparse.Namespace) -> dict[str, Record]:
             numbers = (math.nan,) * 3
         found[name] = dict(zip(("estimate", "low", "high"), numbers, strict=True))
     return found
+
+
+def _about_the_mean(values: Array, order: float, absolute: bool) -> Array:
+    """The terms of a central moment, each with its effect through the mean (the delta method)."""
+    deviation = values - values.mean()
+    sign = np.sign(deviation) if absolute else 1.0
+    size = sign * deviation
+    slope = order * np.mean(sign * size ** (order - 1))
+    return size**order - slope * deviation
 
 
 def rows(record: Record) -> list[list[Any]]:

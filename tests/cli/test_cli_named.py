@@ -16,6 +16,22 @@ def test_the_shape(run_json, name):
     assert limits(record) == expected(getattr(elkit, name)(x, k=0, m=0))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(("order", "absolute"), [(3, False), (4, False), (1.5, True)])
+def test_the_usual_interval_for_a_central_moment_allows_for_the_mean(run_json, order, absolute):
+    def moment(sample):
+        deviation = sample - sample.mean()
+        return np.mean((abs(deviation) if absolute else deviation) ** order)
+
+    x = np.log(LOSSES[:1000])
+    left_out = [moment(np.delete(x, row)) for row in range(len(x))]
+    jackknife = np.sqrt((len(x) - 1) * np.var(left_out))
+    flags = ["--order", order, "--central", *["--absolute"] * absolute, "--k", 0, "--m", 0]
+    found = run_json("moment", save("logs.csv", x=x), *flags, "--compare")["baselines"]["normal"]
+    assert found["estimate"] == pytest.approx(moment(x))
+    assert found["high"] - found["estimate"] == pytest.approx(1.96 * jackknife, rel=0.01)
+
+
 def test_the_gini_coefficient_and_a_table_of_top_shares(run, run_json):
     assert limits(run_json("gini", *DANISH)) == expected(elkit.gini(LOSSES, k=58))
     rows = run_json("top-share", *DANISH, "--p", "0.01,0.1")["results"]
