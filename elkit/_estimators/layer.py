@@ -26,6 +26,13 @@ def _amount(name: str, given: Any, least: float, needed: str) -> Array:
     return amount
 
 
+def _is_unlimited(limit: Any) -> bool:
+    if limit is None:
+        return True
+    amount = validation.numbers(limit, "limit", traced=True)
+    return not is_traced(amount) and np.array_equal(amount, np.inf)
+
+
 @estimator
 def layer(x: Any, attachment: float, limit: float | None = None) -> Estimand:
     """Estimate the mean payment min(max(X - attachment, 0), limit), with tests and intervals.
@@ -37,7 +44,7 @@ def layer(x: Any, attachment: float, limit: float | None = None) -> Estimand:
         x: Independent losses, as for `mean`.
         attachment: The loss at which the layer starts to pay.
         limit: The most that it pays for one loss, so that it ends at `attachment + limit`. None or
-            infinity is no limit.
+            infinity is no limit. A traced limit must be finite.
 
     Returns:
         A `Result`.
@@ -50,13 +57,13 @@ def layer(x: Any, attachment: float, limit: float | None = None) -> Estimand:
         0.1720, from 0.0570 to 0.5869
     """
     attachment = _amount("attachment", attachment, -np.inf, "finite number")
-    if limit is None or (isinstance(limit, float) and limit == np.inf):
+    if _is_unlimited(limit):
         limit, ends = None, [attachment]
     else:
         limit = _amount("limit", limit, 0.0, "number above 0, or None")
         ends = [attachment, attachment + limit]
         if is_traced(limit):  # a bad one cannot be refused there, so it leaves no result
-            limit = namespace(limit).where(limit > 0, limit, np.nan)
+            limit = namespace(limit).where((limit > 0) & (limit < np.inf), limit, np.nan)
     g, title = integrand.trace(partial(_payment, attachment, limit)), "mean payment of the layer"
     if g.concrete:  # it can be probed
         size = "unlimited layer" if limit is None else f"layer of {limit:.15g}"

@@ -131,12 +131,25 @@ def test_a_layer_is_an_expectation_and_its_ends_may_be_traced():
     result = elkit.expectation(LOSSES, lambda x: jnp.clip(x - 50, 0, 100), k=58)
     expected = pytest.approx(result.confidence_interval(), 1e-8)
     assert elkit.layer(LOSSES, 50, 100, k=58).confidence_interval() == expected
-    traced = jax.jit(lambda *ends: elkit.pure.layer(LOSSES, *ends, k=58).confidence_interval())
+
+    @jax.jit
+    def traced(*ends):
+        fit = elkit.pure.layer(LOSSES, *ends, k=58)
+        return fit.estimate, *fit.confidence_interval()
+
     with jax.enable_x64(True):
-        assert tuple(map(float, traced(50.0, 100.0))) == expected
-        assert np.isnan(traced(50.0, -1.0)).all()
+        assert tuple(map(float, traced(50.0, 100.0)[1:])) == expected
+        assert np.isnan([traced(50.0, -1.0), traced(50.0, np.inf)]).all()
         with pytest.raises(TypeError, match="required argument: 'k'"):
             elkit.pure.layer(LOSSES, 50)
+
+
+@pytest.mark.parametrize("limit", [None, np.inf, np.float32("inf"), np.array(np.inf)])
+def test_an_unlimited_layer_is_the_stop_loss_premium_of_the_fitted_tail(limit):
+    x = np.sort(LOSSES)
+    alpha = 1 / np.log(x[-58:] / x[-58]).mean()
+    premium = 58 / len(x) * (50 / x[-58]) ** -alpha * 50 / (alpha - 1)
+    assert elkit.layer(x, 50, limit, k=58).estimate == pytest.approx(premium)
 
 
 def test_the_tail_index_is_hills_even_with_no_mean():
