@@ -210,7 +210,7 @@ def test_counts_are_repeats_and_an_omitted_row_is_a_dropped_one():
         [each // 2 if each % 2 else str(each // 2) for each in IDS.tolist()],
         2**62 + IDS,
         IDS / 7,
-        np.datetime64("2020-01-01") + IDS,
+        np.datetime64("2020-01-01") + IDS.astype("timedelta64[D]"),
         pd.Series(IDS.astype(str), dtype="category"),
         pd.Series(2**62 + IDS, dtype="Int64"),
         pl.Series(IDS.astype(str)),
