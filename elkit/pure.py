@@ -14,9 +14,9 @@ Derivatives come from the implicit function theorem, in both modes and up to the
 
 Examples:
     >>> import jax, elkit
+    >>> estimate = jax.jit(lambda x: elkit.pure.mean(x, k=58).estimate)
     >>> with jax.enable_x64(True):
-    ...     fit = elkit.pure.mean(elkit.datasets.danish(), k=58)
-    ...     print(f"{fit.estimate:.6f}")
+    ...     print(f"{estimate(elkit.datasets.danish()):.6f}")
     3.376043
 """
 
