@@ -20,7 +20,6 @@ from elkit._runtime.notice import NOTICE
 
 _COMPILING = "/jax/core/compile/"  # the events of tracing, lowering and compiling
 _CACHE_TROUBLE = r"Error (reading|writing) persistent compilation cache entry for '([\w<>.-]+)'"
-_ENTRIES = "*-cache"
 
 
 @contextlib.contextmanager
@@ -28,7 +27,7 @@ def managed() -> Iterator[None]:
     given = os.environ.get("JAX_COMPILATION_CACHE_DIR")
     folder = kernel_cache.folder()
     # In a folder that was named for JAX, its entries are not ours to delete.
-    ours = folder if given is None else None
+    ours = folder / kernel_cache.FOR_JAX if given is None and folder is not None else None
     if ours is not None:
         jax.config.update("jax_compilation_cache_dir", str(ours))
         jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.02)
@@ -37,16 +36,14 @@ def managed() -> Iterator[None]:
         jax.config.update("jax_compilation_cache_dir", None)
         if given is not None:
             tell("warning", f"Other users can write to {used}, so JAX's cache there is not used.")
-    _discard_damaged(ours)
+    _discard_damaged(folder)
     jax.monitoring.register_scalar_listener(_on_compiling(NOTICE.begin))
     jax.monitoring.register_event_duration_secs_listener(_on_compiling(NOTICE.end))
     try:
         yield
     finally:
         if folder is not None:
-            entries = [*folder.glob(f"*{kernel_cache.SUFFIX}")]
-            entries += ours.glob(_ENTRIES) if ours is not None else ()
-            kernel_cache.trim(entries, kernel_cache.MOST_BYTES)
+            kernel_cache.trim(kernel_cache.entries(folder), kernel_cache.MOST_BYTES)
 
 
 def _on_compiling(action: Callable[[], None]) -> Callable[..., None]:
@@ -58,19 +55,17 @@ def _is_safe_for_jax(folder: Path) -> bool:
     try:
         folder.mkdir(mode=0o700, parents=True, exist_ok=True)
         own = folder.stat()
-        entries = [path.stat() for path in folder.glob(_ENTRIES)]
+        entries = {path: path.stat() for path in folder.glob("*-cache")}
         parents = [path.stat() for path in folder.resolve().parents]
-    except OSError:
+        is_private = kernel_cache.is_private(folder, own)
+    except (OSError, RuntimeError):  # the second if there is no home
         return False
-    if not hasattr(os, "getuid"):
-        return True
+    if not is_private or not hasattr(os, "getuid"):
+        return is_private
     is_closed = not own.st_mode & (stat.S_IXGRP | stat.S_IXOTH)
-    return (
-        kernel_cache.is_private(own)
-        and all(
-            e.st_uid == own.st_uid if is_closed else kernel_cache.is_private(e) for e in entries
-        )
-        and all(map(_keeps_its_entries, parents))
+    return all(map(_keeps_its_entries, parents)) and all(
+        status.st_uid == own.st_uid if is_closed else kernel_cache.is_private(path, status)
+        for path, status in entries.items()
     )
 
 
@@ -89,7 +84,8 @@ def _discard_damaged(folder: Path | None) -> None:
         if trouble is None:
             show(message, *details, **more)
         elif folder is not None:
-            kernel_cache.trim(folder.glob(f"{trouble[2]}-{_ENTRIES}"), -1)
+            own = kernel_cache.entries(folder)
+            kernel_cache.trim([path for path in own if path.name.startswith(f"{trouble[2]}-")], -1)
 
     warnings.filterwarnings("always", _CACHE_TROUBLE)
     warnings.showwarning = discard

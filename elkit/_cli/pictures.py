@@ -1,12 +1,13 @@
 """The option --plot, and the page that it draws for each sample."""
 
 import argparse
+import io
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import elkit
-from elkit._cli import columns, options
+from elkit._cli import columns, options, saving
 from elkit._files.request import Loaded
 from elkit._optional import require
 from elkit._text import for_plot
@@ -22,6 +23,7 @@ def add_plot_option(parser: argparse.ArgumentParser, group: options.Group, what:
         metavar="PATH",
         help=f"draw {what} in a .png, .pdf or .svg file",
     )
+    saving.add_overwrite_option(group)
     options.add_check(parser, _check_can_plot)
 
 
@@ -38,8 +40,7 @@ def _check_can_plot(args: argparse.Namespace) -> None:
         return
     if args.command not in ("sweep", *_INEQUALITY):
         options.refuse(args, "plot", ["weights", "per"], "the plots count every row alike")
-    if not path.parent.is_dir():
-        raise ValueError(f"--plot {path}: there is no folder {path.parent}. Create it first.")
+    saving.check(path, args)
     if options.given(args, "by") and path.suffix.lower() != ".pdf":
         raise ValueError("With --by, --plot writes a page for each group. Give it a .pdf file.")
     require("matplotlib", extra="plot")
@@ -54,13 +55,19 @@ def save(pages: Iterable[tuple[Loaded, Any]], args: argparse.Namespace) -> None:
     """Draw each sample with its result, in the file that --plot names."""
     draw = _return_levels if args.command in ("quantile", "shortfall", "layer") else _report
     draw = _lorenz if args.command in _INEQUALITY else draw
-    figures = (draw(sample, result, args) for sample, result in pages)
-    if args.plot.suffix.lower() != ".pdf":
-        next(figures).savefig(args.plot)
-        return
-    with require("matplotlib.backends.backend_pdf", extra="plot").PdfPages(args.plot) as pdf:
-        for figure in figures:
-            pdf.savefig(figure)
+    save_figures((draw(sample, result, args) for sample, result in pages), args)
+
+
+def save_figures(figures: Iterable[Any], args: argparse.Namespace) -> None:
+    """Only a PDF takes more than one."""
+    content, kind = io.BytesIO(), args.plot.suffix.lower()[1:]
+    if kind == "pdf":
+        with require("matplotlib.backends.backend_pdf", extra="plot").PdfPages(content) as pdf:
+            for figure in figures:
+                pdf.savefig(figure)
+    else:
+        next(iter(figures)).savefig(content, format=kind)
+    saving.save(args.plot, content.getvalue(), args)
 
 
 def _report(sample: Loaded, result: Any, args: argparse.Namespace) -> Any:

@@ -3,7 +3,7 @@
 import argparse
 from pathlib import Path
 
-from elkit._cli import options, output
+from elkit._cli import options, output, saving
 from elkit._cli.simulate import add_running_options, running_arguments
 from elkit._optional import require
 
@@ -22,8 +22,8 @@ def add_command(subparsers: options.Subparsers) -> None:
         "reproduce",
         run,
         summary="reproduce the tables and figures of Peng (2004)",
-        details="Writes report.md, tables.csv, figure1.png and figure2.png, replacing any files of "
-        "those names, and prints how well each table agrees with the paper.",
+        details="Writes report.md, tables.csv, figure1.png and figure2.png, and prints how well "
+        "each table agrees with the paper.",
         examples=[
             "elkit reproduce --out paper",
             "elkit reproduce --out paper --replications 10000",
@@ -32,23 +32,26 @@ def add_command(subparsers: options.Subparsers) -> None:
     parser.add_argument(
         "--out", type=Path, required=True, metavar="DIR", help="the directory for the files"
     )
+    saving.add_overwrite_option(parser)
     options.add_json_option(parser)
     add_running_options(parser, replications=500)
 
 
 def run(args: argparse.Namespace) -> None:
-    from elkit._studies import figures, reproduction
+    from elkit._studies import figures, published, reproduction, sizes
     from elkit._studies.storage import write_atomically
 
     if args.replications < FEWEST_REPLICATIONS:
         raise ValueError(f"--replications must be {FEWEST_REPLICATIONS} or more.")
+    sizes.check_chunk(published.N, min(args.chunk_size or 1, sizes.replications(args.replications)))
     require("matplotlib", extra="plot")
     if args.out.is_file():
         raise ValueError(f"{args.out} is a file. Give --out the name of a directory.")
     args.out.mkdir(parents=True, exist_ok=True)
-    # The figures come first, so that a directory that cannot be written fails before the long run.
-    write_atomically(args.out / "figure1.png", figures.figure_1())
-    write_atomically(args.out / "figure2.png", figures.figure_2(figures.danish_limits(args.seed)))
+    tables = args.out / "tables.csv"
+    saving.check(tables, args, reproduction.is_as_saved)
+    for name in ("report.md", "figure1.png", "figure2.png"):
+        saving.check(args.out / name, args)
 
     comparisons = reproduction.compare_tables(**running_arguments(args))
     heading = f"Peng (2004) beside elkit at {args.replications} replications, seed {args.seed}"
@@ -57,8 +60,11 @@ def run(args: argparse.Namespace) -> None:
         table = reproduction.as_markdown([each for each in comparisons if each.table == number])
         report += [f"## Table {number}. {title}", table.rstrip()]
     report += ["## Figures", "![Figure 1](figure1.png)", "![Figure 2](figure2.png)\n"]
-    write_atomically(args.out / "report.md", "\n\n".join(report).encode())
-    write_atomically(args.out / "tables.csv", reproduction.as_csv(comparisons).encode())
+    saving.check(tables, args, reproduction.is_as_saved)
+    write_atomically(tables, reproduction.as_csv(comparisons).encode())
+    saving.save(args.out / "report.md", "\n\n".join(report).encode(), args)
+    saving.save(args.out / "figure1.png", figures.figure_1(), args)
+    saving.save(args.out / "figure2.png", figures.figure_2(figures.danish_limits(args.seed)), args)
 
     summary = reproduction.agreement(comparisons)
     if args.json:

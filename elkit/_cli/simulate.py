@@ -2,13 +2,12 @@
 
 import argparse
 import inspect
-import os
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import elkit
-from elkit._cli import columns, inputs, options, output
+from elkit._cli import columns, inputs, options, output, saving
 
 LAWS = {
     "frechet": "Frechet",
@@ -82,6 +81,7 @@ def add_command(subparsers: options.Subparsers) -> None:
     )
     options.add_tail_options(parser, group)
     parser.add_argument("--out", type=Path, metavar="PATH", help="also save as .csv or .json")
+    saving.add_overwrite_option(parser)
     options.add_json_option(parser)
     add_running_options(parser, replications=1000)
     options.add_check(parser, _check)
@@ -161,7 +161,7 @@ def run(args: argparse.Namespace) -> None:
     from elkit._studies.simulation_table import as_record
 
     if args.out:
-        _check_out(args.out, args.file)
+        _check_out(args)
     table = elkit.simulate(
         _laws(args),
         n=args.n or 1000,
@@ -173,6 +173,7 @@ def run(args: argparse.Namespace) -> None:
     )
     try:
         if args.out:
+            _check_out(args)  # the file may have changed during the run
             table.save(args.out)
     finally:  # A long run is worth printing even if the disk is full.
         if args.json:
@@ -181,15 +182,11 @@ def run(args: argparse.Namespace) -> None:
             print(table)
 
 
-def _check_out(out: Path, source: str | None) -> None:
-    """Refuse before the run, not after it."""
-    from elkit._studies.simulation_table import check_suffix
+def _check_out(args: argparse.Namespace) -> None:
+    from elkit._studies.simulation_table import check_suffix, is_as_saved
 
-    check_suffix(out)
-    if out.is_dir() or not out.parent.is_dir() or not os.access(out.parent, os.W_OK):
-        raise ValueError(f"{out} cannot be written. Name a file in a directory that exists.")
-    if source and out.exists() and os.path.exists(source) and out.samefile(source):
-        raise ValueError(f"--out would replace your data, {out}. Name another file.")
+    check_suffix(args.out)
+    saving.check(args.out, args, is_as_saved)
 
 
 def _laws(args: argparse.Namespace) -> list[Any]:

@@ -68,7 +68,7 @@ def run(args: argparse.Namespace) -> None:
     if args.plot is not None:
         axes = pictures.new_axes()
         elkit.plot.sweep(table, ax=axes).set_title(for_plot(sample.label))
-        axes.figure.savefig(args.plot)
+        pictures.save_figures([axes.figure], args)
 
 
 def _sizes(text: str) -> int | str | list[int]:

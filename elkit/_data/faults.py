@@ -1,6 +1,7 @@
 """Why a sample has no result: an error for one sample, a status and a warning in a batch."""
 
 import math
+import os
 import sys
 import warnings
 from collections.abc import Callable
@@ -15,7 +16,7 @@ from elkit._errors import ConvergenceError, ElkitWarning
 
 OK, INFINITE, UNDEFINED, FAILED = "ok", "infinite_estimate", "undefined_estimate", "failed"
 MISSING = "nan"
-_PACKAGE = str(Path(__file__).parents[1])
+_PACKAGE = str(Path(__file__).parents[1]) + os.sep
 
 
 def warn(message: str, category: type[Warning] = ElkitWarning) -> None:

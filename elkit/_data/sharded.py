@@ -4,7 +4,6 @@ from functools import partial, reduce
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from elkit._arrays import Array
@@ -14,13 +13,11 @@ from elkit._data.sources import DeviceSource, static_names
 from elkit._runtime.precision import float64
 
 
-def is_spread_sample(x: Any, axis: int | None) -> bool:
-    """Whether x is a single real sample, on more than one of this process's devices."""
+def is_spread_sample(x: jax.Array, axis: int | None) -> bool:
+    """Whether x is a single sample, on more than one of this process's devices."""
     return (
-        isinstance(x, jax.Array)
-        and len(x.devices()) > 1
+        len(x.devices()) > 1
         and x.is_fully_addressable
-        and not jnp.iscomplexobj(x)
         and (validation.sample_axis(x.shape, axis) is None or x.ndim == 1)
     )
 

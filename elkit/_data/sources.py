@@ -6,14 +6,14 @@ from itertools import islice, product
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from elkit._arrays import Array
+from elkit._arrays import Array, namespace
 from elkit._data import passes, validation
 from elkit._data.source import Measure, Merge
 from elkit._model.functionals import Power
-from elkit._runtime import cores, devices
+from elkit._runtime import cores, devices, placement
+from elkit._runtime.placement import Devices
 from elkit._runtime.precision import float64
 
 # A block and the few temporaries made from it should stay in the processor's cache.
@@ -21,7 +21,8 @@ BLOCK = 2**15
 # Threads take longer blocks, or they would spend their time in passing Python's lock.
 _SHARED_BLOCK, _WORTH_SHARING = 2**17, 2**19
 _PIECES = 8
-_DEVICE_BLOCK = 2**24
+_DEVICE_BLOCK = 2**24  # values, if the device has room for them
+_BYTES_PER_VALUE = 64  # with all that a pass makes from it
 _COMPILED_BLOCK, _WORTH_COMPILING = 2**18, 2**22  # values in a block, and in the whole pass
 
 
@@ -40,8 +41,7 @@ def _repays_a_compile(measure: Measure, samples: int, length: int, fixed: dict[s
     if measure is not passes.power_sums or samples * length < least:
         return False
     # Data that need scaling may be subnormal, which XLA reads as zero.
-    plain = isinstance(fixed["functional"], Power) and not fixed["scaled"]
-    return plain and jax.default_backend() == "cpu"
+    return isinstance(fixed["functional"], Power) and not fixed["scaled"]
 
 
 def copied(data: Array) -> Array:
@@ -100,20 +100,29 @@ def static_names(fixed: dict[str, Any]) -> tuple[str, ...]:
 
 @cache
 def _compiled(measure: Measure, fixed: tuple[str, ...]) -> Measure:
-    def on_rows(data: Array, rows: Array, *each: Array, **options: Any) -> Any:
-        block = jax.lax.with_sharding_constraint(data[rows].astype(float), devices.by_rows())
-        return measure(block, *each, **options)
+    return jax.jit(measure, static_argnames=fixed)
 
-    return jax.jit(on_rows, static_argnames=fixed)
+
+@partial(jax.jit, static_argnums=2)
+def _block(data: Array, rows: Array, holders: Devices) -> Array:
+    """Apart from the pass, which then does not depend on the size of the batch."""
+    return jax.lax.with_sharding_constraint(data[rows].astype(float), devices.by_rows(holders))
+
+
+def _block_size(rows: int, length: int, holders: Devices) -> int:
+    room = min(_DEVICE_BLOCK, placement.rows_that_fit(holders[0], _BYTES_PER_VALUE))
+    size = placement.rounded_up(rows, max(1, room // length))
+    return size + -size % len(holders)
 
 
 class DeviceSource:
-    """A JAX array of shape (samples, length). Only summaries of it come back to the host."""
+    """An array of shape (samples, length) on some devices. Only summaries come back to the host."""
 
-    def __init__(self, data: Array, batch_shape: tuple[int, ...]) -> None:
+    def __init__(self, data: Array, batch_shape: tuple[int, ...], holders: Devices) -> None:
         self.batch_shape, self.length = batch_shape, data.shape[1]
-        padding = -len(data) % jax.local_device_count()
-        self._data = jax.device_put(jnp.pad(data, ((0, padding), (0, 0))), devices.by_rows())
+        padding = -len(data) % _block_size(*data.shape, holders)
+        padded = namespace(data).pad(data, ((0, padding), (0, 0)))
+        self._data = jax.device_put(padded, devices.by_rows(holders))
 
     def reduce(
         self,
@@ -124,14 +133,14 @@ class DeviceSource:
         width: int = 0,
         **fixed: Any,
     ) -> Any:
-        kernel = _compiled(measure, static_names(fixed))
+        kernel, holders = _compiled(measure, static_names(fixed)), placement.holding(self._data)
+
+        def on_chunk(chunk: tuple[Array, ...]) -> Any:
+            return kernel(_block(self._data, chunk[0], holders), *chunk[1:], **fixed)
+
         with float64():
-            return devices.in_chunks(
-                lambda chunk: kernel(self._data, *chunk, **fixed),
-                (rows, *each),
-                min(len(rows), max(1, _DEVICE_BLOCK // self.length)),
-                spread=True,
-            )
+            size = _block_size(len(rows), self.length, holders)
+            return devices.in_chunks(on_chunk, (rows, *each), size, spread=holders)
 
     def gather(self, rows: Array) -> Array | None:
         with float64():

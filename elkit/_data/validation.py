@@ -25,6 +25,8 @@ Tails: TypeAlias = TailModel | str | tuple[TailModel | str, TailModel | str]
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
 NanPolicy: TypeAlias = Literal["raise", "omit", "propagate"]
 
+HIGHEST_ORDER = 500  # data are scaled to within a factor of 2, and a float reaches 2^1024
+
 
 def refuse_tracers(x: Any, name: str) -> None:
     if isinstance(x, jax.core.Tracer):
@@ -148,15 +150,22 @@ def order(value: Any) -> float:
         if not checked.ndim and -np.inf < checked < 0:
             message += f" For positive data, use elkit.expectation(x, lambda x: x ** {checked:g})."
         raise ValueError(message)
+    if checked > HIGHEST_ORDER:
+        raise ValueError(
+            f"The order may be at most {HIGHEST_ORDER}, not {checked:g}: the squares of higher "
+            "powers leave the range of a float, in any unit. Use a lower order."
+        )
     return float(checked)
 
 
-def whole_number(name: str, value: object, *, least: int) -> int:
+def whole_number(name: str, value: object, *, least: int, most: int | None = None) -> int:
     """Return `value` as an int, or say what is wrong with it."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number, {least} or more, not {value!r}.")
+    if most is not None and int(value) > most:
+        raise ValueError(f"{name} may be at most {most:,}, not {int(value):,}. Lower it.")
     return int(value)
 
 

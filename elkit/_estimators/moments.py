@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from elkit._data import validation
 from elkit._data.preparation import Prepared
 from elkit._estimators.estimand import Estimand, Parameter
@@ -36,6 +38,31 @@ def wording_for(title: str) -> Wording:
     }
 
 
+def _overflowing(title: str) -> Wording:
+    """A power is finite wherever it fits in a float."""
+    message = (
+        f"The powers in the {title} overflow a float over the range of x and any bounds. Use a "
+        "lower order, or nearer bounds."
+    )
+    defects = Defect.MIDDLE_NOT_FINITE, Defect.TAIL_NOT_FINITE, Defect.SLOPE_NOT_FINITE
+    return dict.fromkeys(defects, ("overflow", message))
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Central(Parameter):
+    def check(self, prepared: Prepared) -> None:
+        census, unit = prepared.census, prepared.cuts.unit
+        deviation = (census.greatest / unit - census.least / unit) / 2
+        prepared.faults.flag(
+            "overflow",
+            deviation < np.finfo(float).tiny ** (1 / self.powers[1]),
+            lambda _: (
+                f"The powers in the {self.title} are too small for a float, beside those of x "
+                "itself. Use a lower order, or subtract a constant from x to bring it near zero."
+            ),
+        )
+
+
 @dataclass(frozen=True, kw_only=True)
 class Moment(Parameter):
     is_always_real: bool
@@ -61,7 +88,7 @@ def _moment(x: Any, order: float, absolute: bool) -> Moment:
         x=x,
         equations=Expectation(Power.of(order, absolute=absolute)),
         powers=(order,),
-        wording=wording_for(title),
+        wording={**wording_for(title), **_overflowing(title)},
         is_always_real=absolute or not order % 1,
     )
 
@@ -80,8 +107,9 @@ def _central(x: Any, order: float, absolute: bool) -> Estimand:
         )
     title = f"{'absolute ' * absolute}central moment of order {order:g}"
     equations = Variance() if order == 2 else CentralMoment(Power.of(order, absolute=absolute))
-    return Parameter(
-        title=title, x=x, equations=equations, powers=(1, order), component=1, wording=TWO_VALUES
+    wording = {**TWO_VALUES, **_overflowing(title)}
+    return _Central(
+        title=title, x=x, equations=equations, powers=(1, order), component=1, wording=wording
     )
 
 
@@ -124,7 +152,7 @@ def moment(x: Any, order: float, *, absolute: bool = False, central: bool = Fals
 
     Args:
         x: Independent observations, as for `mean`.
-        order: Any r > 0. A fractional order needs `absolute` if any value is negative.
+        order: Any r > 0, up to 500. A fractional one needs `absolute` if any value is negative.
         absolute: Whether to take the moment of |X|, or of |X - μ|.
         central: Whether to take the moment about the mean μ, which is then profiled out. The order
             must be above 1, and x in memory.

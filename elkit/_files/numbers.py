@@ -10,6 +10,7 @@ from dataclasses import replace
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from joblib import cpu_count
 from numpy.typing import NDArray
 
 from elkit._files import cells
@@ -134,7 +135,7 @@ def _to_floats(array: pa.ChunkedArray) -> Floats:
         part = slice(start, start + CELLS_AT_ONCE)
         values[part] = array[part].cast(pa.float64(), safe=False).to_numpy()
 
-    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+    with ThreadPoolExecutor(cpu_count()) as pool:
         list(pool.map(convert, range(0, len(array), CELLS_AT_ONCE)))
     return values
 

@@ -12,6 +12,7 @@ import jax
 import jax.numpy as jnp
 
 from elkit._arrays import Array, take
+from elkit._runtime import placement
 from elkit._runtime.control import is_traced, select
 from elkit._runtime.devices import chunk_size, map_rows
 from elkit._runtime.grouping import where_needed
@@ -81,7 +82,7 @@ def seek_rows(
     shapes = jax.eval_shape(solve, data, take(others, 0))
     zeros = jax.tree.map(lambda each: jnp.zeros((len(wanted), *each.shape), each.dtype), shapes)
     widest = max(math.prod(leaf.shape[1:]) for leaf in jax.tree.leaves(columns))
-    group = chunk_size(max(cost, widest))
+    group = chunk_size(max(cost, widest), placement.current())
     return where_needed(solve, data, others, zeros, needed=wanted, effort=effort, group=group)
 
 

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 
 from elkit._collector import paused
-from elkit._runtime import kernel_cache, kernel_keys
+from elkit._runtime import kernel_cache, kernel_keys, placement
 from elkit._runtime.notice import NOTICE
 from elkit._runtime.options import UNOPTIMISED, Options, compile_with
 from elkit._runtime.precision import float64, is_tracing
@@ -62,7 +62,7 @@ class Kernel:
         if _is_left_to_jax() or any(isinstance(leaf, jax.core.Tracer) for leaf in leaves):
             return None
         types = tuple(map(jax.typeof, leaves))
-        if (build := self._builds.get(signature := (tree, types))) is None:
+        if (build := self._builds.get(signature := (tree, types, placement.chosen()))) is None:
             plain = [(each.shape, each.dtype, each.weak_type) for each in types]
             recipe = Kernel, self._recipe, self._options, tree, plain
             build = self._builds.setdefault(
@@ -74,7 +74,7 @@ class Kernel:
 def _is_left_to_jax() -> bool:
     """On an accelerator, a kernel depends on drivers and libraries that no key here knows."""
     is_debugging = getattr(jax.config, "jax_disable_jit", False)
-    return jax.default_backend() != "cpu" or is_debugging or is_tracing()
+    return not placement.is_cpu(placement.current()) or is_debugging or is_tracing()
 
 
 class _Build:

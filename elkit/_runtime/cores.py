@@ -4,24 +4,26 @@ XLA runs a small kernel on only one of them, and so does NumPy.
 """
 
 import contextvars
-import os
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import jax
 
+from elkit._runtime import placement
 from elkit._runtime.precision import float64
 
 _MOST_THREADS = 8  # about a tenth of a chunk's time is Python's, which only one thread can run
 
 
+@cache
 def available() -> int:
-    """How many cores this process may use."""
-    if hasattr(os, "sched_getaffinity"):
-        return len(os.sched_getaffinity(0))
-    return os.cpu_count() or 1
+    """How many cores this process may use, by its affinity and its container's quota."""
+    from joblib import cpu_count
+
+    return cpu_count()
 
 
 def map_shared(work: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
@@ -34,6 +36,7 @@ def map_shared(work: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
     found: list[Any] = [None] * len(tasks)
     errors: list[BaseException] = []
     places, lock = iter(range(len(tasks))), threading.Lock()
+    device = placement.named_default()
 
     def next_place() -> int | None:
         with lock:
@@ -41,7 +44,8 @@ def map_shared(work: Callable[[Any], Any], tasks: Sequence[Any]) -> list[Any]:
 
     def take_tasks() -> None:
         try:
-            with float64():  # JAX's settings belong to a thread
+            # JAX's settings belong to a thread.
+            with jax.default_device(device), float64(is_small=False):
                 for place in iter(next_place, None):
                     found[place] = jax.block_until_ready(work(tasks[place]))
         except BaseException as error:

@@ -13,16 +13,19 @@ import numpy as np
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from elkit._arrays import Array, namespace, take
-from elkit._runtime import cores, one_loop
+from elkit._runtime import cores, one_loop, placement
 from elkit._runtime.compiling import Kernel
 from elkit._runtime.options import LIGHTLY_OPTIMISED, OPTIMISED, UNOPTIMISED
+from elkit._runtime.placement import Device, Devices
 from elkit._runtime.precision import float64
 from elkit._runtime.pytrees import pytree
 
 _HASTY = "jax_disable_most_optimizations"
 _ROWS = PartitionSpec("rows")
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 64, 16384
-_POINTS_PER_ROW = 128  # a chunk shrinks if its samples hold more points than this
+_CPU_CHUNK, _ACCELERATOR_CHUNK = 64, 16384  # the most rows
+_POINTS_PER_ROW = 128  # a row counts as at least so many, and a chunk of longer ones has fewer rows
+_BYTES_PER_POINT = 1024  # on an accelerator, with all that a solve makes from it
+_FEWEST_POINTS = 2**18  # in all the rows. Less is solved on the CPU
 _FEW = 4  # up to this many samples are solved one by one, which spares a compile
 _LONG = 1024  # so are samples of this many points on a CPU, which gains nothing by batching them
 _LONGEST_SHARED = 2**16  # each core that solves a longer sample would need a copy of it
@@ -30,8 +33,8 @@ _PER_NODE = 4  # a node of a quadrature takes about as long as so many numbers o
 _MUCH = 2**16  # numbers. A few samples with less are solved far sooner than their code is optimised
 
 
-def by_rows() -> NamedSharding:
-    return NamedSharding(Mesh(np.array(jax.local_devices()), ("rows",)), _ROWS)
+def by_rows(devices: Devices) -> NamedSharding:
+    return NamedSharding(Mesh(np.array(devices), ("rows",)), _ROWS)
 
 
 def free_to_move(array: jax.Array) -> jax.Array:
@@ -45,21 +48,19 @@ def free_to_move(array: jax.Array) -> jax.Array:
 
 
 def in_chunks(
-    kernel: Callable[[Any], Any], batch: Any, size: int, *, spread: bool, threaded: bool = False
+    kernel: Callable[[Any], Any], batch: Any, size: int, *, spread: Devices, threaded: bool = False
 ) -> Any:
     """Apply `kernel` to chunks of `size` rows, padding the last, and join the results.
 
-    Each chunk is `spread` over the devices, or else the chunks may be `threaded` over the cores.
+    Each chunk is `spread` over those devices, or else the chunks may be `threaded` over the cores.
     """
     total = len(jax.tree.leaves(batch)[0])
-    if spread:
-        size += -size % jax.local_device_count()
 
     def run(start: int) -> Any:
         chunk = batch
         if size != total:
             chunk = take(batch, np.minimum(np.arange(start, start + size), total - 1))
-        return kernel(jax.device_put(chunk, by_rows()) if spread else chunk)
+        return kernel(jax.device_put(chunk, by_rows(spread)) if spread else chunk)
 
     starts = range(0, total, size)
     parts = cores.map_shared(run, starts) if threaded else [run(start) for start in starts]
@@ -124,7 +125,7 @@ class EitherWay(NamedTuple):
 
 @lru_cache(maxsize=256)
 def kernel(
-    function: Callable[..., Any], layout: Layout, *, spread: bool, in_turn: bool = False
+    function: Callable[..., Any], layout: Layout, *, spread: Devices, in_turn: bool = False
 ) -> Callable[..., Any]:
     """`function(shared, *row)` as a traceable function of `shared` and a packed chunk of rows.
 
@@ -151,22 +152,24 @@ def kernel(
     # Each device runs its own loop, so none waits on another between iterations.
     specs = (PartitionSpec(), _ROWS)
     return jax.shard_map(
-        on_chunk, mesh=by_rows().mesh, in_specs=specs, out_specs=_ROWS, check_vma=False
+        on_chunk, mesh=by_rows(spread).mesh, in_specs=specs, out_specs=_ROWS, check_vma=False
     )
 
 
 @lru_cache(maxsize=256)
-def _compiled(function: Callable[..., Any], layout: Layout, spread: bool, small: bool) -> Kernel:
+def _compiled(
+    function: Callable[..., Any], layout: Layout, spread: Devices, on_cpu: bool, small: bool
+) -> Kernel:
     if small:
         options = UNOPTIMISED
     elif layout.widest >= _LONG:
         options = OPTIMISED
     else:
         options = UNOPTIMISED if jax.config.values.get(_HASTY) else LIGHTLY_OPTIMISED
-    in_turn = jax.default_backend() == "cpu" and one_loop.IS_AVAILABLE
+    in_turn = on_cpu and one_loop.IS_AVAILABLE
     program = kernel(function, layout, spread=spread, in_turn=in_turn)
     simpler = kernel(function, layout, spread=spread)
-    return Kernel(program, (_Packed, function, layout, spread, in_turn), options, simpler)
+    return Kernel(program, (_Packed, function, layout, len(spread), in_turn), options, simpler)
 
 
 @lru_cache(maxsize=64)
@@ -180,10 +183,16 @@ def in_one_sweep(function: Callable[..., Array], *arrays: Array, **fixed: Any) -
         return np.array(_fused(function, **fixed)(*arrays))
 
 
-def chunk_size(points: int) -> int:
-    """How many rows to solve at once, if each evaluates so many points."""
-    full = _CPU_CHUNK if jax.default_backend() == "cpu" else _ACCELERATOR_CHUNK
-    return max(1, min(full, full * _POINTS_PER_ROW // points))
+def chunk_size(points: int, device: Device) -> int:
+    """The most rows to solve at once, if each evaluates so many points."""
+    points = max(points, _POINTS_PER_ROW)
+    if placement.is_cpu(device):
+        return max(1, _CPU_CHUNK * _POINTS_PER_ROW // points)
+    return min(_ACCELERATOR_CHUNK, placement.rows_that_fit(device, _BYTES_PER_POINT * points))
+
+
+def _is_small(layout: Layout, rows: int, cost: int) -> bool:
+    return rows <= _FEW or rows * max(cost, layout.widest, _POINTS_PER_ROW) < _FEWEST_POINTS
 
 
 class _Plan(NamedTuple):
@@ -191,19 +200,23 @@ class _Plan(NamedTuple):
 
     kernel: Kernel
     size: int  # of a chunk
-    spread: bool
+    spread: Devices  # none, if one device does it all
     threaded: bool
 
 
-def _plan(function: Callable[..., Any], layout: Layout, rows: int, cost: int) -> _Plan:
-    points, on_cpu = max(cost, layout.widest), jax.default_backend() == "cpu"
+def _plan(function: Callable[..., Any], layout: Layout, rows: int, cost: int, of: int = 0) -> _Plan:
+    devices = placement.chosen()
+    size = chunk_size(max(cost, layout.widest), devices[0])
+    if on_cpu := placement.is_cpu(devices[0]):
+        rows = max(rows, of)
+    else:
+        size = placement.rounded_up(rows, size * len(devices))
     singly = rows <= _FEW or (on_cpu and layout.widest >= _LONG)
-    spread = not singly and jax.local_device_count() > 1
+    spread = devices if len(devices) > 1 and not singly else ()
     small = rows <= _FEW and max(_PER_NODE * cost, layout.widest) < _MUCH
-    size = 1 if singly else chunk_size(points)
     return _Plan(
-        _compiled(function, layout, spread, small),
-        size + -size % jax.local_device_count() if spread else size,
+        _compiled(function, layout, spread, on_cpu, small),
+        1 if singly else size + -size % len(devices),
         spread,
         on_cpu and not spread and layout.widest <= _LONGEST_SHARED,
     )
@@ -212,10 +225,10 @@ def _plan(function: Callable[..., Any], layout: Layout, rows: int, cost: int) ->
 def expect_rows(function: Callable[..., Any], shared: Any, *batch: Any, cost: int = 0) -> None:
     """Start to compile what `map_rows` will need for a batch like this, and do not wait for it."""
     packed, layout = pack(batch)
-    with float64():
+    with float64(is_small=_is_small(layout, len(packed), cost)):
         solve, size, spread, _ = _plan(function, layout, len(packed), cost)
         chunk = np.zeros((size, packed.shape[1]))
-        solve.expect(shared, jax.device_put(chunk, by_rows()) if spread else chunk)
+        solve.expect(shared, jax.device_put(chunk, by_rows(spread)) if spread else chunk)
 
 
 def map_rows(
@@ -231,7 +244,7 @@ def map_rows(
 
     `cost` is the number of points that one row evaluates, if that is more than its arrays hold.
     A chunk takes as long as its slowest row, so rows of like `effort` are solved together.
-    Rows that are some `of` a larger batch use its kernel, however few they are.
+    On a CPU, rows that are some `of` a larger batch use its kernel, however few they are.
     If the kernel has to be compiled, `meanwhile` is called with zeros in the place of the answer.
     """
     packed, layout = pack(batch)
@@ -240,8 +253,8 @@ def map_rows(
         assert meanwhile is not None
         meanwhile(outline.layout.unpack(np.zeros((len(packed), outline.array.shape[1]))))
 
-    with float64():
-        compiled, size, spread, threaded = _plan(function, layout, max(len(packed), of), cost)
+    with float64(is_small=_is_small(layout, len(packed), cost)):
+        compiled, size, spread, threaded = _plan(function, layout, len(packed), cost, of)
         solve = partial(compiled, shared, meanwhile=meanwhile and with_zeros)
         if len(packed) == size == 1 and not spread:
             answer = solve(packed)

@@ -23,6 +23,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from elkit._runtime import placement
+
 _LIBRARIES = ("jax", "jaxlib", "jaxopt", "numpy", "scipy")
 # What these define counts by its name. A mock has the same name whatever it does.
 _KNOWN_BY_NAME = frozenset({*_LIBRARIES, "jaxtyping", *sys.stdlib_module_names} - {"unittest"})
@@ -77,7 +79,8 @@ def _digest(plain: Any) -> str:
 
 def _surroundings() -> Any:
     settings = sorted((n, repr(v)) for n, v in jax.config.values.items() if "cache" not in n)
-    return _machine(), jax.device_count(), _FIRST_XLA_FLAGS, os.environ.get("XLA_FLAGS"), settings
+    devices = [each.id for each in placement.chosen()]
+    return _machine(), devices, _FIRST_XLA_FLAGS, os.environ.get("XLA_FLAGS"), settings
 
 
 @cache
@@ -98,7 +101,7 @@ def _machine() -> list[Any]:
             processor = [line for line in first if not line.lower().startswith(("cpu mhz", "bogo"))]
     except OSError:
         processor = [platform.node()]
-    backend = jax.devices()[0].client.platform_version
+    backend = placement.current().client.platform_version
     return [versions, sys.version, sys.platform, platform.machine(), processor, backend]
 
 

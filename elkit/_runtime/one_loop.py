@@ -10,17 +10,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.experimental.xla_metadata import set_xla_metadata
 
 from elkit._arrays import Array
 from elkit._runtime import jaxprs
 
-try:
-    from jax.experimental.xla_metadata import set_xla_metadata
-except ImportError:
-    IS_AVAILABLE = False
-else:
-    # How XLA is asked for it is no stable interface, so it is asked only in tested releases.
-    IS_AVAILABLE = jax.__version_info__ < (0, 13)
+# How XLA is asked for it is no stable interface, so it is asked only in tested releases.
+IS_AVAILABLE = jax.__version_info__ < (0, 13)
 
 # Such a function cannot call XLA's runtime, as a sort, a scatter or LAPACK would, and asking for
 # that can abort the process. So only the operations that are named here are trusted.

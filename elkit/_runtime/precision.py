@@ -7,7 +7,8 @@ from types import SimpleNamespace
 from typing import Any
 
 import jax
-import numpy as np
+
+from elkit._runtime import placement
 
 _TRANSFERS = ("host_to_device", "device_to_device", "device_to_host")
 _first_user = SimpleNamespace(pid=None)  # the process in which elkit first used JAX
@@ -28,9 +29,8 @@ def _refuse_a_fork() -> None:
 def _without_mesh() -> AbstractContextManager[Any]:
     """elkit places its own work, which a mesh that the user has set would contradict."""
     if not jax.sharding.get_abstract_mesh().empty:
-        for nothing in (None, jax.sharding.Mesh(np.empty((), object), ())):  # the second for 0.8
-            with suppress(ValueError):  # inside a transformation the mesh has to stay
-                return jax.set_mesh(nothing)
+        with suppress(ValueError):  # inside a transformation the mesh has to stay
+            return jax.set_mesh(None)
     return nullcontext()
 
 
@@ -40,17 +40,26 @@ def _with_transfers() -> AbstractContextManager[Any]:
     return jax.transfer_guard("allow") if any(guards) else nullcontext()
 
 
+def _on(device: placement.Device) -> AbstractContextManager[Any]:
+    """To name the device that is the default anyway would hide the others from a batch."""
+    return nullcontext() if device == placement.by_default()[0] else jax.default_device(device)
+
+
 def is_tracing() -> bool:
     """Whether JAX is recording operations, as in `jit`, rather than running them."""
     return isinstance(jax.lax.stop_gradient(0.0), jax.core.Tracer)
 
 
 @contextmanager
-def float64() -> Iterator[None]:
-    """Run elkit's own JAX work: in 64 bits and under no mesh, for one block in this thread only."""
+def float64(*, is_small: bool = True) -> Iterator[None]:
+    """Run elkit's own JAX work: in 64 bits and under no mesh, for one block in this thread only.
+
+    The block's default device is the first that `placement` chooses for work of that size.
+    """
     _refuse_a_fork()
+    device = placement.chosen(is_small=is_small)[0]
     try:
-        with jax.enable_x64(True), _without_mesh(), _with_transfers():
+        with jax.enable_x64(True), _without_mesh(), _with_transfers(), _on(device):
             yield
     except Exception as error:
         if is_tracing():
@@ -58,6 +67,8 @@ def float64() -> Iterator[None]:
                 "This function returns NumPy arrays, so it cannot run inside jax.jit, scan or the "
                 "like, even on concrete data. Use elkit.pure there, or call it outside."
             ) from error
+        if isinstance(error, jax.errors.JaxRuntimeError) and "Out of memory" in str(error):
+            raise MemoryError(f"{error} Try less data, or a smaller chunk_size.") from error
         raise
 
 

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 
 from elkit._model.sample import Sample
 from elkit._model.shapes import Scalar
+from elkit._runtime import placement
 
 _ROWS = 256
 _FEWEST_STRIPS = 4
@@ -20,7 +21,7 @@ _FEWEST_STRIPS = 4
 def is_long(sample: Sample) -> bool:
     """Whether the middle is taken in strips. One that the host has padded always is, on a CPU."""
     strips, rest = divmod(len(sample.middle.weights), _ROWS)
-    return strips >= _FEWEST_STRIPS and not rest and jax.default_backend() == "cpu"
+    return strips >= _FEWEST_STRIPS and not rest and placement.is_cpu(placement.current())
 
 
 def _strip(sample: Sample, index: Scalar) -> Sample:

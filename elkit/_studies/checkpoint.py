@@ -19,15 +19,16 @@ from elkit._studies.execution import Job, Runner
 from elkit._studies.grid import Cell
 from elkit._studies.storage import (
     PARTIAL_SUFFIX,
+    encode_record,
     read_record,
     sync_directory,
     write_atomically,
-    write_record,
 )
-from elkit._tracing.fingerprint import fingerprint
+from elkit._tracing.fingerprint import FIRST_SCOPE, Scope, fingerprint
 
 FORMAT, VERSION = "elkit-checkpoint", 1
 
+_DIGEST = "functions_or_data"
 _REPLAYED = 8
 _REPLAY_TOLERANCE = 1e-6
 
@@ -35,13 +36,16 @@ _REPLAY_TOLERANCE = 1e-6
 class Checkpoint:
     """Opens the checkpoint of a study, or starts one. It changes nothing that it refuses."""
 
-    def __init__(self, directory: Path, cells: list[Cell], replications: int) -> None:
-        self._directory, self._cells, self._replications = directory, cells, replications
-        study = _describe(cells, replications)
+    def __init__(self, directory: Path, cells: list[Cell]) -> None:
+        self._directory, self._cells, self._replications = directory, cells, cells[0].replications
+        study = _describe(cells)
         manifest = directory / "study.json"
         if manifest.exists():
             stored = read_record(manifest, FORMAT, VERSION)
-            if differing := [key for key, value in study.items() if stored.get(key) != value]:
+            differing = [key for key, value in study.items() if stored.get(key) != value]
+            if differing == [_DIGEST] and stored.get(_DIGEST) == _digest(cells, FIRST_SCOPE):
+                return
+            if differing:
                 self._refuse(f"it differs in its {differing[0].replace('_', ' ')}")
             return
         if directory.is_file() or any(
@@ -52,7 +56,7 @@ class Checkpoint:
             )
         directory.mkdir(parents=True, exist_ok=True)
         sync_directory(directory.parent)
-        write_record(manifest, FORMAT, VERSION, study)
+        write_atomically(manifest, encode_record(FORMAT, VERSION, study))
 
     def replay(self, run: Runner) -> None:
         """Refuse unless a few saved replications of each cell come out the same again.
@@ -130,18 +134,22 @@ def _unpack(content: bytes) -> Chunk | None:
         return None
 
 
-def _describe(cells: list[Cell], replications: int) -> dict[str, Any]:
-    """All that decides the saved limits. The truth does not: it is applied afterwards."""
+def _digest(cells: list[Cell], scope: Scope | None = None) -> str:
     ingredients = [
         (cell.laws, [(each.method.given, each.k, each.m) for each in cell.settings])
         for cell in cells
     ]
+    return fingerprint(ingredients, scope)
+
+
+def _describe(cells: list[Cell]) -> dict[str, Any]:
+    """All that decides the saved limits. The truth does not: it is applied afterwards."""
     return {
         "seed": cells[0].seed,
-        "replications": replications,
+        "replications": cells[0].replications,
         "confidence_levels": list(cells[0].levels),
         "distributions": [cell.name for cell in cells],
         "sample_sizes": [cell.n for cell in cells],
         "methods_or_tail_sizes": [[list(each.labels) for each in cell.settings] for cell in cells],
-        "functions_or_data": fingerprint(ingredients),
+        _DIGEST: _digest(cells),
     }

@@ -9,14 +9,14 @@ from functools import cache
 from itertools import groupby
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from numpy.typing import NDArray
 
 from elkit._data.faults import INFINITE, OK, UNDEFINED
 from elkit._errors import ElkitWarning
+from elkit._runtime import placement
 from elkit._runtime.precision import float64
-from elkit._studies import program
+from elkit._studies import program, sizes
 from elkit._studies.distribution import Drawn, drawn
 from elkit._studies.grid import Cell, Setting
 
@@ -54,7 +54,7 @@ def run_chunk(cell: Cell, start: int, stop: int) -> Chunk:
 
     @cache
     def samples() -> list[Any]:
-        values, on_cpu = [each.values for each in arms()], jax.default_backend() == "cpu"
+        values, on_cpu = [each.values for each in arms()], placement.is_cpu(placement.current())
         return [np.asarray(each) for each in values] if on_cpu else values  # views, not copies
 
     def intervals(settings: list[Setting]) -> Iterator[Limits]:
@@ -67,11 +67,11 @@ def run_chunk(cell: Cell, start: int, stop: int) -> Chunk:
             if plan is None:
                 yield from _intervals([setting], samples(), cell.levels, **more)
             else:
-                found = program.limits(plan, cell, setting, start, stop)
+                found = program.limits(plan, setting, start, stop)
                 yield from _completed(found, setting, samples, cell.levels, **more)
 
     limits, failures = [], []
-    with float64(), _SILENCER.silenced():
+    with float64(is_small=sizes.is_small(cell.n, cell.replications)), _SILENCER.silenced():
         for label, group in groupby(cell.settings, key=lambda setting: setting.method.label):
             try:
                 for low, high, status in intervals(list(group)):
@@ -90,8 +90,8 @@ def _intervals(
     method = settings[0].method
     if method.takes == "size":
         # One call, so that all sizes and levels share their resamples.
-        sizes = np.array([setting.k for setting in settings])[:, None, None]
-        result = method(*samples, size=sizes, axis=1)
+        each_size = np.array([setting.k for setting in settings])[:, None, None]
+        result = method(*samples, size=each_size, axis=1)
         lows, highs = result.confidence_interval(np.array(levels)[:, None])
         for row in np.ndindex(len(settings), len(levels)):
             yield lows[row], highs[row], None

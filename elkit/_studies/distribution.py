@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 
 from elkit._data.validation import whole_number
 from elkit._runtime.precision import float64
+from elkit._studies import sizes
 from elkit._studies.sampling import Sampler, Uniforms, generate
 from elkit._wording import phrase
 
@@ -78,9 +79,13 @@ class Distribution:
             >>> Frechet(1.5).sample(1000, replications=3).shape
             (3, 1000)
         """
-        n, seed = whole_number("n", n, least=1), whole_number("seed", seed, least=0)
-        rows = 1 if replications is None else whole_number("replications", replications, least=1)
-        samples = np.array(self._draw(n, 0, rows, seed, 0).values)
+        n, seed = sizes.sample_size(n, least=1), whole_number("seed", seed, least=0)
+        rows = 1 if replications is None else sizes.replications(replications)
+        sizes.check_returned(n, rows)
+        samples, step = np.empty((rows, n)), sizes.MOST_VALUES // n
+        for start in range(0, rows, step):
+            stop = min(start + step, rows)
+            samples[start:stop] = self._draw(n, start, stop, seed, 0).values
         return samples[0] if replications is None else samples
 
     def moment(self, order: float, *, absolute: bool = False) -> float:

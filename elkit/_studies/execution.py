@@ -85,5 +85,5 @@ def _run_packed(data: bytes, start: int, stop: int) -> Chunk:
 
 @lru_cache(maxsize=4)
 def _unpack(data: bytes) -> Cell:
-    # Each unpickled copy of a user's function is new to JAX, which would compile it again.
+    # Each unpickled copy of a user's function is new to JAX, which would trace it again.
     return pickle.loads(data)

@@ -1,6 +1,7 @@
 """A study's arguments, checked and laid out as cells whose settings share samples."""
 
 import math
+import uuid
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from numbers import Real
@@ -9,11 +10,9 @@ from typing import Any, NamedTuple
 from elkit import baselines
 from elkit._data import validation
 from elkit._data.validation import whole_number
+from elkit._studies import sizes
 from elkit._studies.distribution import Distribution
 from elkit._studies.methods import Method, label_of, read_methods
-
-_VALUES_PER_CHUNK = 2_000_000
-_MOST_PER_CHUNK = 10_000
 
 
 class Setting(NamedTuple):
@@ -39,15 +38,13 @@ class Cell:
     settings: tuple[Setting, ...]
     levels: tuple[float, ...]
     seed: int
+    replications: int
     chunk_size: int  # how many samples are held at once
+    study: uuid.UUID  # new at each call, since what a user's functions read may have changed
 
     @property
     def name(self) -> str:
         return _name(self.laws)
-
-
-def usual_chunk_size(n: int) -> int:
-    return min(max(_VALUES_PER_CHUNK // n, 1), _MOST_PER_CHUNK)
 
 
 def lay_out(
@@ -60,31 +57,38 @@ def lay_out(
     truth: Any,
     seed: Any,
     chunk_size: Any = None,
+    replications: Any = 1000,
+    *,
+    is_local: bool = True,
 ) -> list[Cell]:
     """Check a whole study before any of it runs. The arguments are those of `simulate`."""
     entries = _read_laws(distributions)
-    sizes = list(dict.fromkeys(whole_number("n", size, least=2) for size in _listed("n", n)))
+    lengths = list(dict.fromkeys(sizes.sample_size(each, least=2) for each in _listed("n", n)))
+    count = sizes.replications(replications)
     tails = _pair_up(_listed("k", k), _listed("m", m))
     levels = validation.confidence_level(_listed("confidence_level", levels)).ravel().tolist()
+    levels = tuple(dict.fromkeys(levels))
     seed = whole_number("seed", seed, least=0)
     if chunk_size is not None:
         chunk_size = whole_number("chunk_size", chunk_size, least=1)
-    cells = []
+        sizes.check_chunk(max(lengths), min(chunk_size, count))
+    cells, study = [], uuid.uuid4()
     for laws in entries:
         chosen = read_methods(methods, len(laws))
         if isinstance(truth, Mapping) and (stray := set(truth) - {each.label for each in chosen}):
             raise ValueError(f"truth has keys that are not among the methods: {stray}.")
         truths = [_true_value(method, laws, truth) for method in chosen]
-        for size in sizes:
+        for size in lengths:
             settings = [
                 Setting(method, *pair, value)
                 for method, value in zip(chosen, truths, strict=True)
                 for pair in _tails_for(method, tails, laws[0], size)
             ]
-            held = chunk_size or usual_chunk_size(size)
-            cells.append(
-                Cell(laws, size, tuple(settings), tuple(dict.fromkeys(levels)), seed, held)
+            sizes.check_intervals(len(settings) * len(levels), count)
+            held = chunk_size or (
+                sizes.local_chunk_size(size, count) if is_local else sizes.usual_chunk_size(size)
             )
+            cells.append(Cell(laws, size, tuple(settings), levels, seed, count, held, study))
     return cells
 
 
@@ -174,6 +178,7 @@ def _true_value(method: Method, laws: tuple[Distribution, ...], truth: Any) -> f
     if not isinstance(value, Real) or not math.isfinite(value):
         raise ValueError(
             f"For {_name(laws)}, what {method.label!r} estimates is {value!r}, so there is no "
-            "finite number to cover. Choose a law that has this moment, or check `truth`."
+            "finite number to cover: it does not exist, or is too large for a float. Choose "
+            "another law or a lower moment, or check `truth`."
         )
     return float(value)

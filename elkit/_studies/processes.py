@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from elkit._data import labels, validation
 from elkit._studies.distribution import Distribution, Drawn, Function, sampler_of
 from elkit._studies.sampling import Sampler, Uniforms, others
+from elkit._studies.sizes import MOST_VALUES, sample_size
 
 _FORGOTTEN = 1e-8  # how much of a series' start is left when its first row is drawn
 _LONGEST_RUN_UP = 2**14
@@ -221,7 +222,9 @@ class Clustered(Process):
         check_independent("effect", self.effect)
         check_independent("noise", self.noise)
         sizes = np.ravel(np.array(self.size, object)).tolist() or [self.size]
-        checked = tuple(validation.whole_number("size", each, least=1) for each in sizes)
+        checked = tuple(
+            validation.whole_number("size", each, least=1, most=MOST_VALUES) for each in sizes
+        )
         object.__setattr__(self, "size", checked if np.ndim(self.size) else checked[0])
 
     @property
@@ -232,7 +235,7 @@ class Clustered(Process):
 
     def labels(self, n: int) -> NDArray[np.int64]:
         """The cluster of each row in a sample of n. The last cluster may be cut short."""
-        return _labels(np.cumsum(self.size), np.arange(validation.whole_number("n", n, least=1)))
+        return _labels(np.cumsum(self.size), np.arange(sample_size(n, least=1)))
 
     def moment(self, order: float, *, absolute: bool = False) -> float:
         return math.prod(law.moment(order, absolute=absolute) for law in (self.effect, self.noise))

@@ -19,37 +19,51 @@ from elkit._arrays import Array
 from elkit._data import validation
 from elkit._data.split import SMALLEST_MIDDLE, Bounded
 from elkit._model.sample import LEFT, RIGHT
+from elkit._runtime import placement
 from elkit._runtime.devices import by_rows
+from elkit._runtime.placement import Devices
 from elkit._studies.distribution import drawn, sampler_of
-from elkit._studies.grid import Cell, Setting, usual_chunk_size
+from elkit._studies.grid import Cell, Setting
 from elkit._studies.methods import Method
 from elkit._studies.sampling import Sampler, draw, root_of
-from elkit._tracing.fingerprint import fingerprint
+from elkit._studies.sizes import usual_chunk_size
+from elkit._tracing.traced import identity_of
 
 _PILOT = 1000
 
 
 @dataclass(frozen=True)
 class Call:
-    """A method and its keywords, which compare equal if they compute the same."""
+    """A method on a cell's samples. Within one study, their names tell it from the others."""
 
+    cell: Cell = field(compare=False)
     method: Method = field(compare=False)
     options: dict[str, Any] = field(compare=False)  # in the place of the method's own
     key: tuple[Any, ...]
 
 
 class Plan(NamedTuple):
-    """All that a program is compiled for. Integer sizes, levels and a law's numbers are data."""
+    """All that a program is traced for. Integer sizes, levels and a law's numbers are data."""
 
     call: Call
     n: int
     sizes: tuple[int | str, int | str]  # for k and m: a rule, or the most that the size can be
     positive: bool  # whether a rule for m was left out, as the laws seem never to be negative
+    devices: Devices
+
+
+@dataclass(frozen=True)
+class _Traced:
+    """A traced program, which equals another only if it has the same steps and numbers."""
+
+    program: jax.stages.Traced = field(compare=False)
+    identity: tuple[Any, ...]
 
 
 def is_preferred() -> bool:
     """On one CPU device the host's passes are as quick, and their kernels serve every law and n."""
-    return jax.default_backend() != "cpu" or jax.local_device_count() > 1
+    first, *others = placement.chosen()
+    return bool(others) or not placement.is_cpu(first)
 
 
 def can_serve(cell: Cell, method: Method) -> bool:
@@ -69,13 +83,11 @@ def _seems_positive(cell: Cell) -> bool:
 def plans(cell: Cell, settings: list[Setting]) -> list[Plan | None]:
     """For each setting of a method that it `can_serve`: its plan, or None if the host must."""
     method = settings[0].method
-    bound = {name: value for name, value in method.bound.items() if name not in ("k", "m")}
-    validation.nan_policy(bound.pop("nan_policy", "raise"))
-    models = validation.tail_models(bound.pop("tail", elkit.Pareto()))
-    tail, clusters = (models[LEFT], models[RIGHT]), labels(cell, method)
-    key = method.function.func, method.part, tail, fingerprint(bound | clusters)
+    validation.nan_policy(method.bound.get("nan_policy", "raise"))
+    models = validation.tail_models(method.bound.get("tail", elkit.Pareto()))
     # A sample with a NaN has no limits here, so the method itself gets to apply its policy.
-    call = Call(method, {"tail": tail, "nan_policy": "raise", **clusters}, key)
+    options = {"tail": (models[LEFT], models[RIGHT]), "nan_policy": "raise"}
+    call = Call(cell, method, options | labels(cell, method), (cell.study, cell.name, method.label))
 
     pairs = [(setting.k, setting.m) for setting in settings]
     most = [max(s if isinstance(s, int) else 0 for s in side) for side in zip(*pairs, strict=True)]
@@ -93,14 +105,16 @@ def plans(cell: Cell, settings: list[Setting]) -> list[Plan | None]:
             return None
         k, m = (s if isinstance(s, str) or not s else b for s, b in zip(pair, most, strict=True))
         dropped = positive and isinstance(m, str)
-        return Plan(call, cell.n, (k, 0 if dropped else m), dropped)
+        return Plan(call, cell.n, (k, 0 if dropped else m), dropped, placement.chosen())
 
     return list(map(plan, pairs))
 
 
-@lru_cache(maxsize=32)
-def compiled(plan: Plan) -> Any:
-    """The limits by replication, side and level, with NaN for a sample that it cannot answer."""
+def function_for(plan: Plan) -> Any:
+    """The limits by replication, side and level, with NaN for a sample that it cannot answer.
+
+    The function is new each time, so JAX has no trace of it that could be out of date.
+    """
 
     def on_device(numbers: Array, samplers: list[Sampler], roots: Array, *shared: Array) -> Array:
         stop, sizes, levels = shared
@@ -119,7 +133,7 @@ def compiled(plan: Plan) -> Any:
         return jax.vmap(one)(arms, numbers)
 
     # Each device runs its own loops, so none waits on another between iterations.
-    rows = by_rows()
+    rows = by_rows(plan.devices)
     specs = (rows.spec, *[PartitionSpec()] * 5)
     return jax.jit(
         jax.shard_map(
@@ -129,12 +143,12 @@ def compiled(plan: Plan) -> Any:
 
 
 def arguments(cell: Cell, setting: Setting, start: int, stop: int) -> tuple[Any, ...]:
-    # A program's rows come in few numbers, so that a shorter last chunk does not compile again.
+    # All of a cell's chunks are padded to one size, and like studies get the same one.
     rows = usual_chunk_size(cell.n)
-    while rows < stop - start:
+    while rows < min(cell.replications, cell.chunk_size):
         rows *= 2
-    rows = min(rows, max(cell.chunk_size, stop - start))
-    rows += -rows % jax.local_device_count()
+    rows = min(rows, cell.chunk_size)
+    rows += -rows % len(placement.chosen())
     sizes = np.array([size if isinstance(size, int) else 0 for size in (setting.k, setting.m)])
     numbers = np.arange(start, start + rows, dtype=np.uint64)
     roots = [root_of(cell.seed, arm) for arm in range(len(cell.laws))]
@@ -148,7 +162,20 @@ def arguments(cell: Cell, setting: Setting, start: int, stop: int) -> tuple[Any,
     )
 
 
-def limits(plan: Plan, cell: Cell, setting: Setting, start: int, stop: int) -> NDArray[np.float64]:
+@lru_cache(maxsize=32)
+def code_for(plan: Plan) -> jax.stages.Compiled:
+    """Each study traces anew. Nothing less shows all that a user's function reads."""
+    cell = plan.call.cell
+    program = function_for(plan).trace(*arguments(cell, cell.settings[0], 0, 0))
+    return _compiled(_Traced(program, (identity_of(program.jaxpr), program.in_tree, plan.devices)))
+
+
+@lru_cache(maxsize=32)
+def _compiled(traced: _Traced) -> jax.stages.Compiled:
+    return traced.program.lower().compile()
+
+
+def limits(plan: Plan, setting: Setting, start: int, stop: int) -> NDArray[np.float64]:
     """The limits of replications `start` to `stop - 1`, by level, side and replication."""
-    found = compiled(plan)(*arguments(cell, setting, start, stop))
+    found = code_for(plan)(*arguments(plan.call.cell, setting, start, stop))
     return np.asarray(found)[: stop - start].T.copy()

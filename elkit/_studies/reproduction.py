@@ -105,6 +105,21 @@ def as_csv(comparisons: list[Reproduced]) -> str:
     return text.getvalue()
 
 
+def is_as_saved(path: Path) -> bool:
+    """Whether a file has just the rows and columns of `as_csv`, in its very form."""
+    content = path.read_bytes()
+    try:
+        _, *rows = csv.reader(io.StringIO(content.decode(), newline=""))
+        kinds = Reproduced.__annotations__.values()
+        comparisons = [
+            Reproduced._make(kind(cell) for kind, cell in zip(kinds, row[:-1], strict=True))
+            for row in rows
+        ]
+    except (ValueError, csv.Error):
+        return False
+    return as_csv(comparisons).encode() == content
+
+
 def as_markdown(comparisons: list[Reproduced]) -> str:
     """One table in the paper's layout, with `paper / elkit (z)` in each cell."""
     sides = {"median_low": "low", "median_high": "high"}

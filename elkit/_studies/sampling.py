@@ -13,8 +13,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from elkit._runtime import placement
 from elkit._runtime.devices import by_rows
 from elkit._runtime.precision import float64
+from elkit._studies import sizes
 
 # Given i, the i-th of any number of independent arrays of uniforms on (0, 1). Given a second
 # number, the array starts so many columns earlier.
@@ -74,12 +76,13 @@ def generate(
     sampler: Sampler, n: int, start: int, stop: int, *, seed: int, arm: int = 0
 ) -> jax.Array:
     """Replications `start` to `stop - 1`, a row each, generated across the local devices."""
-    devices = jax.local_device_count()
     count = stop - start
-    padding = -count % devices
-    with float64():
+    with float64(is_small=sizes.is_small(n, count)):
+        devices = placement.chosen()
+        padding = -count % len(devices)
         replications = jnp.asarray(np.arange(start, stop + padding, dtype=np.uint64))
-        if devices > 1:
-            replications = jax.device_put(replications, by_rows())
-        samples = draw(sampler, root_of(seed, arm), replications, n)
+        if len(devices) > 1:
+            replications = jax.device_put(replications, by_rows(devices))
+        # This raises if there was no room. To read such an array would end the process.
+        samples = draw(sampler, root_of(seed, arm), replications, n).block_until_ready()
         return samples[:count] if padding else samples

@@ -7,7 +7,6 @@ from contextlib import closing
 from pathlib import Path
 from typing import Any
 
-from elkit._data.validation import whole_number
 from elkit._errors import ElkitWarning
 from elkit._studies.checkpoint import Checkpoint
 from elkit._studies.distribution import Distribution
@@ -46,7 +45,7 @@ def simulate(
     Args:
         distributions: A law from `elkit.distributions`, or a list of them. A pair in the list is
             a two-sample study.
-        n: The sample size, or several.
+        n: The sample size, up to $10^8$, or several.
         k: Anything that `elkit.mean` takes, or "theory" for the paper's (3.1), or a list of
             these. A positive number is also the size of the subsample bootstrap.
         m: Likewise for the left tail. Lists of k and m go in pairs.
@@ -62,9 +61,10 @@ def simulate(
             the law's own clusters.
         truth: The value to cover: a number, a function of the law (or the pair), or a dictionary
             of these by label. For elkit's own methods it is worked out from the law.
-        replications: The number of samples for each law and n.
+        replications: The number of samples for each law and n, up to $10^8$.
         seed: A whole number.
-        chunk_size: The samples generated and solved at once. By default, two million values.
+        chunk_size: The samples generated and solved at once. By default, two million values, or
+            on an accelerator what its memory allows.
         client: A `distributed.Client`, or a scheduler's address, to run on a Dask cluster.
         checkpoint: A directory in which to save finished chunks. The same call resumes from it.
         progress: Whether to show a progress bar on stderr. By default, if that is a terminal.
@@ -88,9 +88,10 @@ def simulate(
     """
     from tqdm import tqdm
 
-    replications = whole_number("replications", replications, least=1)
-    cells = lay_out(distributions, n, k, m, confidence_level, methods, truth, seed, chunk_size)
-    tallies = [Tally(cell, replications) for cell in cells]
+    grid = distributions, n, k, m, confidence_level, methods, truth, seed
+    cells = lay_out(*grid, chunk_size, replications, is_local=client is None)
+    tallies = [Tally(cell) for cell in cells]
+    total = sum(cell.replications for cell in cells)
     hidden = None if progress is None else not progress
 
     def unfinished() -> Iterator[Job]:
@@ -100,11 +101,11 @@ def simulate(
             yield from (Job(index, *span) for span in tally.missing(cell.chunk_size))
 
     with runner(cells, client) as run:
-        saved = None if checkpoint is None else Checkpoint(Path(checkpoint), cells, replications)
+        saved = None if checkpoint is None else Checkpoint(Path(checkpoint), cells)
         if saved:
             saved.replay(run)
         with (
-            tqdm(total=len(cells) * replications, unit=" samples", disable=hidden) as bar,
+            tqdm(total=total, unit=" samples", disable=hidden) as bar,
             closing(run(unfinished())) as finished,
         ):
             for index, chunk in finished:

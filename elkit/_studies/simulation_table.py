@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from elkit._optional import require
-from elkit._studies.storage import check_version, read_record, write_atomically, write_record
+from elkit._studies.storage import check_version, encode_record, read_record, write_atomically
 from elkit._text import for_csv, for_json, for_terminal
 
 FORMAT, VERSION = "elkit-simulation", 1
@@ -129,16 +129,7 @@ class SimulationTable:
         """
         path = Path(path)
         check_suffix(path)
-        if path.suffix.lower() == ".json":
-            write_record(path, FORMAT, VERSION, as_record(self))
-            return
-        text = io.StringIO()
-        writer = csv.writer(text)
-        writer.writerow(_CSV_COLUMNS)
-        for row in self:
-            cells = [for_csv(cell) if isinstance(cell, str) else cell for cell in row]
-            writer.writerow([*cells, self.seed, VERSION])
-        write_atomically(path, text.getvalue().encode())
+        write_atomically(path, _encoded(self, path.suffix))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "SimulationTable":
@@ -175,6 +166,26 @@ def as_record(table: SimulationTable) -> dict[str, Any]:
     """The table in strict JSON's types."""
     rows = [row._asdict() | {c: for_json(getattr(row, c)) for c in _MEDIANS} for row in table]
     return {"format": FORMAT, "version": VERSION, "seed": table.seed, "rows": rows}
+
+
+def _encoded(table: SimulationTable, suffix: str) -> bytes:
+    if suffix.lower() == ".json":
+        return encode_record(FORMAT, VERSION, as_record(table))
+    text = io.StringIO()
+    writer = csv.writer(text)
+    writer.writerow(_CSV_COLUMNS)
+    for row in table:
+        cells = [for_csv(cell) if isinstance(cell, str) else cell for cell in row]
+        writer.writerow([*cells, table.seed, VERSION])
+    return text.getvalue().encode()
+
+
+def is_as_saved(path: Path) -> bool:
+    """Whether a file holds a table and nothing else, byte for byte as `save` writes it."""
+    try:
+        return _encoded(SimulationTable.load(path), path.suffix) == path.read_bytes()
+    except ValueError:
+        return False
 
 
 def _from_csv(path: Path, content: bytes) -> tuple[tuple[Row, ...], int]:

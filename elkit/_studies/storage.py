@@ -72,13 +72,13 @@ def _copy_access(old: os.stat_result, draft: Path) -> None:
         draft.chmod(mode)
 
 
-def write_record(path: Path, kind: str, version: int, record: dict[str, Any]) -> None:
+def encode_record(kind: str, version: int, record: dict[str, Any]) -> bytes:
     text = json.dumps({"format": kind, "version": version} | record, indent=1, allow_nan=False)
-    write_atomically(path, f"{text}\n".encode())
+    return f"{text}\n".encode()
 
 
 def read_record(path: Path, kind: str, version: int) -> dict[str, Any]:
-    """Read what `write_record` wrote, refusing any other kind of file or a later version."""
+    """Read what `encode_record` made, refusing any other kind of file or a later version."""
     try:
         record = json.loads(path.read_bytes())
     except ValueError:

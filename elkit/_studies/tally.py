@@ -16,11 +16,11 @@ from elkit._studies.simulation_table import Row
 class Tally:
     """Exact medians need every limit, so these are kept until the cell is complete."""
 
-    def __init__(self, cell: Cell, replications: int) -> None:
+    def __init__(self, cell: Cell) -> None:
         self.rows: list[Row] = []
-        self._cell, self._replications = cell, replications
+        self._cell, self._replications = cell, cell.replications
         self._chunks: dict[int, Chunk] = {}
-        self._remaining = replications
+        self._remaining = cell.replications
 
     def add(self, chunk: Chunk) -> int:
         """Take a chunk unless some of it is here already. Return how many replications are new."""

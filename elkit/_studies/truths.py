@@ -22,9 +22,10 @@ _RESIDUAL = 1e-5  # of an equation, over the mean of its size
 def _moment(
     law: Distribution, order: float, absolute: bool = False, central: bool = False, **_: Any
 ) -> float:
+    order = validation.order(order)
     if not central:
         return law.moment(order, absolute=absolute)
-    if (order := validation.order(order)) == 2:
+    if order == 2:
         return law.variance()
     if not np.isfinite(law.moment(order, absolute=True)):
         return law.moment(order, absolute=absolute or bool(order % 1))

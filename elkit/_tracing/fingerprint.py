@@ -2,29 +2,55 @@
 
 A pickle will not do: it stores an importable function by name alone, and a lambda with its file
 and line. This follows a function's code, defaults, closure and the globals that it names.
+
+That is only a guess at what a function reads, so a program is keyed on its trace instead.
 """
 
 import dis
 import hashlib
+import os
 import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_PYTHONS_OWN = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _PACKAGE = str(Path(__file__).parents[1])
 _DEPTH = 60
 
 
-def fingerprint(value: Any) -> str:
+class Scope(NamedTuple):
+    """How far a fingerprint reads. The paths are those with which a file's name begins."""
+
+    package: str  # elkit's code counts by its name
+    libraries: tuple[str, ...]  # theirs counts without its globals, which hold caches
+    attributes: bool  # whether a function's own attributes count
+
+
+FIRST_SCOPE = Scope(_PACKAGE, _PYTHONS_OWN, False)  # that of the first checkpoints' digests
+
+
+def _present_scope() -> Scope:
+    """A library may be installed in any folder on the path, as by pip's --user or --target."""
+    folders = [*_PYTHONS_OWN, *filter(_holds_libraries, map(os.path.abspath, sys.path))]
+    return Scope(_PACKAGE + os.sep, tuple(folder + os.sep for folder in folders), True)
+
+
+@cache
+def _holds_libraries(folder: str) -> bool:
+    return any(Path(folder).glob("*.dist-info"))
+
+
+def fingerprint(value: Any, scope: Scope | None = None) -> str:
     """The SHA-256 of everything that `value` is made of."""
+    read = partial(_parts, scope=scope or _present_scope())
     # Holding each object keeps its id from being reused.
     seen: dict[int, tuple[Any, bytes]] = {}
 
@@ -33,7 +59,7 @@ def fingerprint(value: Any) -> str:
             return hashlib.sha256(item if isinstance(item, bytes) else repr(item).encode()).digest()
         if id(item) not in seen:
             seen[id(item)] = item, b"cycle"
-            parts = [digest(part, depth + 1) for part in _parts(item)] if depth < _DEPTH else []
+            parts = [digest(part, depth + 1) for part in read(item)] if depth < _DEPTH else []
             if isinstance(item, set | frozenset):
                 parts.sort()
             seen[id(item)] = item, hashlib.sha256(b"".join(parts)).digest()
@@ -42,7 +68,7 @@ def fingerprint(value: Any) -> str:
     return digest(value, 0).hex()
 
 
-def _parts(item: Any) -> Iterator[Any]:
+def _parts(item: Any, scope: Scope) -> Iterator[Any]:
     """What an object is made of. Parts of elkit count by name, so an upgrade changes nothing."""
     if isinstance(item, list | tuple | set | frozenset):
         yield from item
@@ -56,7 +82,7 @@ def _parts(item: Any) -> Iterator[Any]:
     elif isinstance(item, CodeType):
         yield from (item.co_code, item.co_consts, item.co_names)
     elif isinstance(item, FunctionType):
-        yield from _function_parts(item)
+        yield from _function_parts(item, scope)
     elif isinstance(item, MethodType):
         yield from (item.__func__, item.__self__)
     elif isinstance(item, partial):
@@ -67,7 +93,7 @@ def _parts(item: Any) -> Iterator[Any]:
         yield item.__name__
     elif isinstance(item, type):
         yield item.__qualname__
-        if not _is_installed(item):
+        if not _is_installed(item, scope):
             yield item.__bases__
             yield {name: v for name, v in vars(item).items() if _is_behaviour(name)}
     elif hasattr(item, "__wrapped__"):
@@ -82,9 +108,9 @@ def _parts(item: Any) -> Iterator[Any]:
                 yield item.__reduce_ex__(4)
 
 
-def _function_parts(function: FunctionType) -> Iterator[Any]:
+def _function_parts(function: FunctionType, scope: Scope) -> Iterator[Any]:
     code = function.__code__
-    if code.co_filename.startswith(_PACKAGE):
+    if code.co_filename.startswith(scope.package):
         yield function.__qualname__
         return
     yield from (code, function.__defaults__, function.__kwdefaults__)
@@ -94,13 +120,16 @@ def _function_parts(function: FunctionType) -> Iterator[Any]:
     for cell in function.__closure__ or ():
         with suppress(ValueError):  # An empty cell.
             reached.append(cell.cell_contents)
-    if not code.co_filename.startswith(_LIBRARIES):
+    is_users = not code.co_filename.startswith(scope.libraries)
+    if is_users:
         used = [name for name in names if ("LOAD_GLOBAL", name) in loads]
         reached += [function.__globals__[name] for name in used if name in function.__globals__]
     for value in reached:
         yield value
-        if isinstance(value, ModuleType) and not _is_installed(value):
+        if isinstance(value, ModuleType) and not _is_installed(value, scope):
             yield [vars(value)[name] for name in names if name in vars(value)]
+        elif isinstance(value, FunctionType) and is_users and scope.attributes:
+            yield from (vars(value)[name] for name in names if name in vars(value))
 
 
 def _loads(code: CodeType) -> set[tuple[str, str]]:
@@ -113,10 +142,10 @@ def _is_behaviour(attribute: str) -> bool:
     return attribute in ("__call__", "__init__") or not attribute.startswith(("__", "_abc"))
 
 
-def _is_installed(item: type | ModuleType) -> bool:
+def _is_installed(item: type | ModuleType, scope: Scope) -> bool:
     """Whether a class or module belongs to Python, a library or elkit, and not to the user."""
     module = item if isinstance(item, ModuleType) else sys.modules.get(item.__module__)
     if module is None or module.__name__ == "__main__":
         return False
     file = getattr(module, "__file__", None)
-    return file is None or file.startswith((*_LIBRARIES, _PACKAGE))
+    return file is None or file.startswith((*scope.libraries, scope.package))

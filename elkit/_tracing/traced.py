@@ -25,7 +25,7 @@ class Program:
     """A jaxpr whose constants are arguments. Programs that compute the same compare equal."""
 
     text: str
-    nested_constants: tuple[bytes, ...]  # and whatever else the text does not show
+    nested_constants: tuple[bytes | str, ...]  # and whatever else the text does not show
     output: Any  # the tree structure of the result
     jaxpr: Any = field(compare=False)
     source: tuple[Callable[..., Any], tuple[Any, ...]] = field(compare=False)
@@ -113,6 +113,11 @@ class Keyed:
         return self.function(*arguments)
 
 
+def identity_of(program: Any) -> tuple[Any, ...]:
+    """A hashable value that is equal only for jaxprs with the same steps and the same numbers."""
+    return str(program), *_built_in(program)
+
+
 def _built_in(jaxpr: Any) -> Iterator[bytes]:
     """The numbers that a jaxpr holds, at any depth."""
     for body, constants in jaxprs.nested(jaxpr):
@@ -121,7 +126,7 @@ def _built_in(jaxpr: Any) -> Iterator[bytes]:
         yield from (np.asarray(value).tobytes() for value in (*constants, *literals))
 
 
-def _derivative_rules(jaxpr: Any, first: int) -> tuple[bytes, ...]:
+def _derivative_rules(jaxpr: Any, first: int) -> tuple[bytes | str, ...]:
     """The second derivative in the inputs from `first` on, if a `custom_jvp` has a part in it.
 
     A jaxpr shows only the name of such a rule, and the solver computes with what the rule does.
@@ -139,16 +144,16 @@ def _derivative_rules(jaxpr: Any, first: int) -> tuple[bytes, ...]:
     try:
         with jax.enable_x64(True):
             closed = jax.make_jaxpr(derivatives)(*_shapes(jaxpr))
-        return (str(closed).encode(), *_built_in(closed))
+        return identity_of(closed)
     except Exception as error:  # `trace_checked` explains it, if the solver needs the derivative
-        return (_first_line(error).encode(),)
+        return (_first_line(error),)
 
 
 def _shapes(jaxpr: Any) -> list[jax.ShapeDtypeStruct]:
     return [jax.ShapeDtypeStruct(each.aval.shape, each.aval.dtype) for each in jaxpr.invars]
 
 
-def _retrace(source: tuple[Any, ...], text: str, nested: tuple[bytes, ...]) -> Program:
+def _retrace(source: tuple[Any, ...], text: str, nested: tuple[bytes | str, ...]) -> Program:
     program = Traced.of(source[0], *source[1]).program
     if (program.text, program.nested_constants) != (text, nested):
         raise ValueError(
