@@ -21,6 +21,33 @@ gc.set_threshold(200_000)
 DATA = Path(__file__).parent / "fixtures"
 
 
+def pytest_addoption(parser):
+    parser.addoption("--exhaustive", action="store_true", help="run the tests so marked too")
+
+
+def is_exhaustive(item):
+    mark = item.get_closest_marker("exhaustive")
+    return mark is not None and case_of(item) not in mark.kwargs.get("but", ())
+
+
+def case_of(item):
+    return item.callspec.id if hasattr(item, "callspec") else None
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(config, items):
+    """Leave out the exhaustive cases. A renamed case must not take the last of its kind along."""
+    cases = {(item.path, item.name) for item in items}
+    for item in items if not any("[" in each for each in config.args) else ():
+        for mark in item.iter_markers("exhaustive"):
+            for case in mark.kwargs.get("but", ()):
+                if (item.path, f"{item.originalname}[{case}]") not in cases:
+                    raise pytest.UsageError(f"{item.originalname} has no case {case!r}.")
+    if not config.getoption("exhaustive"):
+        config.hook.pytest_deselected(items=list(filter(is_exhaustive, items)))
+        items[:] = [item for item in items if not is_exhaustive(item)]
+
+
 def uses_more_than_its_share_of_memory():
     """The workers share half of the machine's. Only Linux is asked."""
     usage = Path("/proc/self/statm")

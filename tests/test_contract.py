@@ -1,15 +1,19 @@
 """What every estimator promises. A new one joins with a line in `ESTIMATORS`.
 
 Compiling is the cost, so all samples have one length and one k, and a call has every column or
-none. The tails other than Pareto cost a minute or more for each estimator, so only one smooth and
-one ranked estimator meet them, unless ELKIT_EVERY_TAIL=1 is set.
-So it is with clusters and bounds under a trace, which `compare` meets too.
+none. Without --exhaustive, every estimator is called plainly and must pass on every option, but
+only one smooth and one ranked estimator solve with the options.
+
+The tails other than Pareto cost a minute or more for each estimator, so only those two meet them,
+unless ELKIT_EVERY_TAIL=1 is set. So it is with clusters and bounds under a trace, which `compare`
+meets too.
 """
 
 import os
 import pickle
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
+from itertools import product
 from operator import attrgetter, methodcaller
 from typing import NamedTuple
 
@@ -21,6 +25,11 @@ from scipy import stats
 from theil import theil
 
 import elkit
+from elkit._data.dependence import Clusters, TimeOrder
+from elkit._estimators.compare import TwoMeans
+from elkit._estimators.estimand import Estimand
+from elkit._model.sample import RIGHT
+from elkit._runtime import devices
 
 pytestmark = pytest.mark.filterwarnings("ignore::elkit.ElkitWarning")
 
@@ -87,6 +96,8 @@ ESTIMATORS = {
 }
 
 CROSSED = list(ESTIMATORS) if os.environ.get("ELKIT_EVERY_TAIL") == "1" else ["mean", "quantile"]
+# One for each kind of kernel.
+BATCHED = ["mean", "quantile", "variance", "shortfall", "compare", "gini", "tail_index"]
 TAILS = {
     "pareto": elkit.Pareto(),
     "generalized": elkit.GeneralizedPareto(),
@@ -94,7 +105,12 @@ TAILS = {
     "robust": "robust",
 }
 
-each_estimator = pytest.mark.parametrize("name", ESTIMATORS)
+
+def each_estimator(test):
+    return pytest.mark.exhaustive(but=["mean", "quantile"])(every_estimator(test))
+
+
+every_estimator = pytest.mark.parametrize("name", ESTIMATORS)
 each_plain_call = pytest.mark.parametrize(
     "name",
     [
@@ -121,7 +137,7 @@ def draw(rng):
 
 # A sample is a pair of arms, of which most estimators see only the first.
 RNG = np.random.default_rng(0)
-SAMPLES = [(draw(RNG), draw(RNG)) for _ in range(3)]
+SAMPLES = [(draw(RNG), draw(RNG)) for _ in range(5)]  # fewer would be solved one by one
 SAMPLE = SAMPLES[0]
 NEUTRAL = {"weights": np.full(N, 2.5), "counts": np.ones(N, int), "censored": np.zeros(N, bool)}
 
@@ -195,10 +211,56 @@ def test_the_test_and_the_interval_agree(name):
     assert_test_and_interval_agree(name, fit(name, SAMPLE))
 
 
+@pytest.fixture
+def chunks(monkeypatch):
+    """The size of the chunks in which each kernel's rows are solved."""
+    sizes, in_chunks = [], devices.in_chunks
+
+    def counted(kernel, batch, size, **options):
+        sizes.append(size)
+        return in_chunks(kernel, batch, size, **options)
+
+    monkeypatch.setattr(devices, "in_chunks", counted)
+    return sizes
+
+
+@pytest.mark.exhaustive(but=BATCHED)
 @each_plain_call
-def test_a_batch_equals_its_rows(name):
+def test_a_batch_equals_its_rows(name, chunks):
     expected = [answers(name, fit(name, sample)) for sample in SAMPLES]
+    chunks.clear()
     assert_same(np.transpose(answers(name, fit(name, stacked(SAMPLES), axis=1))), expected)
+    assert min(chunks) > 1
+
+
+@every_estimator
+@pytest.mark.parametrize("pure", [False, True], ids=["eager", "pure"])
+@pytest.mark.parametrize("dependence", ["clusters", "time_series"])
+def test_every_option_reaches_the_likelihood(name, pure, dependence, monkeypatch):
+    """Nothing is solved: the call stops where its split data would be fitted."""
+
+    class Reached(Exception):
+        pass
+
+    def stop(_, prepared):
+        raise Reached(prepared)
+
+    for kind, way in product((Estimand, TwoMeans), ("result", "fit")):
+        monkeypatch.setattr(kind, way, stop)
+    options = {"bounds": BOUNDS, "tail": TAILS["generalized"], "nan_policy": "propagate"}
+    options |= {"time_series": True} if dependence == "time_series" else {}
+    columns = (*COLUMNS, "clusters") if dependence == "clusters" else COLUMNS
+    estimate = partial(call, name, columns=columns, pure=pure, axis=1, **options)
+    with jax.enable_x64(True), pytest.raises(Reached) as stopped:
+        (partial(jax.eval_shape, estimate) if pure else estimate)(stacked(SAMPLES))
+    (prepared,) = stopped.value.args
+    rows, settings = prepared.observations, prepared.settings
+    assert type(rows.dependence) is (Clusters if dependence == "clusters" else TimeOrder)
+    assert rows.table.importance.shape == rows.table.censored.shape == rows.table.values.shape
+    assert pure or set(rows.table.counts.flat) == {0, 1, 2}
+    assert (settings.k, settings.m, settings.nan_policy) == (K, 0, "propagate")
+    assert (settings.models[RIGHT], len(settings.ceilings)) == (TAILS["generalized"], 2)
+    assert prepared.faults.shape == (len(SAMPLES),)
 
 
 @each_plain_call
@@ -209,6 +271,7 @@ def test_a_result_pickles(name):
     assert copy.summary() == result.summary()
 
 
+@pytest.mark.exhaustive(but=BATCHED)
 @each_plain_call
 def test_each_sample_has_a_tuple_of_cautions(name):
     batch = fit(name, stacked(SAMPLES), axis=1)
@@ -229,7 +292,8 @@ def test_equal_weights_single_counts_and_no_censored_value_change_nothing(name):
 
 
 @pytest.mark.slow
-@each_estimator
+@pytest.mark.exhaustive(but=["in use-mean", "in use-quantile"])
+@every_estimator
 @pytest.mark.parametrize("others", ["neutral", "in use"])
 def test_counts_equal_repeats(name, others):
     sample = SAMPLE

@@ -1,4 +1,7 @@
-"""Every flag of every command runs, and advice names only flags that exist."""
+"""Every flag of every command reaches the library, and advice names only flags that exist.
+
+Without --exhaustive, each flag runs to the end in one command only.
+"""
 
 import argparse
 import ast
@@ -15,6 +18,7 @@ from cli_helpers import LOSSES, expected, limits, save
 import elkit
 from elkit import _wording
 from elkit._cli.main import build_parser
+from elkit._estimators import fronts
 
 PACKAGE = Path(elkit.__file__).parent
 COMMANDS = next(
@@ -79,7 +83,7 @@ VALUES = {
     "--limit": "10",
     "--link": "log",
     "--tolerance": "1e-6",
-    "--solver": "lbfgs",
+    "--solver": "nonlinear-cg",
     "--law": "frechet:2",
     "--zeros": "0.2",
     "--method": "t",
@@ -151,11 +155,74 @@ def named_flags(text):
     return set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", text))
 
 
+PAIRS = [(c, f) for c in COMMANDS for f in sorted(FLAGS[c]) if (c, f) not in REACHED]
+# Each flag in the first command that has it, each command, and each kind of plot.
+ONCE = {
+    *{flag: (command, flag) for command, flag in reversed(PAIRS)}.values(),
+    *((command, "--json") for command in COMMANDS if command != "reproduce"),
+    *((command, "--plot") for command in ("quantile", "layer", "gini", "sweep")),
+}
+# The argument of the library that a flag sets.
+KEYWORDS = {
+    f"--{name.replace('_', '-')}": name
+    for name in (
+        *("counts", "weights", "censored", "clusters", "time_series", "k", "m", "tail", "order"),
+        *("absolute", "central", "side", "limit", "link", "tolerance", "solver"),
+        *("seed", "checkpoint", "chunk_size"),
+    )
+} | {"--per": "denominator", "--censored-at": "censored", "--min": "bounds", "--max": "bounds"}
+KEYWORDS |= {"--alpha": "tail", "--min-alpha": "tail", "--factor": "X", "--no-intercept": "X"}
+# In a study, the flags of a method and of a law.
+OF_STUDIES = dict.fromkeys(("--tail", "--alpha", "--min-alpha", "--order", "--absolute"), "methods")
+OF_STUDIES |= dict.fromkeys(("--central", "--method", "--p"), "methods")
+OF_STUDIES |= dict.fromkeys(("--law", "--zeros", "--ar", "--garch", "--cluster-size"), "laws")
+OF_STUDIES |= {"--level": "confidence_level", "--counts": "truth"}
+
+
+class Reached(Exception):
+    """It holds the arguments of a command's first call of the library."""
+
+
+@pytest.fixture
+def first_call(run, monkeypatch):
+    bind = fronts._bind
+
+    def estimator(*given):
+        own, options = bind(*given)
+        raise Reached(own | options)
+
+    def simulate(laws, **options):
+        raise Reached({"laws": [law.name for law in laws], "truth": laws[0].mean(), **options})
+
+    def verify(x, *_, **options):
+        raise Reached({"counts": len(x), **options})  # they are written out
+
+    monkeypatch.setattr(fronts, "_bind", estimator)
+    monkeypatch.setattr(elkit, "simulate", simulate)
+    monkeypatch.setattr(elkit, "verify", verify)
+
+    def first_call(command, line):
+        with pytest.raises(Reached) as stopped:
+            pytest.fail(run(command, *shlex.split(line))[2])
+        return {name: repr(value) for name, value in stopped.value.args[0].items()}
+
+    return first_call
+
+
+@pytest.mark.parametrize("command", [name for name in COMMANDS if name != "reproduce"])
+def test_every_flag_reaches_the_library(command, first_call, files):
+    files()
+    plain = first_call(command, BASE[command])
+    keywords = KEYWORDS | OF_STUDIES if command == "simulate" else KEYWORDS
+    for flag in (f for c, f in PAIRS if c == command and f != "--help"):
+        given = first_call(command, arguments(command, flag))
+        if flag in keywords and flag not in BASE[command].split():
+            assert given[keywords[flag]] != plain.get(keywords[flag]), flag
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("command", "flag"),
-    [(c, f) for c in COMMANDS for f in sorted(FLAGS[c]) if (c, f) not in REACHED],
-)
+@pytest.mark.exhaustive(but=[f"{command}-{flag}" for command, flag in sorted(ONCE)])
+@pytest.mark.parametrize(("command", "flag"), PAIRS)
 def test_every_flag_runs(command, flag, run, files):
     line = arguments(command, flag)
     if "xlsx" in line:

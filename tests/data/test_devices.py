@@ -42,6 +42,25 @@ def test_batches_and_a_sharded_vector_under_a_users_mesh(tmp_path):
             assert theirs == pytest.approx(ours, rel=1e-8)
 
 
+@pytest.mark.slow
+def test_large_work_goes_to_an_accelerator_and_small_work_to_the_cpu(tmp_path):
+    found, compiles_for_new_sizes = run_on_four_devices("accelerator", tmp_path)
+    means = on_four_devices.means(on_four_devices.batch())
+    # The few samples of a batch that need a second solve are small work.
+    large = {"passes on the card", "solves on the card", "solves on 0"}
+    for name, rows, places in [
+        ("batch", slice(None), large),
+        ("batch on the card", slice(None), large),
+        ("pickled", slice(None), large),
+        ("five", slice(5), {"solves on 0"}),
+        ("one on the card", 0, {"solves on 0"}),
+        ("another CPU", slice(None), {"solves on 1"}),
+        ("no float64", slice(None), {"solves on 0"}),
+    ]:
+        assert found[name] == (pytest.approx(means[:, rows], rel=1e-8), places), name
+    assert compiles_for_new_sizes == 0
+
+
 def assert_same_table(table, expected):
     for theirs, ours in zip(table, expected, strict=True):
         assert list(theirs) == [
@@ -92,21 +111,29 @@ def test_a_program_serves_what_the_traced_core_can():
     assert plans(Frechet(3), ["gomes", len, 599], 0, "mean")[1] == [None] * 3
 
 
-def test_a_program_is_shared_only_by_calls_that_compute_the_same():
-    def plan(**bound):
-        return plans(Frechet(3), 9, 0, partial(elkit.expectation, **bound))[1][0]
+@pytest.mark.slow
+def test_a_function_whose_attribute_has_changed_gets_a_program_of_its_own(tmp_path):
+    tables, compiled = run_on_four_devices("attributes", tmp_path)
+    for table, at in zip(tables, (9.0, 9.0, 1.1), strict=True):
+        assert_same_table(table, on_four_devices.capped_study(at))
+    assert tables[0]["coverage"] > 0.8
+    assert (tables[2]["coverage"], compiled) == (0, 2)
 
-    cap = [2.0]
 
-    def capped(x):
-        return x.clip(max=cap[0])
+@pytest.mark.slow
+def test_a_program_is_shared_only_by_calls_that_compute_the_same(monkeypatch):
+    monkeypatch.setattr(program, "_compiled", lambda traced: traced)
 
-    first = plan(g=capped, counts=np.ones(600))
-    assert first == plan(g=capped, counts=np.ones(600))
-    assert first != plan(g=capped, counts=np.full(600, 2))
-    assert first != plan(g=capped, counts=np.ones(600), tail="robust")
-    cap[0] = 3.0
-    assert first != plan(g=capped, counts=np.ones(600))
+    def traced(source="lambda x: x + 1", counts=1):
+        g = eval(compile(source, f"{elkit.__path__[0]}_extra/own.py", "eval"))
+        method = partial(elkit.expectation, g=g, counts=np.full(600, counts))
+        with jax.enable_x64(True):
+            return program.code_for(plans(Frechet(3), 0, 0, method)[1][0])
+
+    first = traced()
+    assert first == traced()
+    assert first != traced("lambda x: x + 1.0000000000001")
+    assert first != traced(counts=2)
 
 
 def test_a_users_wrapper_of_an_estimator_is_not_bypassed():
@@ -139,7 +166,7 @@ def assert_lowers_for_cuda(function, *arguments):
 def test_a_whole_chunk_lowers_for_cuda_and_returns_only_limits():
     cell, (plan,) = plans(StudentT(3), "auto", "auto", "mean")
     arguments = program.arguments(cell, cell.settings[0], 0, 100)
-    text = assert_lowers_for_cuda(program.compiled(plan), *arguments)
+    text = assert_lowers_for_cuda(program.function_for(plan), *arguments)
     (main,) = (line for line in text.splitlines() if "func.func public @main" in line)
     assert main.partition("->")[2].count("tensor<") == 1
     assert f"-> (tensor<{len(arguments[0])}x2x1xf64>" in main
@@ -154,7 +181,7 @@ def test_selection_and_the_batched_kernel_lower_for_cuda():
     chunk, layout = devices.pack(
         (((sample, fit),), profile.subject(np.arange(8)).target, *question)
     )
-    kernel = devices.kernel(asking.kernel, layout, spread=False)
+    kernel = devices.kernel(asking.kernel, layout, spread=())
 
     def on_device(x, chunk):
         largest = passes._largest(x, side=1, depth=26, missing=False)

@@ -21,6 +21,7 @@ from elkit._data.preparation import prepare
 from elkit._data.sources import DeviceSource
 from elkit._model.functionals import Power
 from elkit._results.result import description_of
+from elkit._runtime import placement
 from elkit._runtime.precision import float64
 
 N = 1000  # in memory or not, the fallback then has one shape, and one compile
@@ -123,7 +124,9 @@ def test_a_long_sample_in_memory_falls_back_on_panels():
 
 
 def on_a_device(prepared, x):
-    observations = prepared.observations._replace(source=DeviceSource(jnp.asarray(x), (2,)))
+    observations = prepared.observations._replace(
+        source=DeviceSource(jnp.asarray(x), (2,), placement.chosen())
+    )
     return dataclasses.replace(prepared, observations=observations)
 
 

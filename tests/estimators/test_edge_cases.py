@@ -130,3 +130,22 @@ def test_a_solve_that_runs_out_of_steps_is_an_error(reference, monkeypatch):
         result.confidence_interval()
     with pytest.raises(elkit.ConvergenceError):
         result.statistic(2.0)
+
+
+@pytest.mark.parametrize(
+    ("shift", "order", "options", "message"),
+    [
+        (0, 1e6, {}, "at most 500"),
+        (0, 501, {"central": True}, "at most 500"),
+        (1e6, 100, {"central": True}, "too small for a float"),
+        pytest.param(0, 100, {"bounds": (0, 1e6)}, "overflow a float", marks=pytest.mark.slow),
+    ],
+)
+def test_a_huge_order_gets_its_true_reason(shift, order, options, message):
+    with pytest.raises(ValueError, match=message):
+        elkit.moment(elkit.datasets.danish() + shift, order, k=58, m=0, **options)
+
+
+def test_the_highest_order_works_in_the_worst_unit():
+    x = np.linspace(0.2, 1.001, 300)  # it is scaled to just over a half
+    assert elkit.moment(x, 500, k=0, m=0).estimate == pytest.approx(np.mean(x**500))

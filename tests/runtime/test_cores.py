@@ -1,5 +1,7 @@
 """A batch that is shared among threads, against the same batch in one."""
 
+import io
+import os
 import threading
 
 import jax.numpy as jnp
@@ -19,6 +21,22 @@ def test_the_number_of_cores_changes_no_digit(monkeypatch):
     np.testing.assert_array_equal(limits[3], limits[1])
     alone = elkit.mean(x[-1], k=30, m=0).confidence_interval()
     assert np.array(limits[3])[:, -1] == pytest.approx(alone, rel=1e-9)
+
+
+def test_a_containers_quota_limits_the_threads(monkeypatch):
+    quota = {"/sys/fs/cgroup/cpu.max": "300000 100000"}
+    real_open, exists = open, os.path.exists
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "cpu_count", lambda: 64)
+        patch.setattr(os, "sched_getaffinity", lambda _: range(64), raising=False)
+        patch.setattr(os.path, "exists", lambda path: path in quota or exists(path))
+        patch.setattr(
+            "builtins.open",
+            lambda path, *a, **k: (
+                io.StringIO(quota[path]) if path in quota else real_open(path, *a, **k)
+            ),
+        )
+        assert cores.available.__wrapped__() == 3
 
 
 def test_threads_work_at_once_in_64_bits_and_then_end(monkeypatch):

@@ -6,6 +6,7 @@ import sys
 import tempfile
 import threading
 from dataclasses import dataclass
+from pathlib import Path
 from types import SimpleNamespace
 
 import jax
@@ -14,6 +15,7 @@ import numpy as np
 import pytest
 
 import elkit
+from elkit._cli.compiling import _is_safe_for_jax
 from elkit._runtime import compiling, kernel_cache, kernel_keys, notice
 from elkit._runtime.precision import float64
 from elkit._solver import newton
@@ -197,6 +199,32 @@ def test_the_entries_used_longest_ago_go_first(tmp_path):
         os.utime(tmp_path / name, (used, used))
     kernel_cache.trim(tmp_path.iterdir(), 250)
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a", "c"]
+
+
+def test_trimming_deletes_only_what_elkit_made(call, tmp_path, monkeypatch):
+    names = ["my.kernel", "pip-cache", f"{'a' * 64}.kernel", f"jit_f-{'a' * 64}-cache"]
+    theirs = {tmp_path / name for name in (*names, "elkit-notes.kernel", "elkit-jax/my-cache")}
+    for path in theirs:
+        path.parent.mkdir(exist_ok=True)
+        path.write_text("mine")
+    call("double")
+    (entry,) = kernel_cache.entries(tmp_path)
+    entry.with_suffix(".x8_k2.kernel").write_text("a draft that a killed process left")
+    monkeypatch.setattr(kernel_cache, "MOST_BYTES", 1)
+    call("triple", factor=3)
+    assert set(filter(Path.is_file, tmp_path.rglob("*"))) == theirs
+
+
+@pytest.mark.parametrize("folder", ["home/cache", "shared", "homeless", "home/link"])
+def test_where_no_owner_can_be_read_only_the_profile_is_trusted(tmp_path, monkeypatch, folder):
+    for name in ("home", "shared"):
+        (tmp_path / name).mkdir()
+    (tmp_path / "home/link").symlink_to(tmp_path / "shared")
+    monkeypatch.delattr(os, "getuid")
+    monkeypatch.setenv("HOME", str(tmp_path / "home"))
+    monkeypatch.setenv("ELKIT_CACHE_DIR", str(tmp_path / folder))
+    is_used = kernel_cache.folder() is not None
+    assert is_used == _is_safe_for_jax(tmp_path / folder) == (folder == "home/cache")
 
 
 def test_a_kernel_that_was_expected_is_traced_once(call):

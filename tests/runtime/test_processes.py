@@ -112,16 +112,21 @@ def test_the_program_mends_and_bounds_its_folder(tmp_path):
         "    with compiling.managed():\n"
         "        jax.config.update('jax_persistent_cache_min_compile_time_secs', 0)\n"
         "        jax.jit(lambda x: x + 1)(numpy.ones(2))\n"
-        "    entries = list(compiling.kernel_cache.folder().glob('*-cache'))\n"
+        "    entries = list(compiling.kernel_cache.folder().glob('*/*-cache'))\n"
         "    sound += [entry.stat().st_size > 3 for entry in entries]\n"
         "    [entry.write_bytes(b'bad') for entry in entries]\n"
         "print(json.dumps(sound))"
     )
     (tmp_path / "elkit").mkdir(mode=0o700)
-    (tmp_path / "elkit" / "old.kernel").write_bytes(bytes(2 * 10**6))
-    os.utime(tmp_path / "elkit" / "old.kernel", (1, 1))
+    old, *theirs = (
+        tmp_path / "elkit" / name
+        for name in (f"elkit-{'0' * 64}.kernel", "old.kernel", f"jit__lambda-{'0' * 64}-cache")
+    )
+    for path in (old, *theirs):
+        path.write_bytes(bytes(2 * 10**6))
+        os.utime(path, (1, 1))
     assert finish(start(script, tmp_path)) == [True] * 3
-    assert not (tmp_path / "elkit" / "old.kernel").exists()
+    assert [path.exists() for path in (old, *theirs)] == [False, True, True]
 
 
 def test_the_program_turns_off_a_jax_cache_that_others_can_write(tmp_path):

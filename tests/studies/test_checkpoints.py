@@ -5,8 +5,11 @@ import runpy
 import shutil
 import subprocess
 import sys
+import sysconfig
 import threading
+import venv
 from functools import partial
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -14,10 +17,11 @@ import pytest
 from places import FIXTURES
 from scipy import stats
 
+import elkit
 from elkit import SimulationTable, baselines, simulate
 from elkit._errors import ElkitWarning
 from elkit._studies.checkpoint import _unpack
-from elkit._tracing.fingerprint import fingerprint
+from elkit._tracing.fingerprint import FIRST_SCOPE, fingerprint
 from elkit.distributions import Frechet, Resampled
 
 STUDY = {"n": 100, "k": 10, "methods": ["t", "subsample"], "replications": 60, "seed": 1}
@@ -102,6 +106,51 @@ def test_killing_a_worker_changes_nothing(tmp_path):
             assert large(client=client) == large()
             with pytest.raises(ValueError, match=r"on Resampled.*nonsense"):
                 large(client=client, k="nonsense", methods="mean")
+
+
+@pytest.mark.slow
+def test_a_checkpoint_resumes_wherever_the_packages_are_installed(tmp_path):
+    """An empty environment finds them by PYTHONPATH, as after pip's --target."""
+    script = (
+        "import elkit; from jax.numpy import log1p\n"
+        "law = elkit.distributions.FromQuantile(lambda u: -log1p(-u))\n"
+        "print(elkit.simulate(law, n=20, methods='t', truth=1, replications=9, checkpoint='run'))"
+    )
+    venv.create(tmp_path / "empty", symlinks=os.name != "nt")
+    (elsewhere,) = tmp_path.glob("empty/*/python" + ".exe" * (os.name == "nt"))
+    folders = sysconfig.get_path("purelib"), str(Path(elkit.__file__).parents[1])
+    variables = os.environ | {"PYTHONPATH": os.pathsep.join(folders)}
+    tables = {
+        subprocess.check_output([python, "-c", script], env=variables, cwd=tmp_path)
+        for python in (elsewhere, elsewhere, sys.executable)
+    }
+    assert len(tables) == 1
+
+
+def test_a_package_whose_name_begins_like_elkits_is_read():
+    def digest(source):
+        return fingerprint(eval(compile(source, f"{elkit.__path__[0]}_extra/own.py", "eval")))
+
+    assert digest("lambda x: x + 1") != digest("lambda x: x + 2")
+
+
+def test_a_checkpoint_whose_digest_read_less_resumes(tmp_path):
+    """The first digests passed over a function's attributes. The replay still guards those."""
+
+    def shifted(x, k, m, axis):
+        return baselines.t_interval(x + shifted.by, axis=axis)
+
+    shifted.by = 1.0
+    study = partial(simulate, Frechet(2), **STUDY | {"methods": shifted, "truth": 2.8})
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("elkit._tracing.fingerprint._present_scope", lambda: FIRST_SCOPE)
+        table = study(checkpoint=tmp_path / "first")
+    study(checkpoint=tmp_path / "now")
+    assert len({path.read_text() for path in tmp_path.glob("*/study.json")}) == 2
+    assert study(checkpoint=tmp_path / "first") == table
+    shifted.by = 2.0
+    with pytest.raises(ValueError, match="do not come out the same"):
+        study(checkpoint=tmp_path / "first")
 
 
 def test_a_checkpoint_of_version_1_resumes_and_a_later_one_is_refused(tmp_path):
@@ -205,6 +254,7 @@ def test_other_files_are_not_taken_for_a_checkpoint(tmp_path):
         "class Tail:\n def __init__(self, a): self.a, self.lock = a, Lock()\nf = Tail({}).__init__",
         "key = jax.random.key({})\nf = lambda: key",
         "real = object() if LINE else 0\nf = lambda x: x.real + {}",
+        "def f(x): return x + f.shift\nf.shift = {}",
         "law = stats.pareto({})\nf = lambda u: law.ppf(u)",
     ],
 )

@@ -13,7 +13,7 @@ from jax.sharding import AxisType, NamedSharding, PartitionSpec
 import elkit
 from elkit._data import sharded, sources
 from elkit._results.result import description_of
-from elkit._runtime import devices
+from elkit._runtime import devices, placement
 from elkit._studies import chunk, program
 from elkit.distributions import Clustered, Lognormal, Pareto
 
@@ -56,8 +56,12 @@ def answers(result):
     return np.array([result.estimate, *result.confidence_interval()])
 
 
+def batch_of_means(x):
+    return elkit.mean(x, axis=-1, nan_policy="omit", **SIZES)
+
+
 def means(x):
-    return answers(elkit.mean(x, axis=-1, nan_policy="omit", **SIZES))
+    return answers(batch_of_means(x))
 
 
 def of_one_sample(x):
@@ -110,9 +114,7 @@ def arrays():
             spread = NamedSharding(mesh, PartitionSpec("data"))
             rows, vector = jax.device_put((x, x[:4].ravel()), spread)
         with jax.set_mesh(mesh):
-            source = description_of(
-                elkit.mean(rows, axis=1, nan_policy="omit", **SIZES)
-            ).prepared.source
+            source = description_of(batch_of_means(rows)).prepared.source
             assert isinstance(source, sources.DeviceSource)
             found[kind.name] = means(x), means(rows), of_one_sample(vector)
             assert jax.sharding.get_abstract_mesh() == mesh.abstract_mesh
@@ -143,7 +145,7 @@ def estimator(name, tail):
     returned, texts, limits = count_samples_on_host(), [], program.limits
 
     def lowered(plan, *rest):
-        traced = program.compiled(plan).trace(*program.arguments(*rest))
+        traced = program.function_for(plan).trace(*program.arguments(plan.call.cell, *rest))
         texts.append(traced.lower(lowering_platforms=("cuda",)).as_text())
         return limits(plan, *rest)
 
@@ -151,7 +153,65 @@ def estimator(name, tail):
     return study_of(name, tail), sum(returned), texts
 
 
+def capped(x):
+    return jnp.minimum(x, capped.at)
+
+
+def capped_study(at):
+    capped.at, method = at, partial(elkit.expectation, g=capped)
+    return elkit.simulate(LAW, n=60, k=0, m=0, methods=method, truth=1.2, replications=40)
+
+
+def attributes():
+    """The tables of one function as its attribute changes, and how many programs were compiled."""
+    return list(map(capped_study, (9.0, 9.0, 1.1))), program._compiled.cache_info().misses
+
+
+def accelerator():
+    """The last device plays one. Each call's answers, and where its passes and solves ran."""
+    x, card, used = batch(), jax.local_devices()[-1], set()
+    placement.is_cpu = lambda device: device != card
+    placement.FEWEST_VALUES, devices._FEWEST_POINTS = 20 * 600, 20 * 128
+
+    def watch(owner, name, kind):
+        real = getattr(owner, name)
+
+        def watched(*arguments, **options):
+            found = real(*arguments, **options)
+            (device,) = jax.tree.leaves(found)[0].devices()
+            used.add(f"{kind} on {'the card' if device == card else device.id}")
+            return found
+
+        setattr(owner, name, watched)
+
+    def on(device, work):
+        used.clear()
+        with jax.default_device(device):
+            return work(), set(used)
+
+    watch(devices.Kernel, "__call__", "solves")
+    watch(sources, "_block", "passes")
+    with jax.enable_x64(True):
+        on_card = jax.device_put(x, card)
+    found = {
+        "batch": on(card, lambda: means(x)),
+        "batch on the card": on(card, lambda: means(on_card)),
+        "pickled": on(card, lambda: answers(pickle.loads(pickle.dumps(batch_of_means(x))))),
+        "five": on(card, lambda: means(x[:5])),
+        "one on the card": on(card, lambda: means(on_card[0])),
+        "another CPU": on(jax.local_devices()[1], lambda: means(x)),
+    }
+    compiles = []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: "backend_compile" in event and compiles.append(event)
+    )
+    on(card, lambda: (means(x[:71]), means(x[:7])))
+    count = len(compiles)
+    placement.has_float64 = lambda device: device != card
+    return found | {"no float64": on(card, lambda: means(on_card))}, count
+
+
 if __name__ == "__main__":
-    work = {"arrays": arrays, "simulation": simulation, "estimator": estimator}[sys.argv[1]]
+    work = globals()[sys.argv[1]]
     with open(sys.argv[2], "wb") as file:
         pickle.dump(work(*sys.argv[3:]), file)
