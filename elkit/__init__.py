@@ -3,6 +3,7 @@
 Each name is imported on first use, so that `elkit --help` does not wait for JAX.
 """
 
+from os import environ as _environ
 from typing import TYPE_CHECKING, Any
 
 from elkit._exports import load
@@ -45,6 +46,9 @@ if TYPE_CHECKING:  # the same names, for type checkers, editors and the manual
     from elkit._verification.verify import verify
 
 __version__ = "0.1.0"
+
+# JAX would take three quarters of a GPU when it starts, and a second worker would find no room.
+_environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 __all__ = [
     "Caution",

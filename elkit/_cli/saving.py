@@ -1,7 +1,7 @@
 """Saving a command's files, without destroying any of the user's.
 
-A file may be replaced if it is just as elkit wrote it. A table shows that by its format. A picture
-or a report carries a digest of the rest of itself, in a comment, so that an edited one is kept.
+A file may be replaced if elkit wrote it. A table shows that only by its exact form. A picture or a
+report carries a digest of the rest of itself, in a comment, so that an edited one is kept.
 """
 
 import argparse
@@ -27,7 +27,7 @@ def add_overwrite_option(group: options.Group) -> None:
     group.add_argument(
         "--overwrite",
         action="store_true",
-        help="replace a file even if it is an input, or is not as elkit wrote it",
+        help="replace a file even if it is an input, or elkit did not write it",
     )
 
 
@@ -60,8 +60,14 @@ def check(path: Path, args: argparse.Namespace, is_own: Callable[[Path], bool] =
         raise ValueError(f"{path}: there is no folder {path.parent}. Create it first.")
     if path.is_dir():
         raise ValueError(f"{path} is a folder. Name a file.")
-    if not os.access(path if path.exists() else path.parent, os.W_OK):
-        raise ValueError(f"{path} cannot be written. Name another file, or change its permissions.")
+    # A file is replaced by way of a draft beside it.
+    needed = [path] * path.exists() + [path.resolve().parent] * (
+        path.is_file() or not path.exists()
+    )
+    if closed := [each for each in needed if not os.access(each, os.W_OK)]:
+        raise ValueError(
+            f"{closed[0]} cannot be written. Change its permissions, or save elsewhere."
+        )
     if args.overwrite or not path.is_file():  # nothing is lost in a pipe or a device
         return
     cure = "Name another, or pass --overwrite."

@@ -120,7 +120,7 @@ class DeviceSource:
 
     def __init__(self, data: Array, batch_shape: tuple[int, ...], holders: Devices) -> None:
         self.batch_shape, self.length = batch_shape, data.shape[1]
-        padding = -len(data) % _block_size(*data.shape, holders)
+        padding = -len(data) % _block_size(len(data), self.length, holders)
         padded = namespace(data).pad(data, ((0, padding), (0, 0)))
         self._data = jax.device_put(padded, devices.by_rows(holders))
 

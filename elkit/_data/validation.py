@@ -152,8 +152,8 @@ def order(value: Any) -> float:
         raise ValueError(message)
     if checked > HIGHEST_ORDER:
         raise ValueError(
-            f"The order may be at most {HIGHEST_ORDER}, not {checked:g}: the squares of higher "
-            "powers leave the range of a float, in any unit. Use a lower order."
+            f"The order may be at most {HIGHEST_ORDER}, not {checked:g}: beyond that limit, "
+            "powers of ordinary data do not fit a float. Use a lower order."
         )
     return float(checked)
 

@@ -4,7 +4,6 @@ Large work goes where JAX would put it. Small work stays on the CPU: an accelera
 for it in every process, and then wait for the host at each turn of each loop.
 """
 
-import os
 from functools import cache
 from typing import Any
 
@@ -12,9 +11,6 @@ import jax
 
 Device = Any
 Devices = tuple[Device, ...]
-
-# JAX would take three quarters of a GPU at once, and a second worker would find no room.
-os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 FEWEST_VALUES = 2**22  # of data. Less is summarised, or simulated, on the CPU
 

@@ -64,16 +64,19 @@ class Checkpoint:
         This catches what a fingerprint cannot see: a file that a method reads, or an upgrade.
         """
         saved, tasks = {}, []
-        for index in range(len(self._cells)):
+        for index, cell in enumerate(self._cells):
             chunks = (self._read(index, path) for path in self._paths(index))
             if chunk := next(filter(None, chunks), None):
-                saved[index] = chunk.limits[..., :_REPLAYED].copy()
-                tasks.append(Job(index, chunk.start, chunk.start + saved[index].shape[-1]))
+                saved[index] = chunk._replace(limits=chunk.limits[..., :_REPLAYED].copy())
+                start, stop, step = chunk.start, saved[index].stop, cell.chunk_size
+                tasks += [Job(index, at, min(at + step, stop)) for at in range(start, stop, step)]
         for index, chunk in run(tasks):
+            start, limits, _ = saved[index]
             # A limit near zero is judged on the scale of the rest of its row.
-            sizes = np.where(np.isfinite(saved[index]), np.abs(saved[index]), 0)
+            sizes = np.where(np.isfinite(limits), np.abs(limits), 0)
             allowed = _REPLAY_TOLERANCE * np.median(sizes, axis=(1, 2), keepdims=True)
-            if not np.isclose(chunk.limits, saved[index], _REPLAY_TOLERANCE, allowed, True).all():
+            before = limits[..., chunk.start - start : chunk.stop - start]
+            if not np.isclose(chunk.limits, before, _REPLAY_TOLERANCE, allowed, True).all():
                 self._refuse(
                     f"its intervals for {self._cells[index].name} do not come out the same again, "
                     "so a method has changed or uses unseeded random numbers"

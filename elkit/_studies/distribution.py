@@ -82,7 +82,7 @@ class Distribution:
         n, seed = sizes.sample_size(n, least=1), whole_number("seed", seed, least=0)
         rows = 1 if replications is None else sizes.replications(replications)
         sizes.check_returned(n, rows)
-        samples, step = np.empty((rows, n)), sizes.MOST_VALUES // n
+        samples, step = np.empty((rows, n)), sizes.most_in_chunk(n + self._run_up())
         for start in range(0, rows, step):
             stop = min(start + step, rows)
             samples[start:stop] = self._draw(n, start, stop, seed, 0).values
@@ -152,6 +152,10 @@ class Distribution:
 
     def _sampler(self) -> Sampler:
         return Partial(_by_inversion, self._quantile())
+
+    def _run_up(self) -> int:
+        """How many values are drawn before a sample's first."""
+        return 0
 
     def _draw(self, n: int, start: int, stop: int, seed: int, arm: int) -> Drawn:
         return Drawn(generate(self._sampler(), n, start, stop, seed=seed, arm=arm))
@@ -225,6 +229,10 @@ def _integrate_to_zero(integrand: Callable[[float], float]) -> float:
 def sampler_of(law: Distribution) -> Any:
     """The `Sampler`, or None for a law that is drawn on the host."""
     return law._sampler()
+
+
+def run_up_of(law: Distribution) -> int:
+    return law._run_up()
 
 
 def quantile_of(law: Distribution, p: float) -> float:

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 from elkit import baselines
 from elkit._data import validation
 from elkit._data.validation import whole_number
+from elkit._runtime import placement
 from elkit._studies import sizes
-from elkit._studies.distribution import Distribution
+from elkit._studies.distribution import Distribution, run_up_of
 from elkit._studies.methods import Method, label_of, read_methods
 
 
@@ -46,6 +47,10 @@ class Cell:
     def name(self) -> str:
         return _name(self.laws)
 
+    @property
+    def width(self) -> int:
+        return _width(self.laws, self.n)
+
 
 def lay_out(
     distributions: Any,
@@ -71,7 +76,6 @@ def lay_out(
     seed = whole_number("seed", seed, least=0)
     if chunk_size is not None:
         chunk_size = whole_number("chunk_size", chunk_size, least=1)
-        sizes.check_chunk(max(lengths), min(chunk_size, count))
     cells, study = [], uuid.uuid4()
     for laws in entries:
         chosen = read_methods(methods, len(laws))
@@ -85,15 +89,21 @@ def lay_out(
                 for pair in _tails_for(method, tails, laws[0], size)
             ]
             sizes.check_intervals(len(settings) * len(levels), count)
-            held = chunk_size or (
-                sizes.local_chunk_size(size, count) if is_local else sizes.usual_chunk_size(size)
-            )
+            width = _width(laws, size)
+            is_small = sizes.is_small(size, count) or not is_local
+            held = chunk_size or sizes.chunk_size_on(placement.chosen(is_small=is_small), width)
+            sizes.check_chunk(width, min(held, count))
             cells.append(Cell(laws, size, tuple(settings), levels, seed, count, held, study))
     return cells
 
 
 def _name(laws: tuple[Distribution, ...]) -> str:
     return " vs ".join(law.name for law in laws)
+
+
+def _width(laws: tuple[Distribution, ...], n: int) -> int:
+    """How many values are drawn for one sample."""
+    return n + max(map(run_up_of, laws))
 
 
 def _listed(name: str, value: Any) -> list[Any]:

@@ -62,18 +62,18 @@ def _real(name: str, value: Any) -> float:
     return float(value)
 
 
+def _steps_to_forget(memory: float) -> int:
+    """`memory` is the share of a series' state that one step keeps, on average."""
+    needed = math.log(_FORGOTTEN) / math.log(max(memory, 0.5))
+    return min(2 ** math.ceil(math.log2(needed)), _LONGEST_RUN_UP)
+
+
 @dataclass(frozen=True)
 class _Recursion:
     """A series that starts so long before its first row that it is stationary by then."""
 
     step: Callable[..., tuple[jax.Array, jax.Array]]
     run_up: int
-
-    @staticmethod
-    def of(step: Callable[..., Any], memory: float) -> "_Recursion":
-        """`memory` is the share of its state that one step keeps, on average."""
-        needed = math.log(_FORGOTTEN) / math.log(max(memory, 0.5))
-        return _Recursion(step, min(2 ** math.ceil(math.log2(needed)), _LONGEST_RUN_UP))
 
     def __call__(self, noise: Sampler, start: float, numbers: Any, uniforms: Uniforms) -> jax.Array:
         shocks = noise(others(uniforms, earlier=self.run_up)).T
@@ -118,12 +118,15 @@ class Autoregressive(Process):
     def variance(self) -> float:
         return self.noise.variance() / (1 - self.coefficient**2)
 
+    def _run_up(self) -> int:
+        return _steps_to_forget(abs(self.coefficient))
+
     def _sampler(self) -> Sampler:
         try:  # from its mean, even a series that never forgets has the right one
             start = float(np.nan_to_num(self.mean(), posinf=0.0, neginf=0.0))
         except ValueError:
             start = 0.0
-        series = _Recursion.of(_autoregressive_step, abs(self.coefficient))
+        series = _Recursion(_autoregressive_step, self._run_up())
         return Partial(series, sampler_of(self.noise), start, (self.coefficient,))
 
 
@@ -180,11 +183,14 @@ class Garch(Process):
     def variance(self) -> float:
         return 1.0
 
+    def _run_up(self) -> int:
+        return _steps_to_forget(self.alpha + self.beta)
+
     def _sampler(self) -> Sampler:
         noise, centre, spread = Partial(_standard_normal), 0.0, 1.0
         if (law := self.noise) is not None:
             noise, centre, spread = sampler_of(law), law.mean(), math.sqrt(law.variance())
-        series = _Recursion.of(_garch_step, self.alpha + self.beta)
+        series = _Recursion(_garch_step, self._run_up())
         return Partial(series, noise, 1.0, (self.alpha, self.beta, centre, spread))
 
 

@@ -144,7 +144,7 @@ def function_for(plan: Plan) -> Any:
 
 def arguments(cell: Cell, setting: Setting, start: int, stop: int) -> tuple[Any, ...]:
     # All of a cell's chunks are padded to one size, and like studies get the same one.
-    rows = usual_chunk_size(cell.n)
+    rows = usual_chunk_size(cell.width)
     while rows < min(cell.replications, cell.chunk_size):
         rows *= 2
     rows = min(rows, cell.chunk_size)

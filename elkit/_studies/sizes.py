@@ -28,25 +28,28 @@ def is_small(n: int, count: int) -> bool:
     return n * count < placement.FEWEST_VALUES
 
 
-def usual_chunk_size(n: int) -> int:
+def most_in_chunk(width: int) -> int:
+    """Here and below, `width` is the values that are drawn for a sample: n and any run-up."""
+    return max(MOST_VALUES // width, 1)
+
+
+def usual_chunk_size(width: int) -> int:
     """For a CPU, or for workers whose devices are not known."""
-    return min(max(_VALUES_PER_CHUNK // n, 1), _SAMPLES_PER_CHUNK)
+    return min(max(_VALUES_PER_CHUNK // width, 1), _SAMPLES_PER_CHUNK)
 
 
-def local_chunk_size(n: int, count: int) -> int:
-    """For the devices of this process, which are to solve so many samples in all."""
-    devices = placement.chosen(is_small=is_small(n, count))
+def chunk_size_on(devices: placement.Devices, width: int) -> int:
     if placement.is_cpu(devices[0]):
-        return usual_chunk_size(n)
-    each = min(placement.rows_that_fit(devices[0], _BYTES_PER_VALUE * n), _SAMPLES_PER_ACCELERATOR)
-    return min(each * len(devices), MOST_VALUES // n)
+        return usual_chunk_size(width)
+    each = placement.rows_that_fit(devices[0], _BYTES_PER_VALUE * width)
+    return min(min(each, _SAMPLES_PER_ACCELERATOR) * len(devices), most_in_chunk(width))
 
 
-def check_chunk(n: int, samples: int) -> None:
-    if n * samples > MOST_VALUES:
+def check_chunk(width: int, samples: int) -> None:
+    if samples > (most := most_in_chunk(width)):
         raise ValueError(
-            f"A chunk may hold {MOST_VALUES:,} values, and {samples:,} samples of {n:,} are more. "
-            f"Lower {phrase('chunk_size', '--chunk-size')} to {MOST_VALUES // n:,}, or leave it "
+            f"A chunk may hold {MOST_VALUES:,} values, and this one has {samples:,} samples of "
+            f"{width:,}. Lower {phrase('chunk_size', '--chunk-size')} to {most:,}, or leave it "
             "out: it changes no result."
         )
 

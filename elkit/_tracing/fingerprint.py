@@ -9,6 +9,7 @@ That is only a guess at what a function reads, so a program is keyed on its trac
 import dis
 import hashlib
 import os
+import re
 import sys
 import sysconfig
 from collections.abc import Iterator, Mapping
@@ -38,14 +39,18 @@ FIRST_SCOPE = Scope(_PACKAGE, _PYTHONS_OWN, False)  # that of the first checkpoi
 
 
 def _present_scope() -> Scope:
-    """A library may be installed in any folder on the path, as by pip's --user or --target."""
-    folders = [*_PYTHONS_OWN, *filter(_holds_libraries, map(os.path.abspath, sys.path))]
-    return Scope(_PACKAGE + os.sep, tuple(folder + os.sep for folder in folders), True)
+    installed = (path for folder in sys.path for path in _installed_in(os.path.abspath(folder)))
+    return Scope(_PACKAGE + os.sep, (*(own + os.sep for own in _PYTHONS_OWN), *installed), True)
 
 
 @cache
-def _holds_libraries(folder: str) -> bool:
-    return any(Path(folder).glob("*.dist-info"))
+def _installed_in(folder: str) -> list[str]:
+    """Libraries may lie in any folder on the path: after pip's --target, beside a user's code."""
+    if os.path.basename(folder) in ("site-packages", "dist-packages"):
+        return [folder + os.sep]
+    records = (path.read_text("utf-8") for path in Path(folder).glob("*.dist-info/RECORD"))
+    names = {re.split("[/,]", line)[0] for record in records for line in record.split()}
+    return [os.path.join(folder, name) + os.sep * (not name.endswith(".py")) for name in names]
 
 
 def fingerprint(value: Any, scope: Scope | None = None) -> str:

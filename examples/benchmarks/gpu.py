@@ -28,7 +28,7 @@ from joblib import cpu_count
 import elkit
 
 N = 1000
-SAMPLES = 16384
+SAMPLES, FEWEST = 16000, 5000  # elkit would keep fewer on the CPU
 TOLERANCE = 1e-6
 TAILS: dict[str, dict[str, Any]] = {
     "pareto": {"tail": elkit.Pareto(), "k": 37, "m": 0},
@@ -159,6 +159,8 @@ def main() -> None:
     parser.add_argument("--samples", type=int, default=SAMPLES, help="in a batch or a simulation")
     parser.add_argument("--tail", choices=TAILS, help="only this one")
     args = parser.parse_args()
+    if args.samples < FEWEST and not args.cpu_devices:
+        parser.error(f"an accelerator needs --samples of {FEWEST} or more")
     # The workers inherit these. Code from a cache would hide the time to compile.
     os.environ.setdefault("ELKIT_CACHE_DIR", "")
     if args.cpu_devices:

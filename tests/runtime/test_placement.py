@@ -13,6 +13,8 @@ import pytest
 from elkit._data import opening
 from elkit._runtime import devices, placement
 from elkit._studies import sizes
+from elkit._studies.grid import lay_out
+from elkit.distributions import Frechet
 
 CPU = jax.local_devices(backend="cpu")[0]
 LAYOUT = devices.pack(np.zeros((1, 20)))[1]
@@ -48,6 +50,12 @@ def plan(rows, cost=0, of=0):
     device = placement.chosen(is_small=devices._is_small(LAYOUT, rows, cost))[0]
     with jax.default_device(CPU) if device == CPU else nullcontext():
         return device == CPU, devices._plan(abs, LAYOUT, rows, cost, of).size
+
+
+def chunk_size(n, replications, **options):
+    return lay_out(Frechet(3), n, 0, 0, 0.95, "t", 1.0, 0, None, replications, **options)[
+        0
+    ].chunk_size
 
 
 def test_small_work_stays_on_the_cpu_and_large_work_uses_every_card(machine):
@@ -87,12 +95,12 @@ def test_a_batch_is_padded_little_and_to_few_sizes(machine):
 def test_chunks_follow_the_memory(machine):
     def rows_at_once(gigabytes):
         machine(Card(gigabytes=gigabytes))
-        return np.array([plan(10**6, cost=4096)[1], sizes.local_chunk_size(10**4, 10**6)])
+        return np.array([plan(10**6, cost=4096)[1], chunk_size(10**4, 10**6)])
 
     assert rows_at_once(32) / rows_at_once(8) == pytest.approx([4, 4], rel=0.01)
-    assert sizes.local_chunk_size(1000, 1000) == sizes.usual_chunk_size(1000)
+    assert chunk_size(1000, 1000) == chunk_size(1000, 10**6, is_local=False) == 2000
     machine(*(Card(id=each) for each in range(8)))
-    assert sizes.local_chunk_size(10**4, 10**6) * 10**4 == sizes.MOST_VALUES
+    assert chunk_size(10**4, 10**6) * 10**4 == sizes.MOST_VALUES
 
 
 def test_a_batch_is_sent_only_if_it_is_large_and_fits(machine):
@@ -104,7 +112,7 @@ def test_a_batch_is_sent_only_if_it_is_large_and_fits(machine):
 @pytest.mark.parametrize(("given", "found"), [(None, "False"), ("true", "True")])
 def test_a_worker_does_not_preallocate_unless_it_is_told_to(given, found):
     script = (
-        "import elkit._runtime.precision; from jaxlib import xla_client\n"
+        "import elkit; from jaxlib import xla_client\n"
         "print(xla_client.generate_pjrt_gpu_plugin_options()['preallocate'])"
     )
     variables = os.environ | {"XLA_PYTHON_CLIENT_PREALLOCATE": given}

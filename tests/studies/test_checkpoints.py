@@ -20,7 +20,9 @@ from scipy import stats
 import elkit
 from elkit import SimulationTable, baselines, simulate
 from elkit._errors import ElkitWarning
+from elkit._studies import execution
 from elkit._studies.checkpoint import _unpack
+from elkit._studies.chunk import run_chunk
 from elkit._tracing.fingerprint import FIRST_SCOPE, fingerprint
 from elkit.distributions import Frechet, Resampled
 
@@ -134,6 +136,15 @@ def test_a_package_whose_name_begins_like_elkits_is_read():
     assert digest("lambda x: x + 1") != digest("lambda x: x + 2")
 
 
+@pytest.mark.parametrize(("file", "is_read"), [("library/core.py", False), ("study.py", True)])
+def test_a_script_is_no_library_for_lying_beside_one(tmp_path, monkeypatch, file, is_read):
+    (tmp_path / "library-1.dist-info").mkdir()
+    (tmp_path / "library-1.dist-info/RECORD").write_text("library/core.py,,\n")
+    monkeypatch.syspath_prepend(tmp_path)
+    code = compile("lambda: CAP", tmp_path / file, "eval")
+    assert len({fingerprint(eval(code, {"CAP": cap})) for cap in (1, 2)}) == 1 + is_read
+
+
 def test_a_checkpoint_whose_digest_read_less_resumes(tmp_path):
     """The first digests passed over a function's attributes. The replay still guards those."""
 
@@ -187,6 +198,15 @@ def test_a_different_study_is_refused_and_nothing_is_overwritten(tmp_path, chang
     with pytest.raises(ValueError, match=f"different study.*{message}"):
         simulate(**study | change)
     assert contents(tmp_path) == before
+
+
+def test_the_replay_keeps_to_the_chunk_size(tmp_path, monkeypatch):
+    table, counts = simulate(Frechet(2), checkpoint=tmp_path, **STUDY), []
+    monkeypatch.setattr(
+        execution, "run_chunk", lambda c, a, b: counts.append(b - a) or run_chunk(c, a, b)
+    )
+    assert simulate(Frechet(2), checkpoint=tmp_path, chunk_size=3, **STUDY) == table
+    assert counts == [3, 3, 2]
 
 
 def test_a_change_that_no_fingerprint_sees_is_refused(tmp_path, monkeypatch):

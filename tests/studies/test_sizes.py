@@ -19,6 +19,7 @@ LEVELS = " ".join(f"0.{80 + each}" for each in range(11))
         (f"simulate --n {10**400}", "n may be at most"),
         ("simulate --replications 10000000000", "replications may be at most 100,000,000"),
         ("simulate --replications 1000000 --chunk-size 1000000", "--chunk-size to 100,000"),
+        ("simulate --ar 0.999 --n 100 --replications 9999 --chunk-size 9999", "of 16,484"),
         (f"simulate --replications 100000000 --level {LEVELS}", "of 11 rows"),
         (f"simulate --cluster-size {10**30}", "size may be at most"),
         ("simulate --order 1e6", "order may be at most 500"),
