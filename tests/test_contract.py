@@ -211,26 +211,15 @@ def test_the_test_and_the_interval_agree(name):
     assert_test_and_interval_agree(name, fit(name, SAMPLE))
 
 
-@pytest.fixture
-def chunks(monkeypatch):
-    """The size of the chunks in which each kernel's rows are solved."""
-    sizes, in_chunks = [], devices.in_chunks
-
-    def counted(kernel, batch, size, **options):
-        sizes.append(size)
-        return in_chunks(kernel, batch, size, **options)
-
-    monkeypatch.setattr(devices, "in_chunks", counted)
-    return sizes
-
-
 @pytest.mark.exhaustive(but=BATCHED)
 @each_plain_call
-def test_a_batch_equals_its_rows(name, chunks):
+def test_a_batch_equals_its_rows(name, monkeypatch):
+    plans, plan = [], devices._plan
+    monkeypatch.setattr(devices, "_plan", lambda *given: plans.append(plan(*given)) or plans[-1])
     expected = [answers(name, fit(name, sample)) for sample in SAMPLES]
-    chunks.clear()
+    for_one = set(plans)
     assert_same(np.transpose(answers(name, fit(name, stacked(SAMPLES), axis=1))), expected)
-    assert min(chunks) > 1
+    assert set(plans) - for_one, "The batch was solved as single samples are."
 
 
 @every_estimator
@@ -326,6 +315,7 @@ def test_a_batch_with_every_column_equals_its_rows_and_pickles(name):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["mean-generalized", "mean-robust", "quantile-pareto"])
 @pytest.mark.parametrize(
     ("name", "tail"),
     [(name, tail) for name in ESTIMATORS for tail in (TAILS if name in CROSSED else ["pareto"])],
@@ -410,6 +400,7 @@ def test_pure_under_jit_and_vmap_equals_eager(name):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["mean"])
 @pytest.mark.parametrize("name", ESTIMATORS if len(CROSSED) > 2 else [*CROSSED, "compare"])
 def test_pure_with_traced_clusters_and_bounds_equals_eager(name):
     columns = (*COLUMNS, "clusters")
@@ -423,6 +414,7 @@ def test_pure_with_traced_clusters_and_bounds_equals_eager(name):
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["quantile"])
 @pytest.mark.parametrize("name", CROSSED)
 def test_pure_with_the_robust_tail_equals_eager(name):
     # Owen's likelihood joins in only where no value is censored, which a trace cannot know.

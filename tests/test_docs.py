@@ -75,6 +75,9 @@ def run_console(text, capsys):
                 assert " ".join(line.split()) in printed, command
 
 
+@pytest.mark.exhaustive(
+    but=["README.md", "tutorial.md", "command-line.md", "big-data.md", "choosing-k.md"]
+)
 @pytest.mark.filterwarnings("ignore::elkit.ElkitWarning")
 @pytest.mark.usefixtures("readers_folder")
 @pytest.mark.parametrize("page", PAGES)

@@ -105,7 +105,7 @@ def test_a_closed_form_stays_as_it_was_given(monkeypatch):
         assert frozen.mean_excess(jnp.log(jnp.array([1 / 3])), 1.0) == pytest.approx(2 / (3 - 1))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_each_such_model_gets_its_own_answer(monkeypatch):
     monkeypatch.setitem(SETTINGS, "factor", 1.0)
     top = np.sort(LOSSES)[-58:]

@@ -350,7 +350,7 @@ def columns_of(table):
     return {"weights": table["age"], "counts": table["count"], "censored": table["capped"] == "Y"}
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("flags", "estimate"),
     [
@@ -375,7 +375,7 @@ def test_a_command_takes_every_column_at_once(run_json, tables, flags, estimate)
     np.testing.assert_allclose(found, [wanted.estimate, *wanted.confidence_interval()], 1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_shared_tail_takes_every_column_at_once(run_json, files, tables):
     record = run_json("compare", *BASE["compare"].split(), "--shared-tail", *EVERY_COLUMN.split())
     a, b = map(columns_of, tables)

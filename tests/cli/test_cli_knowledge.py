@@ -57,14 +57,14 @@ def test_arms_that_share_clusters_need_a_shared_tail(run, run_json, orders):
     assert limits(run_json(*flags, "--shared-tail")["ratio"]) == expected(result.ratio)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_regression_on_a_factor_keeps_the_rows_in_time_order(run_json, orders):
     record = run_json("regress", orders, "--factor", "arm", "--time-series")
     result = elkit.regression(LOSSES, np.column_stack([OLD | True, OLD]), time_series=True)
     assert limits(record["coefficients"][1]) == expected(result.profile(1))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_plots_take_the_flags(run):
     left = ["shortfall", "--p", "0.01", "--side", "left"]
     for command in (["mean"], ["sweep"], left):
@@ -74,7 +74,7 @@ def test_plots_take_the_flags(run):
         Path("out.png").unlink()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("flags", ["--ar 0.7", "--cluster-size 4 8 --cluster-effect weibull:2"])
 def test_simulate_tells_its_methods_of_the_dependence(run_json, flags):
     study = f"simulate --law lognormal:0.2 --k 0 --m 0 --replications 300 {flags}".split()

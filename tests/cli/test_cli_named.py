@@ -16,7 +16,7 @@ def test_the_shape(run_json, name):
     assert limits(record) == expected(getattr(elkit, name)(x, k=0, m=0))
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("order", "absolute"), [(3, False), (4, False), (1.5, True)])
 def test_the_usual_interval_for_a_central_moment_allows_for_the_mean(run_json, order, absolute):
     def moment(sample):
@@ -45,7 +45,7 @@ def test_negative_incomes_are_refused(run):
     assert (code, "not negative" in err) == (1, True)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_survey_with_weights_and_top_coding_and_its_lorenz_curve(run_json):
     x, weights = np.minimum(LOSSES, 50), np.resize([1.0, 2.5, 0.5], len(LOSSES))
     flags = ["--column", "income", "--weights", "w", "--censored-at", 50, "--plot", "curve.svg"]

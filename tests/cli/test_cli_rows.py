@@ -107,7 +107,7 @@ def test_every_command_that_reads_a_file_takes_counts():
     assert ["--counts" in text for text in helps] == ["--column" in text for text in helps]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_weights_and_denominators(run_json):
     path = save("users.csv", revenue=LOSSES, sessions=SESSIONS)
     weighted = run_json("mean", path, "--weights", "sessions", "--k", "58")
@@ -138,7 +138,7 @@ def test_the_ways_to_censor_agree(run, run_json):
     assert "0 and 1" in run("quantile", path, "--censored", "limit", *asked)[2]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_layer_and_its_plot(run_json):
     record = run_json("layer", *DANISH, "--attachment", "50", "--limit", "100", "--plot", "a.svg")
     assert limits(record) == expected(

@@ -43,7 +43,7 @@ def test_limits_that_differ_by_row_agree_with_brute_force():
         assert list(map(statistic, limits)) == pytest.approx([CUT] * 2, abs=1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_with_nothing_censored_the_answers_are_the_same():
     plain, marked = elkit.mean(LOSSES), elkit.mean(LOSSES, censored=np.zeros(len(LOSSES), bool))
     assert (marked.k, marked.k_reason) == (plain.k, plain.k_reason)

@@ -8,19 +8,19 @@ import elkit
 
 RNG = np.random.default_rng(0)
 VALUES, COUNTS = 1 + RNG.pareto(3, 300), RNG.integers(0, 4, 300)
-SLOW = pytest.mark.slow
+REST = pytest.mark.exhaustive
 
 
 @pytest.mark.parametrize(
     "function",
     [
         elkit.mean,
-        pytest.param(lambda x, **options: elkit.moment(x, 1.5, **options), marks=SLOW),
-        pytest.param(lambda x, **options: elkit.expectation(x, jnp.log, 30, **options), marks=SLOW),
-        pytest.param(elkit.variance, marks=SLOW),
+        pytest.param(lambda x, **options: elkit.moment(x, 1.5, **options), marks=REST),
+        pytest.param(lambda x, **options: elkit.expectation(x, jnp.log, 30, **options), marks=REST),
+        pytest.param(elkit.variance, marks=REST),
         pytest.param(
             lambda x, **options: elkit.estimating_equations(x, jnp.subtract, 1.0, **options),
-            marks=SLOW,
+            marks=REST,
         ),
     ],
     ids=["mean", "moment", "expectation", "variance", "equations"],
@@ -64,7 +64,7 @@ def test_nan_in_either_column_follows_the_policy():
         elkit.mean(values, counts=counts)
 
 
-@SLOW
+@pytest.mark.slow
 def test_a_sweep_passes_counts_on():
     counted = elkit.sweep(VALUES, k=[20, 40], counts=COUNTS)
     repeated = elkit.sweep(np.repeat(VALUES, COUNTS), k=[20, 40])

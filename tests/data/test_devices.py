@@ -69,7 +69,7 @@ def assert_same_table(table, expected):
         ]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("name", "tail"),
     [(name, "pareto") for name in on_four_devices.ESTIMATORS]

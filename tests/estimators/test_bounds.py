@@ -110,7 +110,7 @@ def test_a_bound_ends_the_interval_of_a_quantile_on_a_side_with_no_tail():
     assert elkit.quantile(X, 0.003, 0, 0, bounds=(0, HIGH)).confidence_interval().low == 0
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("tail", [elkit.GeneralizedPareto(), "robust"])
 def test_other_tails_agree_with_the_expectation_of_the_capped_value(tail):
     capped = elkit.expectation(X, lambda x: jnp.minimum(x, HIGH), K, 0, tail=tail)
@@ -118,7 +118,7 @@ def test_other_tails_agree_with_the_expectation_of_the_capped_value(tail):
     assert bounded.confidence_interval() == pytest.approx(capped.confidence_interval(), 1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_g_that_outgrows_every_power_has_an_expectation_under_a_bound():
     x = np.log(X) + 1
     alpha, high = K / np.log(x[-K:] / x[-K]).sum(), 2 * x[-1]
@@ -129,7 +129,7 @@ def test_a_g_that_outgrows_every_power_has_an_expectation_under_a_bound():
     assert np.isfinite(result.confidence_interval()).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_an_array_of_bounds_is_a_batch_and_a_limit_has_a_slope_in_its_bound():
     step = 1e-3 * HIGH
     limits = elkit.mean(X, K, 0, bounds=(0, HIGH + step * np.array([-1, 1]))).confidence_interval()

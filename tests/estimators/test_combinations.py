@@ -65,6 +65,7 @@ def check_steps(result, statistic, values):
         assert statistic(limit - step) <= CUT < statistic(limit + step)
 
 
+@pytest.mark.exhaustive
 @with_and_without_a_tail
 def test_a_weighted_variance(k):
     tail = Tail.of(Y, k)
@@ -92,6 +93,7 @@ def test_a_weighted_quantile_in_the_middle(x, k):
     assert result.confidence_interval() == pytest.approx((accepted.min(), accepted.max()), 1e-12)
 
 
+@pytest.mark.exhaustive(but=["censored-0.97"])
 @pytest.mark.parametrize("p", [0.7, 0.97, 0.999])
 @pytest.mark.parametrize(
     ("x", "censored"), [(Y, None), (CAPPED, CENSORED)], ids=["observed", "censored"]
@@ -111,6 +113,7 @@ def test_a_weighted_quantile_with_a_left_tail_too(p):
     check_steps(result, partial(oracle.quantile_statistic, p), np.array([-4, -1.5, 0.1, 1.5, 4]))
 
 
+@pytest.mark.exhaustive(but=["tail"])
 @pytest.mark.parametrize(
     ("x", "k", "p", "censored"),
     [
@@ -128,6 +131,7 @@ def test_a_weighted_shortfall(x, k, p, censored):
     check_smooth(result, oracle.shortfall(p), partial(oracle.shortfall_statistic, p))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("seed", range(6))
 def test_a_shortfall_whose_quantile_a_heavy_row_draws_either_way(seed):
     rng = np.random.default_rng(seed)
@@ -153,6 +157,7 @@ def test_a_row_of_no_weight_is_not_in_the_tail():
     check_smooth(result, oracle.quantile(0.97), partial(oracle.quantile_statistic, 0.97))
 
 
+@pytest.mark.exhaustive(but=["weights"])
 @each_case
 def test_a_ratio_of_means(y, k, columns):
     tail, w = Tail.of(y, k, columns.get("censored")), columns.get("weights", 1.0)
@@ -163,6 +168,7 @@ def test_a_ratio_of_means(y, k, columns):
     )
 
 
+@pytest.mark.exhaustive(but=["both"])
 @each_case
 def test_a_regression(y, k, columns):
     tail, w = Tail.of(y, k, columns.get("censored")), columns.get("weights", 1.0)
@@ -185,6 +191,7 @@ def mean_and_rate(x, theta, d):
     return jnp.stack([x - theta[0], x * x - theta[1] * d])
 
 
+@pytest.mark.exhaustive
 @each_case
 def test_estimating_equations(y, k, columns):
     tail, w = Tail.of(y, k, columns.get("censored")), columns.get("weights", np.ones(N))
@@ -201,6 +208,7 @@ def test_estimating_equations(y, k, columns):
     check_smooth(result.profile(1), rate, of_rate)
 
 
+@pytest.mark.exhaustive(but=["weights"])
 @each_case
 def test_a_comparison(y, k, columns):
     tail, w = Tail.of(y, k, columns.get("censored")), columns.get("weights", np.ones(N))
@@ -260,6 +268,7 @@ def test_two_quantiles_with_tails(kind, levels):
     check_steps(result, statistic, estimate + np.array([-0.08, 0.15]))
 
 
+@pytest.mark.exhaustive
 @each_contrast
 @pytest.mark.parametrize("order", [1, -1], ids=["quantile-first", "mean-first"])
 def test_a_quantile_and_a_mean(kind, order):
@@ -272,6 +281,7 @@ def test_a_quantile_and_a_mean(kind, order):
     check_steps(result, statistic, estimate + np.array([-0.2, -0.05, 0.1, 0.3]))
 
 
+@pytest.mark.exhaustive
 @each_contrast
 @pytest.mark.parametrize(("k", "p"), [(K, 0.5), (K, 0.95), (0, 0.6)])
 def test_two_shortfalls(kind, k, p):
@@ -284,6 +294,7 @@ def test_two_shortfalls(kind, k, p):
     )
 
 
+@pytest.mark.exhaustive
 @each_contrast
 @pytest.mark.parametrize(
     "make",

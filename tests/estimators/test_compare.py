@@ -63,7 +63,7 @@ def test_the_automatic_tail_is_twice_that_of_one_sample():
     assert "twice" in result.ratio.k_reason
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_dask_counts_and_missing_values_give_one_answer():
     expected = answers(elkit.compare(*LONG))
     holed = np.insert(LONG[0], [3, 500], np.nan)
@@ -106,7 +106,7 @@ def test_the_ratio_outlives_the_means():
     assert np.isfinite(result.ratio.confidence_interval()).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_with_no_tails_the_arms_are_independent_and_the_ratio_may_have_a_gap():
     arms = TREATMENT, CONTROL - CONTROL.mean() + 0.02
     ratio = elkit.compare(*arms, k=0, m=0).ratio

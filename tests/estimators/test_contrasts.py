@@ -144,7 +144,7 @@ def test_a_ratio_of_two_plausible_zeros_is_the_whole_line():
     assert "rule out no ratio" in str(result)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_difference_beyond_both_hulls_has_an_infinite_statistic():
     result = elkit.difference(mean(X, 0), mean(Y, 0))
     inside, outside = result.statistic((X.max() - Y.min()) * np.array([0.99, 1.01]))

@@ -102,7 +102,7 @@ def test_each_target_of_a_regression_has_its_own_effect():
     assert result.test(result.confidence_region(0.9, points=6)).pvalue == pytest.approx(0.1, 1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_traced_regression_gives_each_coefficient_its_effect():
     def slope(x):
         fit = elkit.pure.regression(x, DESIGN, K, clusters=IDS.astype(str))
@@ -124,7 +124,7 @@ def test_a_coefficient_for_each_cluster_is_refused():
         elkit.regression(X, np.column_stack([labels, 1 - labels]), 0, 0, clusters=labels)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_side_information_has_its_own_effect_and_changes_that_of_theta():
     def g(x, theta, z):
         return jnp.stack([x - theta, z])
@@ -251,7 +251,7 @@ def test_a_vector_of_labels_serves_a_batch_whose_samples_differ_in_their_tails()
     assert batch.to_pandas()["design_effect"][0] == batch.design_effect[0]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_unlike_clusters_allow_all_that_the_model_can_reach():
     labels = np.arange(N) % 2
     x = X * (1 + 9 * labels) + 20 * labels
@@ -288,7 +288,7 @@ def test_the_summary_gives_the_effect_and_cautions_when_it_is_poorly_known():
     assert "short_series" in kinds(np.cumsum(SERIES - SERIES.mean()), time_series=True)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_traced_series_equals_the_eager_one_and_has_derivatives():
     def high(scale, level):
         fit = elkit.pure.mean(scale * SERIES, "auto", time_series=True)

@@ -83,7 +83,7 @@ def test_variance_with_tails_matches_the_primal(x, k, m):
         assert primal == pytest.approx(cut, rel=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_variance_is_unbounded_exactly_when_an_index_of_two_is_not_rejected():
     result, hill = elkit.variance(X, 9, 0), Model(X, 9).best[0]
     boundary = 2 * 9 * (2 / hill - 1 - np.log(2 / hill))
@@ -93,7 +93,7 @@ def test_variance_is_unbounded_exactly_when_an_index_of_two_is_not_rejected():
     assert "The upper limit is infinite" in result.summary(0.9999)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_hill_estimate_below_the_growth_makes_only_the_variance_infinite():
     x = pareto(1.5, 24)
     with pytest.warns(elkit.ElkitWarning, match="at or below 2"):
@@ -174,7 +174,7 @@ def test_x_minus_theta_is_the_mean(alpha):
     assert result.statistic(values) == pytest.approx(mean.statistic(values), rel=1e-7, abs=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("scale", [1e5, 1e10, 1e13])
 def test_opposed_tails_of_unlike_scale_cancel_at_the_cost_of_their_edges(scale):
     left = np.sort(pareto(3.0, 60))
@@ -198,8 +198,8 @@ def test_the_joint_test_matches_the_primal_with_two_degrees_of_freedom():
         elkit.difference(result, elkit.variance(X, 9, 0))
 
 
+@pytest.mark.exhaustive
 @PEER_WARNS
-@pytest.mark.slow
 def test_a_region_is_a_contour_of_the_joint_statistic():
     result = elkit.estimating_equations(NORMAL, mean_and_variance, [0, 1], 0, 0)
     rim = result.confidence_region(points=6)
@@ -210,8 +210,8 @@ def test_a_region_is_a_contour_of_the_joint_statistic():
     assert (np.diff(angles) > 0).all()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("alpha", [2.5, 1.5])
-@pytest.mark.slow
 def test_an_unbounded_region_has_infinite_points(alpha):
     result = quietly(elkit.estimating_equations, pareto(alpha, 24), mean_and_variance, [0, 1], 9, 0)
     rim = result.confidence_region(points=8)
@@ -221,7 +221,7 @@ def test_an_unbounded_region_has_infinite_points(alpha):
     assert result.statistic(rim[~unbounded]) == pytest.approx(JOINT_CUT, rel=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_function_of_theta_matches_the_primal():
     result = elkit.estimating_equations(X, mean_and_variance, [0, 1], 9, 0)
     variation = result.profile(lambda theta: jnp.sqrt(theta[1]) / theta[0])
@@ -289,6 +289,7 @@ def test_a_failed_solve_is_loud(monkeypatch):
             ask()
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("g", "initial", "k", "message"),
     [
@@ -307,7 +308,6 @@ def test_a_failed_solve_is_loud(monkeypatch):
         (mean_and_variance, [0, np.nan], 0, "initial must be"),
     ],
 )
-@pytest.mark.slow
 def test_bad_equations_name_their_cause(g, initial, k, message):
     with pytest.raises(ValueError, match=message):
         elkit.estimating_equations(X, g, initial, k, 0)
@@ -331,7 +331,7 @@ def test_bad_requests_name_their_cause():
             ask()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_skewness_example_runs_and_matches_the_primal(capsys):
     example = runpy.run_path(str(EXAMPLES / "skewness.py"), run_name="__main__")
     assert capsys.readouterr().out.rstrip().endswith("inf")
@@ -356,7 +356,7 @@ def test_the_two_arm_example_runs(capsys):
     assert low < example["result"].ratio.estimate < high < np.inf
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_variances_can_be_compared():
     y = 0.8 * pareto(6.0, 20)
     result = elkit.ratio(elkit.variance(X, 9, 0), elkit.variance(y, 0, 0))

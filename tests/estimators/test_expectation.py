@@ -233,7 +233,7 @@ def test_one_stated_growth_leaves_a_bounded_side_bounded():
     assert (functional.growth(LEFT), functional.growth(RIGHT)) == (0, 1)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_pure_form_is_differentiable_in_a_deductible():
     def premium(deductible, **options):
         def g(x):
@@ -260,7 +260,7 @@ def test_the_stop_loss_example(capsys):
     assert [float(row[i]) for i in (2, 3, 5)] == pytest.approx(wanted, abs=5e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_influence_example_matches_differences():
     slopes = runpy.run_path(str(EXAMPLES / "influence.py"), run_name="__main__")["slopes"]
     for i in np.argsort(-LOSSES)[[0, 57, 58]]:

@@ -39,6 +39,7 @@ def test_its_limits_are_the_brute_force_ones():
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["None-0.25-8-10"])
 @pytest.mark.parametrize(("p", "k", "m"), [(0.25, 0, 0), (0.25, 8, 10), (0.875, 20, 10)])
 @pytest.mark.parametrize("counts", [None, np.resize([1, 2, 0], 60)])
 def test_it_mirrors_the_right_one(p, k, m, counts):

@@ -51,6 +51,7 @@ def test_with_no_tails_they_are_those_of_scipy_and_statsmodels(estimator, plain,
 
 
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["third-x0-0", "skewness-x0-0"])
 @pytest.mark.parametrize(("x", "m"), [(pareto(14, 24), 0), (two_sided(60, 30, 14), 7)])
 @pytest.mark.parametrize(("estimator", "order", "quantity"), CASES.values(), ids=CASES)
 def test_with_tails_they_match_the_fitted_law_and_the_primal(estimator, order, quantity, x, m):
@@ -74,7 +75,7 @@ def test_an_absolute_central_moment_is_that_of_the_fitted_law():
     assert found == pytest.approx((np.sum(abs(x[:-9] - mean) ** 1.5) + 9 * tail) / 40, 1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_tails_that_cannot_support_the_order():
     result = elkit.skewness(x := pareto(3.5, 200), 30, 0)
     assert result.statistic(np.inf) == pytest.approx(elkit.tail_index(x, 30).statistic(3))
@@ -126,7 +127,7 @@ def test_the_error_for_two_columns_points_to_the_recipe():
         elkit.estimating_equations(np.ones((9, 2)), lambda x, t: x[0] * x[1] - t, 0.0)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_layer_is_an_expectation_and_its_ends_may_be_traced():
     result = elkit.expectation(LOSSES, lambda x: jnp.clip(x - 50, 0, 100), k=58)
     expected = pytest.approx(result.confidence_interval(), 1e-8)

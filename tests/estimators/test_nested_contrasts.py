@@ -39,7 +39,7 @@ def test_a_limit_grows_without_a_failure_as_the_denominator_comes_to_allow_zero(
     np.testing.assert_allclose(1 / low, expected, rtol=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("contrast", [elkit.difference, elkit.ratio])
 @pytest.mark.parametrize("order", [1, -1])
 def test_two_rays_count_as_the_whole_line_in_the_interval_and_the_test(contrast, order):
@@ -57,7 +57,7 @@ def test_dividing_by_a_ratio_is_multiplying_by_its_inverse():
     assert found == pytest.approx(elkit.ratio(z, elkit.ratio(y, x)).confidence_interval(), rel=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("sign", [1, -1])
 @pytest.mark.parametrize("contrast", [elkit.difference, elkit.ratio])
 def test_an_operand_that_divides_by_zero_still_rules_values_out(contrast, sign):

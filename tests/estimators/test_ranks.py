@@ -52,7 +52,7 @@ def test_the_estimate_is_the_quantity_under_the_fitted_law(estimator, quantity):
     assert estimator(LOSSES, k=K).estimate == pytest.approx(quantity(*fitted_law(LOSSES, K)), 1e-9)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @each_case
 def test_so_it_is_with_survey_weights_and_top_coding(estimator, quantity):
     cap = np.sort(X)[-8]
@@ -70,7 +70,7 @@ def test_the_limits_are_near_those_of_the_exact_constraint(estimator, quantity):
         assert exact_statistic(quantity, limit, x, 16, 1.3) == pytest.approx(CUT, 80**-0.5)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_with_no_distortion_it_is_the_mean():
     for k in (0, K):
         found = elkit.distorted_mean(LOSSES, lambda s: s, k=k)
@@ -90,7 +90,7 @@ def wang(s):
     return jax.scipy.special.ndtr(jax.scipy.special.ndtri(s) + 0.3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("given", "known", "kink"),
     [
@@ -109,7 +109,7 @@ def test_other_distortions(given, known, kink):
     assert result.statistic(np.array(result.confidence_interval())) == pytest.approx(CUT, 1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("tail", [elkit.GeneralizedPareto(), "robust"], ids=str)
 def test_other_tails_and_a_bound_agree_with_the_mean(tail):
     for options in ({}, {"bounds": (0, 400)}):
@@ -148,7 +148,7 @@ def test_a_top_group_that_may_hold_every_positive_value(k):
     assert result.statistic(1) == pytest.approx(result.statistic(1 - 1e-9), 1e-5)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_distortion_that_vanishes_just_inside_the_tail():
     def window(s):
         return jnp.clip((s - 0.0268) / 0.01, 0, 1)  # the tail's mass is 0.0269
@@ -173,7 +173,7 @@ def test_a_share_ignores_the_scale_and_a_premium_follows_it(scale):
         assert np.array(answers(estimator(scale * LOSSES, k=K))) / unit == pytest.approx(expected)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["gini", "premium"])
 def test_two_of_them_can_be_compared(name):
     a, b = (CASES[name][0](each, k=40) for each in (X[:300], X[300:]))
@@ -184,7 +184,7 @@ def test_two_of_them_can_be_compared(name):
             assert least == pytest.approx(CUT, 1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_traced_distortion_has_derivatives():
     def high(power):
         return elkit.pure.distorted_mean(X, lambda s: s**power, k=40).confidence_interval().high

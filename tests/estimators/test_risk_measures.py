@@ -73,7 +73,7 @@ def test_an_expected_shortfall_agrees_with_brute_force(p):
     check_shortfall(SMALL, p, 12)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("x", "p", "k", "m"),
     [
@@ -92,7 +92,7 @@ def test_so_does_one_with_no_tail_or_from_the_left_tail(x, p, k, m):
         )
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @MEASURES
 def test_a_censored_generalized_pareto_tail(measure):
     x, observed, is_mean = np.minimum(LOSSES, 60), LOSSES < 60, measure is not elkit.quantile
@@ -104,7 +104,7 @@ def test_a_censored_generalized_pareto_tail(measure):
         assert wanted == pytest.approx(stats.chi2.ppf(0.9, 1), abs=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @MEASURES
 def test_a_tempered_tail(measure):
     result, is_mean = (
@@ -116,7 +116,7 @@ def test_a_tempered_tail(measure):
         assert wanted == pytest.approx(CUT, abs=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_robust_tail_joins_the_binomial_interval_only_within_the_data():
     low, high = elkit.quantile(LOSSES, [0.995, 0.99999], tail="robust").confidence_interval()
     binomial = elkit.quantile(LOSSES, 0.995, 0, 0).confidence_interval()

@@ -61,6 +61,7 @@ def test_a_batch_gives_each_samples_own_answer():
         np.testing.assert_allclose(limits[row], robust(x[row]).confidence_interval(), rtol=1e-8)
 
 
+@pytest.mark.exhaustive
 def test_counts_dask_and_a_pair_of_tails_change_nothing():
     x = np.round(sample(3), 2)
     values, counts = np.unique(x, return_counts=True)
@@ -73,6 +74,7 @@ def test_counts_dask_and_a_pair_of_tails_change_nothing():
         np.testing.assert_allclose(result.confidence_interval(), wanted, rtol=1e-7)
 
 
+@pytest.mark.exhaustive
 def test_censored_values_leave_the_modelled_tail_alone():
     x = sample(4)
     result = robust(np.minimum(x, 6), 40, 0, censored=x > 6)
@@ -81,6 +83,7 @@ def test_censored_values_leave_the_modelled_tail_alone():
     assert_test_and_interval_agree(result)
 
 
+@pytest.mark.exhaustive
 def test_a_difference_is_the_least_sum_of_the_joined_statistics():
     a, b = robust(sample(0)), elkit.mean(sample(1), 0, 0)
     result, grid = elkit.difference(a, b), np.linspace(*b.confidence_interval(), 201)
@@ -123,6 +126,7 @@ def test_what_cannot_join_says_so():
         robust(sample(0)).tail_index()
 
 
+@pytest.mark.exhaustive
 def test_equations_keep_their_profiles_and_regions():
     def g(x, theta):
         return [x - theta[0], jnp.log(x) - theta[1]]

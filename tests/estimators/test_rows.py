@@ -64,7 +64,7 @@ def test_a_slope_is_the_primal_optimum(link):
     assert result.statistic(beta) == pytest.approx(expected, 1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "fit",
     [
@@ -101,7 +101,7 @@ def test_the_origin_and_unit_of_a_column_do_not_matter(origin, unit):
     np.testing.assert_allclose(unit * np.array(moved.confidence_interval())[:, 1], expected, 1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_functions_and_regions_are_of_the_coefficients():
     result = elkit.regression(Y, X + np.array([0, 5]), **TAILS)
     at_zero = result.profile(lambda beta: beta[0] + 5 * beta[1]).confidence_interval()
@@ -130,14 +130,14 @@ def test_a_batch_shares_a_design_or_has_its_own():
     assert list(own.status) == ["ok", "unidentified"]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_covariates_in_ones_own_equations():
     result = elkit.estimating_equations(Y, lambda y, t, d: y - t * d, 1.0, covariates=D, **TAILS)
     expected = elkit.ratio_of_means(Y, D, **TAILS).confidence_interval()
     np.testing.assert_allclose(result.confidence_interval(), expected, 1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_growth_is_the_greatest_over_the_rows():
     def g(y, theta, z):
         return jnp.where(z[1] > 0.9, y**2, y) - theta

@@ -74,7 +74,7 @@ def test_a_long_sample_is_sieved_for_its_tail(arrange, side):
     assert elkit.mean(side * x, **sizes).estimate == pytest.approx(side * expected, rel=1e-12)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("order", "scale"), [(1, 1.0), (2, 1.0), (1, 1e-300)])
 def test_a_pass_over_millions_of_values_agrees_with_a_small_one(order, scale, monkeypatch):
     x = scale * np.random.default_rng(3).standard_t(5, (5, 1000))

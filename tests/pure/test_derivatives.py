@@ -46,7 +46,7 @@ def differences(function):
     return at, (above - below) / (2 * STEP), (above - 2 * at + below) / STEP**2
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "function",
     [weighted_quantile, far_quantile, slope, shortfall, median_less_mean, mean_less_median],
@@ -63,7 +63,7 @@ def test_the_hessian(function):
     np.testing.assert_allclose([value, first, second], expected, rtol=1e-4)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["mean", "variance"])
 def test_an_unreachable_value_has_an_infinite_statistic(name):
     values = jnp.array([-np.inf, -1e30, -1.0, 0.0, 1e3, 1e30, np.inf])

@@ -22,6 +22,7 @@ def assert_fronts_agree(function, *data):
         np.testing.assert_allclose(own, wanted, rtol=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_a_batch_with_missing_values_and_automatic_tails():
     x = np.vstack([HEAVY, LIGHT])
     x[0, :40] = np.nan
@@ -34,6 +35,7 @@ def test_a_batch_with_missing_values_and_automatic_tails():
     assert_fronts_agree(answers, x)
 
 
+@pytest.mark.exhaustive
 def test_a_shortfall_with_both_tails_at_several_p():
     def answers(front, x):
         result = front.expected_shortfall(x, np.array([0.03, 0.5, 0.999]), "auto", "auto")
@@ -42,6 +44,7 @@ def test_a_shortfall_with_both_tails_at_several_p():
     assert_fronts_agree(answers, RNG.standard_t(2, 400))
 
 
+@pytest.mark.exhaustive
 def test_a_ratio_whose_set_has_a_gap():
     def answers(front, x, y):
         return front.ratio(front.mean(x, 0, 0), front.mean(y, 0, 0)).confidence_set()
@@ -57,6 +60,7 @@ def test_a_difference_of_two_quantiles():
     assert_fronts_agree(answers, HEAVY[0], OTHER[0])
 
 
+@pytest.mark.exhaustive
 def test_a_function_a_region_and_side_information():
     def g(x, theta):
         return [x - theta[0], x**2 - theta[1], 1 / x - 0.69]
@@ -69,6 +73,7 @@ def test_a_function_a_region_and_side_information():
     assert_fronts_agree(answers, LIGHT)
 
 
+@pytest.mark.exhaustive
 def test_a_contrast_of_a_ratio_that_divides_by_zero():
     def answers(front, x, y):
         inner = front.ratio(front.quantile(x, 0.5, 0, 0), front.quantile(y, 0.5, 0, 0))
@@ -78,6 +83,7 @@ def test_a_contrast_of_a_ratio_that_divides_by_zero():
     assert_fronts_agree(answers, HEAVY[0], OTHER[0] * (np.arange(300) > 152))
 
 
+@pytest.mark.exhaustive
 def test_a_contrast_that_no_distribution_reaches_has_an_infinite_statistic():
     def statistic(x, y, value):
         a, b = elkit.pure.expected_shortfall(x, 0.9, 0, 0), elkit.pure.mean(y, 0, 0)

@@ -23,7 +23,7 @@ def interval(fit):
     return jnp.array([fit.estimate, *fit.confidence_interval(0.9)])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_automatic_tails_match_the_eager_call_on_hard_samples(reference):
     rng, heavy = np.random.default_rng(0), reference("frechet")
     two_tails = rng.standard_t(2, 500)
@@ -82,7 +82,7 @@ def test_a_traced_size_and_gradients_match_the_eager_call(reference):
         assert np.isnan(run(sample, k, 1.6)[1]).all()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_second_derivative_matches_finite_differences(reference):
     x = reference("frechet")[:80]
     bend = jax.jit(jax.grad(jax.grad(lambda value: elkit.pure.mean(x, 10).statistic(value))))
@@ -90,7 +90,7 @@ def test_a_second_derivative_matches_finite_differences(reference):
     assert float(bend(1.6)) == pytest.approx(np.diff(around, 2)[0] / 1e-6, rel=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_variance_matches_the_eager_call(reference):
     x = np.sqrt(reference("frechet"))
     run = jax.jit(lambda x: interval(elkit.pure.variance(x, 25)))
@@ -100,7 +100,7 @@ def test_the_variance_matches_the_eager_call(reference):
     assert np.isnan(run(x * 1e200)).all()  # it is too large for a float
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_surplus_equations_that_close_over_a_traced_value():
     x = np.random.default_rng(0).normal(1.0, 2.0, 80)
 
@@ -119,7 +119,7 @@ def test_surplus_equations_that_close_over_a_traced_value():
     assert slope == pytest.approx((ahead - behind) / 0.002, rel=1e-3, abs=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_function_is_probed_inside_jit_unless_it_closes_over_a_traced_value(reference):
     x = reference("frechet")
 
@@ -140,7 +140,7 @@ def test_a_function_is_probed_inside_jit_unless_it_closes_over_a_traced_value(re
         jax.jit(premium)(x, 9.0)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_two_tails_and_an_order(reference):
     run = jax.jit(lambda x: elkit.pure.moment(x, 2, k=60, m=60).confidence_interval())
     assert run(reference("competing")) == pytest.approx((1.768219923048469, 5.481286804530707))

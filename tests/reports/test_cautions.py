@@ -65,7 +65,7 @@ def test_cautions_pass_to_a_contrast_which_does_not_warn_again():
         assert caution.message.startswith("Sample b: ")
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_cautions_of_a_covariance_pass_to_its_profiles():
     rng = np.random.default_rng(0)
     common = rng.pareto(2.2, 3000)

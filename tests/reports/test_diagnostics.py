@@ -45,8 +45,8 @@ def test_the_index_interval_inverts_the_likelihood_ratio_test():
     np.testing.assert_allclose(index_interval(hill, 30, 0.9), expected, rtol=1e-9)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("level", [0.5, 0.95])
-@pytest.mark.slow
 def test_the_moment_may_not_exist_exactly_when_the_limit_is_infinite(reference, level):
     result = elkit.mean(reference("unbounded"), k=25, m=0)
     summary = " ".join(result.summary(level).split())

@@ -23,7 +23,7 @@ def test_a_refund_that_drives_the_mean_is_named_with_the_sample_mean_and_the_cur
     assert result.status == "ok"
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_summary_repeats_it_and_the_cure_is_quiet():
     with pytest.warns(elkit.ElkitWarning):
         summary = " ".join(str(elkit.mean(SALES)).split())

@@ -113,7 +113,7 @@ def test_a_lower_limit_that_rests_on_extrapolation_is_pointed_out(monkeypatch):
     assert "the lower limit depends much on extrapolating" in " ".join(str(result).split())
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_quantile_past_a_policy_limit_is_an_extrapolation():
     losses = elkit.datasets.danish()
     paid, capped = np.minimum(losses, 30), losses >= 30

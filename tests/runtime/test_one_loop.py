@@ -80,7 +80,7 @@ def test_the_kernels_of_a_mean_stay_plain(tail, monkeypatch):
     assert all(seen.values())
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_both_ways_give_the_same_intervals(monkeypatch):
     in_turn = elkit.mean(SIGNED, k=60, m=60, axis=1).confidence_interval()
     monkeypatch.setattr(one_loop, "IS_AVAILABLE", False)

@@ -72,7 +72,7 @@ def test_an_edited_checkout_gets_its_own_answer(tmp_path):
     assert run(MEAN, tmp_path, **where)[0][0] > 3.3
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_users_function_is_kept_by_what_it_computes(tmp_path):
     body = (
         "import elkit, jax.numpy as jnp\n"

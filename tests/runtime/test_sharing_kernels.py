@@ -14,7 +14,7 @@ def rows(n):
     return rng.exponential(size=n) ** (-1 / 2.2), rng.integers(1, 5, n)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_six_kernels_serve_a_ratio_of_200_to_50000_rows(monkeypatch):
     layouts = set()
 

@@ -63,7 +63,7 @@ def test_hard_problems(name):
     assert study.check_batch(seed, batch, [row], searched=[row])[1] == []
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("code", [(3001, 79, 174), (3001, 292, 37)])
 def test_a_walk_that_the_compressed_middle_of_a_batch_leads_astray(code):
     assert study.check_batch(*code[:2], [code[2]] * 5, searched=[])[1] == []

@@ -25,7 +25,7 @@ def test_a_bound_that_one_row_attains_is_out_of_reach():
     assert elkit.ratio_of_means(with_first(X, 0), D, 10, 0).test(0.0) == (np.inf, 0)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_ratio_is_continuous_where_one_numerator_is_zero():
     second = elkit.ratio_of_means(Y, E, 10, 0)
     below, at, above = (
@@ -36,7 +36,7 @@ def test_a_ratio_is_continuous_where_one_numerator_is_zero():
     np.testing.assert_allclose(at.confidence_interval(), around, rtol=1e-7)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("link", ["identity", "log"])
 def test_an_intercept_has_owens_statistic_up_to_the_hull_and_none_beyond(link):
     control, scale = (Y * (D == 4), np.positive) if link == "identity" else (Y, np.log)
@@ -86,7 +86,7 @@ def test_and_only_one_way_if_they_may_not():
     assert difference.statistic(-1e12) == pytest.approx(cost, abs=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::elkit.ElkitWarning")
 @pytest.mark.parametrize("link", ["identity", "log"])
 def test_a_group_with_no_row_in_the_tail_is_untouched_by_its_edge(link):
@@ -98,7 +98,7 @@ def test_a_group_with_no_row_in_the_tail_is_untouched_by_its_edge(link):
     np.testing.assert_allclose(result.profile(0).confidence_interval(), wanted, rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::elkit.ElkitWarning")
 @pytest.mark.parametrize("seed", range(6))
 def test_nor_does_a_long_tail_take_that_group_to_infinity(seed):
@@ -128,6 +128,7 @@ def study(monkeypatch):
 
 # The later ones have an optimum by way of the edge, or a group with no row in the tail.
 @pytest.mark.slow
+@pytest.mark.exhaustive(but=["2"])
 @pytest.mark.parametrize("number", [n for n in range(18) if n % 6 != 1] + [21, 56, 76, 160, 226])
 def test_random_rows(number, study):
     run, rows = study

@@ -37,7 +37,7 @@ def reference_cases():
         for case in CASES:
             quick = solver is LBFGS and (case["k"], case["order"]) == (25, 1)
             name = f"{solver.__name__}, {case['shows']}, k={case['k']}"
-            yield pytest.param(case, solver, id=name, marks=() if quick else pytest.mark.slow)
+            yield pytest.param(case, solver, id=name, marks=() if quick else pytest.mark.exhaustive)
 
 
 @pytest.mark.parametrize(("case", "solver"), list(reference_cases()))
@@ -52,27 +52,27 @@ def test_reference_values(case, solver, reference):
     assert found == pytest.approx(expected, rel=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @BOTH_SOLVERS
 def test_a_generalized_pareto_tail(solver):
     assert_agree(elkit.mean(X, k=60, m=0, tail=elkit.GeneralizedPareto()), [0.05, 0.35], solver)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @BOTH_SOLVERS
 def test_a_users_function(solver):
     result = elkit.expectation(X, lambda x: jnp.log1p(x**2), **RIGHT)
     assert_agree(result, result.estimate * np.array([0.9, 1.15]), solver)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @BOTH_SOLVERS
 def test_a_variance(solver):
     result = elkit.variance(X, **RIGHT)
     assert_agree(result, result.estimate * np.array([0.85, 1.5]), solver)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_difference_and_its_pair_of_optima():
     result = elkit.difference(elkit.mean(X[:300], **RIGHT), elkit.mean(X[300:], k=0, m=0))
     value = result.estimate + 0.2
@@ -82,7 +82,7 @@ def test_a_difference_and_its_pair_of_optima():
         assert ours.lambda2 == pytest.approx(fast.lambda2, rel=1e-8)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_side_information():
     def g(x, theta):
         return jnp.stack([x - theta, jnp.tanh(x) - 0.12])

@@ -72,6 +72,7 @@ def test_a_quantile(p, q):
     assert Weighted(-X, W, m=K).quantile_statistic(1 - p, -q) == close(expected)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("p", [0.4, 0.7, 0.95])
 @pytest.mark.parametrize("factor", [0.92, 1.12])
 def test_a_shortfall_with_each_place_for_its_quantile(p, factor):

@@ -69,7 +69,7 @@ def statistic_at_pareto_limit(x, k, value):
     return best_statistic(x, k, value, loss, mean, [0.0])
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("seed", [0, 1])
 def test_a_limit_where_the_formulas_break_down_is_right_or_refused(seed):
     x, refusals = np.random.default_rng(seed).weibull(0.5, 1000), []
@@ -85,7 +85,7 @@ def test_a_limit_where_the_formulas_break_down_is_right_or_refused(seed):
     assert all(re.search(r"LogShapeWeibull.*parameter_bounds", each) for each in refusals)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_bound_is_a_cure_that_works():
     class Bounded(LogShapeWeibull):
         def __init__(self, least_shape):
@@ -105,7 +105,7 @@ def test_a_bound_is_a_cure_that_works():
     assert statistic_at_pareto_limit(x, 100, nearly_pareto) == pytest.approx(CUT, abs=1e-3)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("seed", [4, 20])
 def test_a_fit_on_a_plateau_does_not_hide_a_heavier_optimum(seed):
     x, k = np.random.default_rng(seed).exponential(1, 400), 60
@@ -135,7 +135,7 @@ class LomaxWithoutExpm1(Lomax):
         return threshold + scale * (survival ** (-1 / alpha) - 1)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_the_solver_knows_how_many_digits_a_users_formulas_have_lost():
     x = np.random.default_rng(0).exponential(1, 400)
     log_alphas = np.linspace(16, 26, 101)
@@ -163,7 +163,7 @@ def test_the_solver_knows_how_many_digits_a_users_formulas_have_lost():
     assert np.all(exact.noise < 1e-11)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_formulas_that_lose_digits_give_the_same_limits_or_name_the_cure():
     answered = 0
     for x in np.random.default_rng(0).exponential(1, (30, 400)):
@@ -189,7 +189,7 @@ class TemperedInNumPy(elkit.TemperedPareto):
         return np.asarray(params)[0]
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("model", "index"), [(Lomax, np.exp), (Tempered, np.array), (TemperedInNumPy, np.array)]
 )

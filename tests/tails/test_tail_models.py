@@ -216,7 +216,7 @@ def test_a_generalized_pareto_tail_without_a_mean():
     assert 0 < low < result.estimate == high == np.inf
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_each_side_has_its_own_model():
     x = np.random.default_rng(3).standard_t(4, 60)
     result = elkit.mean(x, k=20, m=10, tail=(OwnPareto(), GENERALIZED))
@@ -335,7 +335,7 @@ def test_the_power_must_be_the_first_parameter():
     assert "other than params[0]" in user.explain_flaw(model, code)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_probability_that_no_heavier_tail_reaches_alone():
     draw = runpy.run_path(str(EXAMPLES / "studies" / "random_tails.py"))["draw"]
     samples, sizes, _ = draw(np.random.default_rng([0, 6]), 300, 1)

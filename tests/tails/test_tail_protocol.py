@@ -77,7 +77,7 @@ def lognormal_tail():
     return runpy.run_path(str(EXAMPLES / "lognormal_tail.py"))["LognormalTail"]()
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("seed", range(4))
 def test_the_textbook_lognormal_is_followed_toward_its_pareto_limit(seed, lognormal_tail):
     x = np.random.default_rng(seed).lognormal(0, 1.5, 1000)
@@ -118,7 +118,7 @@ def test_the_textbook_lognormal_is_followed_toward_its_pareto_limit(seed, lognor
         assert 0 <= CUT + 1e-4 - least(np.asarray, fit.x) < 0.05
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_sample_that_the_model_cannot_fit_spoils_no_other(lognormal_tail):
     x = np.random.default_rng(0).lognormal(0, 1.5, 1000)
     with pytest.warns(elkit.ElkitWarning, match="could not be fitted"):

@@ -20,7 +20,7 @@ X = np.random.default_rng(0).standard_t(6, 600) + 0.2
 RIGHT, LEFT, BOTH = {"k": 30, "m": 0}, {"k": 0, "m": 30}, {"k": 30, "m": 25}
 POWERS = [
     (1, False),
-    pytest.param(2, False, marks=pytest.mark.slow),
+    pytest.param(2, False, marks=pytest.mark.exhaustive),
     (3, False),
     (0.5, True),
     (1, True),
@@ -37,7 +37,7 @@ def failing(check, form):
 
 @pytest.mark.parametrize(("order", "absolute"), POWERS)
 @pytest.mark.parametrize(
-    "sizes", [RIGHT, pytest.param(LEFT, marks=pytest.mark.slow), BOTH], ids=str
+    "sizes", [RIGHT, pytest.param(LEFT, marks=pytest.mark.exhaustive), BOTH], ids=str
 )
 def test_corrected_forms_agree_and_printed_forms_fail(sizes, order, absolute):
     estimate = BruteForce(X, **sizes, order=order, absolute=absolute).estimate
@@ -177,7 +177,7 @@ def test_the_solver_that_is_passed_is_used():
         elkit.verify(X, 0.3, **RIGHT, solver=jaxopt.Broyden)
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("options", "alpha"), [({"min_alpha": 1.5}, None), ({"min_alpha": 6}, 6), ({"alpha": 2.5}, 2.5)]
 )
@@ -205,6 +205,7 @@ def test_a_users_form():
     assert list(rows(check, "user")) == [("", "c_right")]
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("quantity", "equation"),
     [
@@ -217,7 +218,6 @@ def test_a_users_form():
         ("lambda2", "(4.5)"),
     ],
 )
-@pytest.mark.slow
 def test_a_users_form_that_is_slightly_wrong(quantity, equation):
     def wrong(case):
         return {quantity: getattr(case.optimum, quantity) * (1 + 1e-6)}
@@ -241,7 +241,7 @@ def test_a_users_form_cannot_pass_by_nan_or_by_changing_the_optimum():
     assert not check
 
 
-@pytest.mark.slow
+@pytest.mark.exhaustive
 def test_a_users_functional_and_tail_model():
     class Exponential:
         def log_density(self, params, x, threshold):
