@@ -1,8 +1,8 @@
 """What every estimator promises. A new one joins with a line in `ESTIMATORS`.
 
 Compiling is the cost, so all samples have one length and one k, and a call has every column or
-none. Without --exhaustive, every estimator is called plainly and must pass on every option, but
-only one smooth and one ranked estimator solve with the options.
+none. Without --exhaustive, every estimator is called plainly and must hand on every option, but
+only the mean and the quantile solve with the options.
 
 The tails other than Pareto cost a minute or more for each estimator, so only those two meet them,
 unless ELKIT_EVERY_TAIL=1 is set. So it is with clusters and bounds under a trace, which `compare`

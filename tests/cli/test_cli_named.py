@@ -32,6 +32,7 @@ def test_the_usual_interval_for_a_central_moment_allows_for_the_mean(run_json, o
     assert found["high"] - found["estimate"] == pytest.approx(1.96 * jackknife, rel=0.01)
 
 
+@pytest.mark.slow
 def test_the_gini_coefficient_and_a_table_of_top_shares(run, run_json):
     assert limits(run_json("gini", *DANISH)) == expected(elkit.gini(LOSSES, k=58))
     rows = run_json("top-share", *DANISH, "--p", "0.01,0.1")["results"]

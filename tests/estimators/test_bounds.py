@@ -164,6 +164,7 @@ def paragraphs(result):
     return [" ".join(each.split()) for each in result.summary().split("\n\n")[2:]]
 
 
+@pytest.mark.slow
 def test_the_summary_offers_a_bound_first():
     marginal = X ** (K / np.log(X[-K:] / THRESHOLD).sum() / 1.5)  # with a Hill estimate of 1.5
     assert "only just" in elkit.mean(marginal, K, 0).summary().replace("\n", " ")

@@ -231,6 +231,7 @@ def test_bad_input_is_refused(call, message):
         call()
 
 
+@pytest.mark.slow
 def test_the_lorenz_curve_has_the_area_of_the_gini_coefficient_and_lies_in_its_band():
     ax = elkit.plot.lorenz(LOSSES, K, ax=Figure().subplots())
     below, curve = ax.lines[1].get_data()

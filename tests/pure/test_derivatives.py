@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import elkit
+from elkit._solver.implicit import with_slope_of
 
 pytestmark = pytest.mark.filterwarnings("ignore::elkit.ElkitWarning")
 
@@ -91,3 +92,13 @@ def test_an_unreachable_value_has_an_infinite_statistic(name):
 def test_the_gradient_of_an_eager_result_points_to_the_traceable_form(call):
     with pytest.raises(ValueError, match=r"elkit\.pure"):
         jax.grad(call)(1.0)
+
+
+def test_a_value_that_was_searched_for_gets_both_derivatives_of_its_expression():
+    def square(x):
+        return with_slope_of(jnp.exp, jax.lax.stop_gradient(jnp.exp(x)), x) ** 2
+
+    with jax.enable_x64(True):
+        assert [jax.grad(square)(0.5), jax.hessian(square)(0.5)] == pytest.approx(
+            [2 * np.e, 4 * np.e]
+        )

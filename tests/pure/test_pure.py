@@ -82,7 +82,7 @@ def test_a_traced_size_and_gradients_match_the_eager_call(reference):
         assert np.isnan(run(sample, k, 1.6)[1]).all()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.slow
 def test_a_second_derivative_matches_finite_differences(reference):
     x = reference("frechet")[:80]
     bend = jax.jit(jax.grad(jax.grad(lambda value: elkit.pure.mean(x, 10).statistic(value))))

@@ -21,9 +21,7 @@ RIGHT, LEFT, BOTH = {"k": 30, "m": 0}, {"k": 0, "m": 30}, {"k": 30, "m": 25}
 POWERS = [
     (1, False),
     pytest.param(2, False, marks=pytest.mark.exhaustive),
-    (3, False),
-    (0.5, True),
-    (1, True),
+    *(pytest.param(*each, marks=pytest.mark.slow) for each in [(3, False), (0.5, True), (1, True)]),
 ]
 
 
