@@ -60,15 +60,12 @@ def check(path: Path, args: argparse.Namespace, is_own: Callable[[Path], bool] =
         raise ValueError(f"{path}: there is no folder {path.parent}. Create it first.")
     if path.is_dir():
         raise ValueError(f"{path} is a folder. Name a file.")
-    # A file is replaced by way of a draft beside it.
-    needed = [path] * path.exists() + [path.resolve().parent] * (
-        path.is_file() or not path.exists()
-    )
-    if closed := [each for each in needed if not os.access(each, os.W_OK)]:
-        raise ValueError(
-            f"{closed[0]} cannot be written. Change its permissions, or save elsewhere."
-        )
-    if args.overwrite or not path.is_file():  # nothing is lost in a pipe or a device
+    if path.exists() and not path.is_file():  # nothing is lost in a pipe or a device
+        return
+    for place in (path, path.resolve().parent):  # a file is replaced by way of a draft beside it
+        if place.exists() and not os.access(place, os.W_OK):
+            raise ValueError(f"{place} cannot be written. Change that, or save elsewhere.")
+    if args.overwrite or not path.exists():
         return
     cure = "Name another, or pass --overwrite."
     if _is_input(path, args):
@@ -83,9 +80,8 @@ def check(path: Path, args: argparse.Namespace, is_own: Callable[[Path], bool] =
 def _is_input(path: Path, args: argparse.Namespace) -> bool:
     with contextlib.suppress(OSError):  # an input that is missing is the reader's to report
         if (name := getattr(args, "file", None)) is not None:
-            return os.path.samestat(
-                path.stat(), os.stat(sys.stdin.fileno() if name == "-" else name)
-            )
+            source = os.stat(sys.stdin.fileno() if name == "-" else name)
+            return os.path.samestat(path.stat(), source)
     return False
 
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 from elkit._cli.main import main
+from elkit._studies import reproduction
 
 pytest.importorskip("matplotlib")
 
@@ -16,6 +17,7 @@ def test_one_command_reproduces_the_paper(tmp_path, capsys):
     rows = list(csv.DictReader((tmp_path / "tables.csv").read_text().splitlines()))
     assert len(rows) == sum(each["figures"] for each in summary) == 6 * (12 + 21 + 21 + 6)
     assert not any(each["failed"] for each in summary)
+    assert reproduction.is_as_saved(tmp_path / "tables.csv")  # so the command can be run again
 
     for row in rows:
         paper, ours, z = (float(row[column]) for column in ("paper", "elkit", "z"))
