@@ -96,7 +96,8 @@ def _with_factor(
             f"{len(groups)}. If it is a quantity, name it with --on."
         )
     parts = list(groups.values())
-    order = np.argsort(np.concatenate([part.rows for part in parts]))  # the file's, as for a series
+    rows: list[Any] = [part.rows for part in parts]
+    order = np.argsort(np.concatenate(rows))  # the file's, as for a series
 
     def joined(each: Iterable[Any]) -> np.ndarray:
         return np.concatenate(list(each))[order]

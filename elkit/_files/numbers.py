@@ -298,5 +298,5 @@ def _check_units(table: Contents, column: Column, units: dict[str, int], all_per
         warn(f"Column {column.title} is in percent, and so are the results: 5% is read as 5.")
 
 
-def _cell(table: Contents, column: Column, index: int) -> str:
-    return f"{quote(column.text(index))} in row {table.rows[index]}"
+def _cell(table: Contents, column: Column, index: int | np.integer) -> str:
+    return f"{quote(column.text(int(index)))} in row {table.rows[index]}"

@@ -228,7 +228,7 @@ def region(
 
 def _region_window(coordinates: Array) -> tuple[float, float]:
     """A range for one axis. Toward an open end, the rim's last finite points lie very far out."""
-    low, high = np.nanmin(coordinates), np.nanmax(coordinates)
+    low, high = float(np.nanmin(coordinates)), float(np.nanmax(coordinates))
     shown = coordinates[np.isfinite(coordinates)]
     if len(shown):
         shown = np.quantile(shown, [0.3 if np.isinf(low) else 0, 0.7 if np.isinf(high) else 1])

@@ -74,7 +74,7 @@ def _kernel(_: None, tail: Tail, value: Array, cut: Array) -> _Answers:
     tested = jax.lax.fori_loop(0, 70, halve, ends)[1]
     found = jax.vmap(walk)(jnp.append(ends, tested), jnp.array([cut / 2, cut / 2, jnp.inf]))
     estimate = jnp.where(best.converged, index(best.point[0]), jnp.nan)
-    low, high, _ = jnp.where(found.converged, jax.vmap(index)(found.point[:, 0]), jnp.nan)
+    low, high = jnp.where(found.converged, jax.vmap(index)(found.point[:, 0]), jnp.nan)[:2]
     statistic = jnp.where(found.converged[2], 2 * jnp.maximum(found.value[2], 0.0), jnp.nan)
     reached = (value > 0) & (index(ends[0]) <= value) & (value <= index(ends[1]))
     statistic = jnp.where(value == estimate, 0.0, jnp.where(reached, statistic, jnp.inf))

@@ -28,7 +28,7 @@ class OfShare(OfSmooth):
         return [text] * len(super().too_heavy(row))
 
     def warnings(self) -> list[str]:
-        rows = np.flatnonzero(self.profile.estimate == 1)
+        rows = np.flatnonzero(self.profile.estimate == 1).tolist()
         where = f"In {len(rows)} of {len(self.fault)} samples: " * bool(self.shape)
         said = [where + text for row in rows[:1] for text in self.too_heavy(row)]
         return said + super().warnings()
