@@ -84,3 +84,7 @@ class Optimum:
     mass_left: Array
     params_right: Array
     params_left: Array
+
+
+class TemperedOptimum(Optimum):
+    """A robust result's optimum: that of its tempered tail's likelihood, and not of Owen's."""

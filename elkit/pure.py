@@ -3,8 +3,8 @@
 Each takes the arguments of its namesake and returns a `Fit`, with these differences:
 
 * It needs 64-bit JAX.
-* `k` must be given, and `m` is 0 unless it is. Each is one integer, "auto" or "fixed". A size may
-  be traced, and must then be at least 2.
+* `k` and `m` are each one integer, "auto" or "fixed". A size may be traced, and must then be at
+  least 2. A trace cannot see that data are positive, so `m=0` saves the work of a left tail.
 * `x` is one sample unless `axis` is given.
 * Nothing calls back to the host, so a bad sample cannot raise an error: its results are NaN.
 * A user's g may close over traced values. It cannot then be probed, so `growth` must be given, and
@@ -14,7 +14,7 @@ Derivatives come from the implicit function theorem, in both modes and up to the
 
 Examples:
     >>> import jax, elkit
-    >>> estimate = jax.jit(lambda x: elkit.pure.mean(x, k=58).estimate)
+    >>> estimate = jax.jit(lambda x: elkit.pure.mean(x, k=58, m=0).estimate)
     >>> with jax.enable_x64(True):
     ...     print(f"{estimate(elkit.datasets.danish()):.6f}")
     3.376043

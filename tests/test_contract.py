@@ -211,6 +211,15 @@ def test_the_test_and_the_interval_agree(name):
     assert_test_and_interval_agree(name, fit(name, SAMPLE))
 
 
+@each_plain_call
+def test_levels_nest(name):
+    result = fit(name, SAMPLE)
+    levels = (0.5, 0.9, 0.95, 0.99, 0.999)
+    low, high = np.transpose([result.confidence_interval(level) for level in levels])
+    assert (low[1:] <= low[:-1]).all()
+    assert (high[1:] >= high[:-1]).all()
+
+
 @pytest.mark.exhaustive(but=BATCHED)
 @each_plain_call
 def test_a_batch_equals_its_rows(name, monkeypatch):

@@ -35,6 +35,9 @@ class Reason(IntEnum):
     CENSORED = 15
     BEYOND_DATA = 16
     SHARED = 17
+    TAME = 18
+    MINOR = 19
+    ALL_IN_TOP = 20
 
 
 _NO_TAIL = "so this side is left to the nonparametric likelihood"
@@ -46,6 +49,9 @@ _WORDS = {
     Reason.TIED: f"the tail would have too few distinct values to fit, {_NO_TAIL}",
     Reason.LIGHT: f"a Pareto tail would be too light to matter, {_NO_TAIL}",
     Reason.NOT_HEAVY: f"the tail looks no heavier than an exponential one, {_NO_TAIL}",
+    Reason.TAME: f"no value of this small sample lies far out, {_NO_TAIL}",
+    Reason.MINOR: f"its few values are slight beside those of the other side, {_NO_TAIL}",
+    Reason.ALL_IN_TOP: f"the top group holds every value above zero, {_NO_TAIL}",
     Reason.STANDARD: "the standard size for this many values; nothing called for a smaller one",
     Reason.DRIFT: "below the standard size, because the tail index drifts with the threshold",
     Reason.HEAVIER_OUTSIDE: "below the standard size, because the tail gets heavier further out",

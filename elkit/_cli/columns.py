@@ -108,7 +108,8 @@ def describe(args: argparse.Namespace) -> str:
     clauses = [words[use].format(quote(name)) for use, name in options.given(args, *words).items()]
     clauses += [f"censored at {v:.15g}" for v in options.given(args, "censored_at").values()]
     clauses += [f"in clusters by {quote(c)}" for c in options.given(args, "clusters").values()]
-    clauses += ["as a time series" for _ in options.given(args, "time_series")]
+    by_date = "".join(f" by {title}" for title in options.given(args, "dates").values())
+    clauses += [f"as a time series{by_date}" for _ in options.given(args, "time_series")]
     return "".join(f", {clause}" for clause in clauses)
 
 

@@ -15,10 +15,10 @@ def add_command(subparsers: options.Subparsers) -> None:
         summary="compare the means of two files, two groups, or the arms of an experiment",
         details="Gives intervals for the difference A - B and the ratio A / B, and tests that "
         "the means are equal. A is named first: the treatment, and then the control. The samples "
-        "must be independent, not paired, unless --shared-tail and --clusters name the pairs.",
+        "must be independent, not paired, unless --clusters names the pairs.",
         examples=[
             "elkit compare treatment.csv control.csv --column revenue",
-            "elkit compare experiment.csv --by arm --control old --shared-tail",
+            "elkit compare experiment.csv --by arm --control old",
             "elkit compare claims.xlsx --column loss --by region --groups North South",
             "elkit compare trial.xlsx --sheets treatment control",
         ],
@@ -47,9 +47,9 @@ def add_command(subparsers: options.Subparsers) -> None:
     model = options.add_model_options(parser)
     model.add_argument(
         "--shared-tail",
-        action="store_true",
+        action=argparse.BooleanOptionalAction,
         help="fit one tail to both samples, which gives a far more powerful test; --k and --m "
-        "then count pooled values",
+        "then count pooled values (default: shared, except with --per)",
     )
     options.add_alternative_option(parser, model, "a mean of A above that of B")
     group = parser.add_argument_group("output")
@@ -85,6 +85,8 @@ def _check(args: argparse.Namespace) -> None:
 def run(args: argparse.Namespace) -> None:
     from elkit._cli import contrasts
 
+    if args.shared_tail is None:
+        args.shared_tail = args.per is None
     if args.by is None:
         a, b = _two_files(args)
         rest = columns.describe(args)
@@ -109,7 +111,8 @@ def _two_files(args: argparse.Namespace) -> list[Loaded]:
         return [inputs.load_file(path, args) for path in (args.file, args.other)]
     samples = []
     for path, sheet in zip((args.file, args.other or args.file), args.sheets, strict=True):
-        sample = inputs.load_file(path, argparse.Namespace(**vars(args) | {"sheet": sheet}))
+        args.sheet = sheet
+        sample = inputs.load_file(path, args)
         samples.append(sample._replace(label=f"{sample.label}, sheet {quote(sheet)}"))
     if samples[0].values.tobytes() == samples[1].values.tobytes():
         raise ValueError(

@@ -24,7 +24,7 @@ def estimate(values: Any, args: argparse.Namespace, p: Any = None, **model: Any)
         case "tail-index":
             return elkit.tail_index(values, side=args.side, **model)
         case "top-share":
-            return elkit.top_share(values, p, **model)
+            return elkit.top_share(values, p, majority=args.majority, **model)
         case "variance" | "skewness" | "kurtosis" | "gini":
             return getattr(elkit, args.command)(values, **model)
     return elkit.mean(values, **model)

@@ -72,7 +72,9 @@ def load_sample(args: argparse.Namespace, beside: Sequence[str] = ()) -> Loaded:
 def load_file(path: str, args: argparse.Namespace, beside: Sequence[str] = ()) -> Loaded:
     from elkit._files.reader import read_sample
 
-    return read_sample(path, _request(args, beside))
+    sample = read_sample(path, _request(args, beside))
+    _note_dates(sample, args)
+    return sample
 
 
 def load_groups(
@@ -81,7 +83,15 @@ def load_groups(
     """A label for the data, and one sample for each value in the column --by."""
     from elkit._files.reader import read_groups
 
-    return read_groups(path, _request(args, beside))
+    label, groups = read_groups(path, _request(args, beside))
+    _note_dates(next(iter(groups.values())), args)
+    return label, groups
+
+
+def _note_dates(sample: Loaded, args: argparse.Namespace) -> None:
+    """A file's own dates count as if the flags had named them."""
+    if sample.dates is not None:
+        args.time_series, args.dates = True, sample.dates
 
 
 def find_group(name: str, groups: dict[str, Loaded]) -> str:
@@ -123,6 +133,9 @@ def _request(args: argparse.Namespace, beside: Sequence[str]) -> Request:
     given = {field.name: getattr(args, field.name, None) for field in dataclasses.fields(Request)}
     further = (*columns.named(args), *beside)
     given |= {"na": tuple(args.na or ()), "beside": further, "covariates": tuple(beside)}
+    given["seeks_dates"] = (
+        getattr(args, "time_series", False) is not False and not given["clusters"]
+    )
     return Request(**given)  # type: ignore[arg-type]
 
 

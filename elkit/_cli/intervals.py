@@ -25,7 +25,7 @@ from elkit._reports.text import percent
 from elkit._results.result import description_of
 
 Page = tuple[Loaded, elkit.Result]
-_PARAMETERS = ("order", "absolute", "central", "attachment", "limit", "side")
+_PARAMETERS = ("order", "absolute", "central", "attachment", "limit")
 
 
 def run(args: argparse.Namespace) -> None:
@@ -93,8 +93,9 @@ def _run_table(args: argparse.Namespace) -> list[Page]:
         name = described.measure if len(args.p) > 1 else described.title
         by = "" if args.by is None else f" by {quote(args.by)}"
         heading = f"The {name}{by}, with {records.interval_name(args)}s"
+        heading += f" ({options.tail_name(args)} tail)"
         if args.command == "shortfall":
-            heading += f"\n{averaged_in_batch(validation.side(args.side))}"
+            heading += f"\n{averaged_in_batch(validation.side(args.side or 'right'))}"
         print(f"Data: {label}{columns.describe(args)}", heading, *_blocks(rows, args), sep="\n\n")
     return list(pages.values())
 
@@ -128,6 +129,7 @@ def _settings(label: str, args: argparse.Namespace) -> Record:
         "level": args.level,
         "quantity": args.command,
         **{name: getattr(args, name) for name in _PARAMETERS if name in args},
+        **({"side": args.side or "right"} if "side" in args else {}),
         **options.assumptions(args),
         "data": label,
     }

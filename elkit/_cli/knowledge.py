@@ -20,9 +20,11 @@ def add_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--time-series",
-        action="store_true",
-        help="the rows are in time order, and may depend on their neighbours",
+        action=argparse.BooleanOptionalAction,
+        help="the rows may depend on their neighbours in time (default: if the file has one "
+        "column of dates, by which they are then sorted)",
     )
+    group.add_argument("--time", metavar="COLUMN", help="the dates that make the rows a series")
     for flag, end in (("--min", "least"), ("--max", "greatest")):
         group.add_argument(
             flag,
@@ -35,7 +37,9 @@ def add_options(parser: argparse.ArgumentParser) -> None:
 
 def _check(args: argparse.Namespace) -> None:
     why = "clusters already allow any dependence over time within each"
-    options.refuse(args, "clusters", ["time_series"], why)
+    options.refuse(args, "clusters", ["time_series", "time"], why)
+    if args.time is not None and args.time_series is False:
+        raise ValueError("--time makes the rows a series, and --no-time-series declines. Choose.")
     if args.min is not None and args.max is not None and args.min >= args.max:
         raise ValueError(f"--min {args.min:g} is not below --max {args.max:g}. Correct them.")
 
@@ -68,6 +72,6 @@ def check_apart(a: Loaded, b: Loaded, args: argparse.Namespace) -> None:
     if shared := set(a.clusters) & set(b.clusters):
         raise ValueError(
             f"Both samples have {len(shared):,} of the labels in {quote(args.clusters)}, such as "
-            f"{quote(min(shared))}, so they are not independent. Pass --shared-tail, which allows "
-            "for that. If those are different clusters, give them different labels."
+            f"{quote(min(shared))}, so they are not independent. A shared tail allows for that. "
+            "If those are different clusters, give them different labels."
         )

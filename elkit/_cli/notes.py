@@ -8,6 +8,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+from elkit._cli.options import tail_name
 from elkit._cli.output import format_table
 from elkit._errors import ElkitWarning
 from elkit._files.request import listing
@@ -68,9 +69,11 @@ def under_table(
 
 
 def next_step(found: Iterable[dict[str, Any]], args: argparse.Namespace) -> list[str]:
-    """A line on what to try, if the default tail leaves any of these intervals unbounded."""
+    """A line on what to try, if a Pareto tail leaves any of these intervals unbounded."""
     ends = {"less": ["high"], "greater": ["low"]}.get(args.alternative, ["low", "high"])
-    is_plain = args.tail == "pareto" and "alpha" in args and not (args.alpha or args.min_alpha)
+    is_plain = (
+        tail_name(args) == "pareto" and "alpha" in args and not (args.alpha or args.min_alpha)
+    )
     if not (is_plain and any(math.isinf(record[end]) for record in found for end in ends)):
         return []
     text = "Next step: --tail robust, or a stated --min-alpha, may bound the intervals."

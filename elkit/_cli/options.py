@@ -19,7 +19,7 @@ MODELS = {
     "generalized-pareto": "GeneralizedPareto",
     "tempered-pareto": "TemperedPareto",
 }
-TAILS = (*MODELS, "robust")
+TAILS = ("auto", "robust", *MODELS)
 
 
 class UsageError(Exception):
@@ -93,13 +93,15 @@ def add_tail_options(
     parser: argparse.ArgumentParser, group: Group, tails: Sequence[str] = TAILS
 ) -> None:
     """Add --tail. A command that takes every model also takes a stated index."""
-    advice = "; robust is the safest for real data" if "robust" in tails else ""
+    auto = (
+        "robust, or the paper's pareto if you state --k or --m" if "robust" in tails else "pareto"
+    )
 
     def tail(text: str) -> str:
         if text in TAILS and text not in tails:
             raise argparse.ArgumentTypeError(
                 f"the index of a {text} tail rises with x, so it has no one index. Choose "
-                f"{' or '.join(tails)}"
+                f"{' or '.join(tails[1:])}"
             )
         return text
 
@@ -107,9 +109,9 @@ def add_tail_options(
         "--tail",
         type=tail,
         choices=tails,
-        default="pareto",
+        default="auto",
         metavar="MODEL",
-        help=f"the tail model: {', '.join(tails)}{advice} (default: pareto, the paper's)",
+        help=f"the tail model: {', '.join(tails)} (default: auto, which is {auto})",
     )
     if tails != TAILS:
         return
@@ -125,7 +127,7 @@ def add_tail_options(
 
 def _check_tail(args: argparse.Namespace) -> None:
     refuse(args, "min_alpha", ["alpha"], "one is a floor on the index, and the other fixes it")
-    if args.tail != "pareto":
+    if args.tail not in ("auto", "pareto"):
         for name in ("min_alpha", "alpha"):
             refuse(
                 args, name, ["tail"], f"it states the index of a Pareto tail, not a {args.tail} one"
@@ -176,16 +178,28 @@ def model_arguments(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def tail_model(args: argparse.Namespace) -> Any:
-    if args.tail not in MODELS:
+    if stated := given(args, "min_alpha", "alpha"):
+        return elkit.Pareto(**stated)
+    return getattr(elkit, MODELS[args.tail])() if args.tail in MODELS else args.tail
+
+
+def tail_name(args: argparse.Namespace) -> str:
+    """The tail that --tail comes to."""
+    from elkit._data.validation import tail_models
+
+    if args.tail != "auto":
         return args.tail
-    return getattr(elkit, MODELS[args.tail])(**given(args, "min_alpha", "alpha"))
+    if args.command in ("tail-index", "sweep"):
+        return "pareto"
+    models = tail_models(tail_model(args), args.k, args.m).values()
+    return "robust" if any(model.joins_owen for model in models) else "pareto"
 
 
 def assumptions(args: argparse.Namespace) -> dict[str, Any]:
     """What JSON says of the model and the columns. Flags that were not used leave no key."""
     names = ("min_alpha", "alpha", "counts", "weights", "per", "censored", "censored_at")
-    known = ("clusters", "time_series", "min", "max")
-    found = {"tail": args.tail} | given(args, *names, *known, "alternative")
+    known = ("clusters", "time_series", "time", "min", "max")
+    found = {"tail": tail_name(args)} | given(args, *names, *known, "alternative")
     return {name: v for name, v in found.items() if (name, v) != ("alternative", "two-sided")}
 
 

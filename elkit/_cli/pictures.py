@@ -87,21 +87,24 @@ def _return_levels(sample: Loaded, result: Any, args: argparse.Namespace) -> Any
     """The curve, with the return period of each p or the layer marked on it."""
     import numpy as np
 
+    from elkit._data.validation import tail_models
+    from elkit._model.sample import LEFT, RIGHT
     from elkit._plots.style import GUIDE, finish
 
     values, further = columns.arguments(sample, args)
-    asked, size = [1 / (1 - p) for p in args.p if p is not None], result.k or args.k
+    asked, size, rule = [1 / (1 - p) for p in args.p if p is not None], result.k, args.k
     if is_left := getattr(args, "side", None) == "left":
-        values, asked, size = -values, [1 / p for p in args.p], result.m or args.m
+        values, asked, size, rule = -values, [1 / p for p in args.p], result.m, args.m
         further.pop("censored", None)  # those values lie at the other end
         further["bounds"] = [None if end is None else -end for end in (args.max, args.min)]
     if asked and not 2 <= min(asked) <= max(asked) <= result.n:
         further["periods"] = np.geomspace(min(2, *asked), max(result.n / 2, *asked), 80)
+    tail = tail_models(options.tail_model(args), args.k, args.m)[LEFT if is_left else RIGHT]
     axes = elkit.plot.return_levels(
         values,
-        size,
+        rule if tail.joins_owen else size or rule,
         **further,
-        tail=options.tail_model(args),
+        tail=tail,
         confidence_level=args.level,
         ax=new_axes(),
     )

@@ -19,7 +19,7 @@ def add_command(subparsers: options.Subparsers) -> None:
         "even when the variance is infinite.",
         examples=[
             "elkit mean --dataset danish --k 58",
-            "elkit mean claims.xlsx --column loss --by region --tail robust",
+            "elkit mean claims.xlsx --column loss --by region",
             "elkit mean claims.csv --value 2500 --compare --plot report.png",
             "elkit mean users.csv --column revenue --per sessions",
             "elkit mean orders.csv --column revenue --clusters user --max 50000",
@@ -91,6 +91,7 @@ def _add_inequality_commands(new: Callable[..., argparse.ArgumentParser]) -> Non
         ],
     )
     _add_p_option(top, "the size of the top group, such as 0.01, or a list as in 0.01,0.1")
+    top.add_argument("--majority", action="store_true", help="confirm a --p above 0.5")
     for parser in (gini, top):
         _add_shared_options(parser, plot=LORENZ)
 
@@ -125,8 +126,8 @@ def _add_risk_commands(new: Callable[..., argparse.ArgumentParser]) -> None:
     shortfall.add_argument(
         "--side",
         choices=("right", "left"),
-        default="right",
-        help="average the values above the quantile (right, the default) or below it (left)",
+        help="average the values above the quantile (right) or below it (left); the default is "
+        "right, but a --p under 0.5 needs this flag",
     )
     for parser in (quantile, shortfall):
         _add_p_option(
@@ -171,7 +172,7 @@ def _add_risk_commands(new: Callable[..., argparse.ArgumentParser]) -> None:
     index.add_argument(
         "--side", choices=("right", "left"), default="right", help="which tail (default: right)"
     )
-    _add_shared_options(index, tails=("pareto", "generalized-pareto"))
+    _add_shared_options(index, tails=("auto", "pareto", "generalized-pareto"))
 
 
 def _add_shared_options(
@@ -204,7 +205,7 @@ def _add_shared_options(
 def _check(args: argparse.Namespace) -> None:
     unequal = ["weights", "per", "censored", "censored_at"]
     options.refuse(args, "compare", unequal, "the other methods would estimate something else")
-    dependent = ["clusters", "time_series"]
+    dependent = ["clusters", "time_series", "time"]
     options.refuse(args, "compare", dependent, "the other methods take the rows as independent")
 
 

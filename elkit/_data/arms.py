@@ -39,7 +39,7 @@ def widened(prepared: Prepared, sides: Collection[int]) -> Prepared:
     xp = namespace(prepared.n)
     for side in sides:
         _, size, reason, *_ = prepared.sides[side]
-        count = prepared.census.positive if side == RIGHT else prepared.census.negative
+        count = prepared.sides[side].beyond
         wanted = _WIDENING * xp.minimum(size, standard_size(count))
         room = prepared.n - prepared.sides[-side].size - split.SMALLEST_MIDDLE
         wanted = xp.stack([wanted, count // 2, prepared.n // 4, room]).min(axis=0)

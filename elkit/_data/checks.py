@@ -72,7 +72,7 @@ def of_sizes(found: Faults, n: Array, sizes: dict[int, Array], taken: Array) -> 
 
 
 def of_tail(found: Faults, side: int, extremes: Extremes, growth: float) -> None:
-    model, size, _, largest, repeats = extremes
+    model, size, _, largest, repeats, *_ = extremes
     if not may_hold(size):
         return
     if (alpha := model.stated_indices()[1]) <= growth:

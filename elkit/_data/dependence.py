@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 
 from elkit._arrays import Array, namespace
-from elkit._data import labels
+from elkit._data import frames, labels
 from elkit._data.faults import Faults
 from elkit._data.opening import is_streamed
 from elkit._data.source import Source
@@ -37,12 +37,18 @@ class Clusters(NamedTuple):
 @dataclass(frozen=True)
 class TimeOrder:
     arms: tuple[int, ...] = field(metadata={"static": True})  # the rows of each series, end to end
+    rows: Array | None = None  # with one row for all samples: their places, by date in each series
+
+    def in_order(self, columns: Array) -> Array:
+        """Of one sample, with its rows along the first axis."""
+        return columns if self.rows is None else columns[self.rows.ravel()]
 
     def some(self, samples: Array) -> "TimeOrder":
         return self
 
     def occasions(self, marked: Array) -> Array:
         """How many runs each sample's marked rows form."""
+        marked = self.in_order(marked.T).T
         return marked[:, 0] + (marked[:, 1:] & ~marked[:, :-1]).sum(axis=1)
 
 
@@ -55,13 +61,28 @@ class Stated(NamedTuple):
     clusters: Any = None
     time_series: bool = False
     arms: tuple[int, ...] = ()
+    by_date: Array | None = None  # see `TimeOrder.rows`
+
+    @staticmethod
+    def of(samples: tuple[Any, ...], axis: Any, clusters: Any, time_series: Any) -> "Stated":
+        """Dates make a series unless the user says otherwise. The order of rows alone does not."""
+        if not isinstance(time_series, bool | np.bool_ | None):
+            raise ValueError(
+                f"time_series must be True or False, not {time_series!r:.40}. Sort the rows by "
+                "time, and pass True."
+            )
+        may_be = clusters is None if time_series is None else time_series
+        orders = [frames.date_order(x, axis) if may_be else None for x in samples]
+        if all(order is None for order in orders):
+            return Stated(clusters, bool(time_series))
+        places, start = [], 0
+        for x, order in zip(samples, orders, strict=True):
+            length = np.shape(x)[0 if np.ndim(x) == 1 else axis]
+            places.append(start + (np.arange(length) if order is None else order))
+            start += length
+        return Stated(clusters, True, by_date=np.concatenate(places)[None])
 
     def check(self) -> None:
-        if not isinstance(self.time_series, bool | np.bool_):
-            raise ValueError(
-                f"time_series must be True or False, not {self.time_series!r:.40}. Sort the rows "
-                "by time, and pass True."
-            )
         if self.time_series and self.clusters is not None:
             both = phrase("clusters= or time_series=True", "--clusters or --time-series")
             raise ValueError(
@@ -82,7 +103,7 @@ class Stated(NamedTuple):
                 "numpy.array(x)."
             )
         if self.time_series:
-            return TimeOrder(self.arms or (source.length,)), None
+            return TimeOrder(self.arms or (source.length,), self.by_date), None
         given = labels.coded({"clusters": self.clusters})["clusters"]
         xp, codes = namespace(given), align("clusters", given, np.shape(x), axis)[..., 0]
         absent = xp.isnan(codes)

@@ -100,6 +100,22 @@ def labels(column: Any) -> tuple[list[Any], list[Any] | None]:
     return column.to_pylist(), None
 
 
+def date_order(data: Any, axis: Any) -> Any:
+    """The places of a pandas sample's rows, by date; None unless its index holds several dates."""
+    axes = getattr(data, "axes", []) if library(data) == "pandas" else []
+    if len(axes) != 1 and not (len(axes) == 2 and axis in (0, 1, -1, -2)):
+        return None
+    index = axes[axis if len(axes) == 2 else 0]
+    if index.inferred_type not in ("datetime64", "datetime", "date", "period"):
+        return None
+    if index.hasnans:
+        raise ValueError(
+            f"The index of dates lacks {index.isna().sum()} of them, so the rows cannot be put in "
+            "time order. Remove those rows, or pass time_series=False for independent rows."
+        )
+    return index.argsort(kind="stable") if index.min() != index.max() else None
+
+
 def warn_of_order(arguments: Mapping[str, Any], axis: int | None = 0) -> None:
     """Warn if pandas would pair some arguments' entries otherwise than by their positions.
 

@@ -20,6 +20,7 @@ from elkit._runtime.precision import float64
 
 _POINTS_AT_ONCE = 2**22
 _SPARED = 16
+_NARROW = 1e-7
 _SHORTEST_COMPRESSED = 100  # under a trace
 _LONGEST_EXACT = lengths.SHORT  # beyond this, graded panels are as exact and have fewer points
 
@@ -129,7 +130,11 @@ class Middles:
             if self.uncompressed() is None:
                 return passes.full_middle(source.gather(members), cuts, self.functional)
             return passes.compressed_middle(source, members, cuts, self.functional, missing=False)
-        if self._degree is None:
+        least, greatest = take(prepared.census[:2], members)
+        # Far from zero, rounding would move the nodes by a noticeable share of the range.
+        if self._degree is None or (
+            self._degree > 1 and any(greatest - least < _NARROW * abs(least))
+        ):
             return self._every_row(members)
         source, rows, cuts = prepared.source, prepared.rows[members], take(prepared.cuts, members)
         missing = prepared.census.missing[members]

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from elkit import _choice
-from elkit._arrays import Array, namespace
+from elkit._arrays import Array, namespace, unsorted
+from elkit._choice import TRACEABLE
 from elkit._choice.automatic import CAP_TIES
 from elkit._data import frames, passes
 from elkit._data.bounded import Growths
@@ -36,6 +37,19 @@ class Observations(NamedTuple):
     def is_traced(self) -> bool:
         return namespace(self.n) is not np
 
+    def are_same_as(self, other: "Observations") -> bool:
+        """Whether both hold the same rows. Data in chunks are known only by their census."""
+        pairs = zip((self.n, *self.census[:2]), (other.n, *other.census[:2]), strict=True)
+        return all(np.array_equal(*pair, equal_nan=True) for pair in pairs) and all(
+            a is None or b is None or np.array_equal(a, b, equal_nan=True)
+            for a, b in zip(self._rows(), other._rows(), strict=True)
+        )
+
+    def _rows(self) -> tuple[Array, Array]:
+        """The values and their counts, in the user's own order."""
+        counts = self.table and unsorted(self.table.counts, self.table.place)
+        return self.source.gather(np.arange(len(self.n))), counts
+
     def seen(self, side: int, depth: int) -> _choice.Side:
         """At least so many of each sample's most extreme values."""
         census = self.census
@@ -58,15 +72,25 @@ class Observations(NamedTuple):
         extreme = (self.census.greatest if side == RIGHT else self.census.least)[rows, None]
         return self.dependence.some(rows).occasions(self.source.gather(rows) == extreme) < CAP_TIES
 
-    def choose(
-        self, rule: Any, side: int, model: TailModel, growth: dict[int, float]
-    ) -> tuple[Array, Array, _choice.Side]:
-        """A rule's size and reason for each sample, and the values that it read."""
+    def for_rule(self, side: int, model: TailModel) -> _choice.Side:
+        """The values that a rule reads."""
         count = self.census.positive if side == RIGHT else self.census.negative
-        some = self.is_traced or model.shift_invariant or count.any()
-        values = self.seen(side, _choice.depth(self.source.length) * some + 1)
-        if not some and rule in _choice.TRACEABLE:
-            return 0 * count, 0 * count + _choice.Reason.EMPTY.value, values
+        some = self.is_traced or model.shift_invariant or model.joins_owen or count.any()
+        return self.seen(side, _choice.depth(self.source.length) * some + 1)
+
+    def choose(
+        self,
+        rule: Any,
+        side: int,
+        values: _choice.Side,
+        origin: Array,
+        model: TailModel,
+        growth: dict[int, float],
+    ) -> _choice.Choice:
+        """A rule's size and reason for each sample, from values that are less their `origin`."""
+        count = values.count
+        if not (self.is_traced or model.shift_invariant or count.any()) and rule in TRACEABLE:
+            return _choice.Choice(0 * count, 0 * count + _choice.Reason.EMPTY.value)
         values = values._replace(is_echo=self.is_echo(side, np.arange(len(count))))
         kind: Any = {"shift_invariant": model.shift_invariant, "breadth": model.breadth}
         if self.is_traced:
@@ -77,12 +101,10 @@ class Observations(NamedTuple):
         if isinstance(growth, Growths) and growth[side] == 0 and rule == "auto":
             # A g that does not grow gets the mean's tail, wherever it varies in that tail.
             xp, (longer, why) = namespace(size), apply(1.0)
-            thresholds = values.at_rank(xp.maximum(longer, 1))
+            thresholds = origin + values.at_rank(xp.maximum(longer, 1))
             varies = (longer > 0) & growth.levels_off_beyond(side, thresholds)
             size, reason = xp.where(varies, longer, size), xp.where(varies, why, reason)
-        if self.table is None and not self.is_traced and size.max() >= values.largest.shape[1]:
-            values = self.seen(side, int(size.max()) + 1)
-        return size, reason, values
+        return _choice.Choice(size, reason)
 
     def _choose_on_host(
         self, rule: Any, side: int, values: _choice.Side, growth: float, **kind: Any

@@ -7,7 +7,7 @@ tail's size, so it works with a bound on it.
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -15,34 +15,21 @@ import numpy as np
 from elkit import _choice
 from elkit._arrays import Array, namespace, take
 from elkit._data import censoring, checks, lengths, passes, split, stated_bounds, validation
+from elkit._data.choices import Choices, Settings
 from elkit._data.dependence import Stated
 from elkit._data.faults import Faults, TracedFaults
 from elkit._data.observations import Observations, observe
 from elkit._data.opening import open_source
 from elkit._data.source import Source
-from elkit._data.split import SIZE_NAME, SMALLEST_MIDDLE, Bounded, Cuts, Extremes
+from elkit._data.split import RULED_OUT, SIZE_NAME, SMALLEST_MIDDLE, Bounded, Cuts, Extremes
 from elkit._data.stated_bounds import BOUND_NAME
 from elkit._data.table import Columns, Outer, Table, read_table
 from elkit._model.sample import LEFT, RIGHT, Middle, Tail, exact_middle, weighted_tail
+from elkit._runtime.control import may_hold
 from elkit._runtime.precision import float64
-from elkit._tails.protocol import TailModel
 
 _NO_COLUMNS, _INDEPENDENT = Columns(), Stated()
 _SHORTEST_STAND_IN = 16  # a model of two parameters may have no best fit to fewer values
-
-
-class Settings(NamedTuple):
-    """How observations are to be split. See `prepare`."""
-
-    k: Any
-    m: Any
-    models: dict[int, TailModel]
-    nan_policy: str
-    growth: dict[int, float]
-    homogeneity: float | None
-    against: dict[str, tuple[int, ...]]
-    ceilings: dict[int, Array]
-    arms: tuple[int, ...]  # their lengths, if a sample is the arms of an experiment end to end
 
 
 @dataclass(frozen=True)
@@ -67,6 +54,10 @@ class Prepared:
     @property
     def is_traced(self) -> bool:
         return self.observations.is_traced
+
+    @property
+    def xp(self) -> Any:
+        return namespace(self.n)
 
     @cached_property
     def table(self) -> Table | None:
@@ -95,11 +86,16 @@ class Prepared:
         return self.observations.dependence is not None
 
     @property
-    def has_censoring(self) -> bool:
+    def is_censored(self) -> Array:
+        """For each sample, whether some value is."""
         table = self.observations.table
         if table is None or table.censored is None:
-            return False
-        return bool(np.any(table.censored & (table.counts > 0), axis=1)[self.rows].any())
+            return self.n < 0
+        return (table.censored & (table.counts > 0)).any(axis=1)[self.rows]
+
+    @property
+    def has_censoring(self) -> bool:
+        return bool(self.is_censored.any())
 
     @property
     def is_robust(self) -> bool:
@@ -111,12 +107,22 @@ class Prepared:
             return self.most[side] > 0
         return bool(self.sides[side].size[self.faults.usable].any())
 
+    def weighs_tail(self, side: int) -> bool:
+        """Whether a tail's shape follows the user's weights, which may well vary with the value."""
+        table = self.observations.table
+        return self.settings.is_plain(side) and table is not None and table.importance is not None
+
     def ceiling(self, side: int, members: Array) -> Array | None:
         return take(self.ceilings.get(side), members)
 
     def again(self, **changes: Any) -> "Prepared":
         """The same data with another `k`, `m` or `models`."""
         return _split(self.observations, self.settings._replace(**changes))
+
+    def with_pareto_tails(self) -> "Prepared":
+        """The batch with the paper's tail in the place of the robust one, whose index varies."""
+        models = validation.with_one_index(self.settings.models)
+        return self.again(models=models) if self.is_robust else self
 
     def resized(self, sizes: Mapping[int, Array], reasons: Mapping[int, Array]) -> "Prepared":
         """The batch with other tails on some sides, within the values that were read for them."""
@@ -128,11 +134,16 @@ class Prepared:
         return replace(self, sides=sides, cuts=cuts)
 
     def for_owen(self) -> "Prepared":
-        """The batch with no tail on its robust sides. Samples that need one are quietly lost."""
+        """The batch with no tail on its robust sides. Samples that need one are quietly lost.
+
+        In the plain call, censored values are taken as they stand. That can only understate them.
+        """
         sides = [side for side, each in self.sides.items() if each.model.joins_owen]
         most = self.most | dict.fromkeys(sides, 0)
         # The design effect is that of the modelled likelihood.
         rows = self.observations._replace(dependence=None)
+        if rows.table is not None and self.settings.is_plain(RIGHT):
+            rows = rows._replace(table=rows.table._replace(censored=None))
         quiet = replace(self, observations=rows, faults=self.faults.copy(is_quiet=True), most=most)
         return quiet.resized(dict.fromkeys(sides, 0 * self.n), dict.fromkeys(sides))
 
@@ -213,13 +224,16 @@ class Prepared:
 
     def _tail(self, side: int, members: Array, outer: Outer, length: int) -> Tail:
         (model, size, reason, *_), unit = self.sides[side], self.cuts.unit[members]
-        ceiling = self.ceiling(side, members)
+        ceiling, origin = self.ceiling(side, members), self.sides[side].origin[members]
+        if not (self.settings.is_plain(side) and may_hold(origin != 0)):
+            origin = None
+        own = {"ceiling": ceiling, "origin": origin, "is_weighted": self.weighs_tail(side)}
         outer = outer.censored_at(ceiling)
         if self.is_traced and reason is not None:
-            return _standing_in(model, side, outer, unit, ceiling, size[members] == 0)
+            return _standing_in(model, side, outer, unit, size[members] == 0, **own)
         outer = outer.padded(length) if length and outer.has_rows else outer
         with float64():  # for a user's `sufficient_points`
-            columns = outer.columns() | {"ceiling": ceiling}
+            columns = outer.columns() | own
             return weighted_tail(model, side, *outer[:2], unit, **columns, length=length)
 
     def sorted_middle(self, members: Array) -> Middle | None:
@@ -238,7 +252,7 @@ class Prepared:
 
 
 def _standing_in(
-    model: Any, side: int, outer: Outer, unit: Array, ceiling: Array | None, absent: Array
+    model: Any, side: int, outer: Outer, unit: Array, absent: Array, **own: Any
 ) -> Tail:
     """Tails under a trace. Where a rule gave none, one on made-up values has no mass."""
     xp, short = namespace(unit), max(_SHORTEST_STAND_IN - outer.largest.shape[1], 0)
@@ -249,8 +263,11 @@ def _standing_in(
         outer = outer._replace(censored=outer.censored & ~lacks)
     largest, weights = xp.where(lacks, light, outer.largest), xp.where(lacks, 1.0, outer.weights)
     unit = xp.where(absent, 1.0, unit)
-    ceiling = None if ceiling is None else xp.where(absent, 2.0, ceiling)
-    tail = weighted_tail(model, side, largest, weights, unit, **outer.columns(), ceiling=ceiling)
+    if outer.importance is not None:
+        outer = outer._replace(importance=xp.where(lacks, 1.0, outer.importance))
+    for name, made_up in (("ceiling", 2.0), ("origin", 0.0)):
+        own[name] = None if own[name] is None else xp.where(absent, made_up, own[name])
+    tail = weighted_tail(model, side, largest, weights, unit, **outer.columns(), **own)
     rows = tail.rows and tail.rows._replace(weights=outer.weights)
     return replace(tail, count=outer.weights.sum(axis=1), rows=rows)
 
@@ -270,24 +287,28 @@ def prepare(
     against: dict[str, tuple[int, ...]] | None = None,
     bounds: Any = None,
     dependence: Stated = _INDEPENDENT,
+    any_sign: bool = False,
     traced: bool = False,
 ) -> Prepared:
     """Validate, choose k and m for a function of this `growth`, and find the tails.
 
     `name` is what the estimator calls x. The batch is broadcast `against` the shapes of any other
-    arguments, such as p.
+    arguments, such as p. `any_sign` says that the quantity has a meaning for values of either sign,
+    so that a tail may cross zero.
     """
     validation.nan_policy(nan_policy)
-    models = validation.tail_models(tail)
     check = validation.traceable_size if traced else validation.tail_size_or_rule
     k, m = check(k, "k"), check(m, "m")
+    models = validation.tail_models(tail, k, m)
+    automatic = tuple(s for s, size in ((RIGHT, k), (LEFT, m)) if validation.is_automatic(size))
     signs = validation.is_rule(k) or validation.is_rule(m)
     observations = observe(
         x, columns, dependence, axis, name=name, nan_policy=nan_policy, signs=signs, traced=traced
     )
     ceilings = stated_bounds.read(bounds, traced=traced)
-    shared = against or {}, ceilings, dependence.arms
-    settings = Settings(k, m, models, nan_policy, growth, homogeneity, *shared)
+    shared = against or {}, ceilings, dependence.arms, automatic, any_sign
+    is_robust_plain = validation.tail_models("auto", "auto")[RIGHT].joins_owen
+    settings = Settings(k, m, models, nan_policy, growth, homogeneity, *shared, is_robust_plain)
     return _split(observations, settings)
 
 
@@ -320,14 +341,18 @@ def _split(observations: Observations, settings: Settings) -> Prepared:
         if table.importance is not None:
             checks.of_weights(found, table.importance.min(axis=1)[rows])
 
-    sides = {}
+    sides, choices = {}, Choices(observations, settings)
     for side in (RIGHT, LEFT):
         model = models[side]
+        origin, beyond = (each[rows] for each in choices.origin_and_count(side))
         if side in sizes:
             size, reason = sizes[side], None
             values = observations.seen(side, 1 + (most[side] if most else int(size.max())))
+        elif asked[side] == RULED_OUT:
+            found.refuse(beyond > 0, str)
+            size, reason, values = 0 * n, None, observations.seen(side, 1)
         else:
-            size, reason, values = observations.choose(asked[side], side, model, settings.growth)
+            (size, reason), values = choices.choose(asked[side], side)
             size = xp.where(taken + size[rows] <= n - SMALLEST_MIDDLE, size[rows], 0)
             reason = reason[rows]
             if side == RIGHT and table is not None and table.censored is not None:
@@ -336,7 +361,7 @@ def _split(observations: Observations, settings: Settings) -> Prepared:
         if callable(asked[side]):  # a user's function is asked only once
             settings = settings._replace(**{SIZE_NAME[side]: size.reshape(shape)})
         repeats = None if values.repeats is None else values.repeats[rows]
-        sides[side] = Extremes(model, size, reason, values.largest[rows], repeats)
+        sides[side] = Extremes(model, size, reason, values.largest[rows], repeats, origin, beyond)
     cuts = _checked_cuts(observations, settings, rows, found, sides)
     return Prepared(observations, settings, rows, found, census, n, sides, cuts, most, ceilings)
 
@@ -361,6 +386,8 @@ def _checked_cuts(
 def _bound(size: int | str | Bounded, observations: Observations, model: Any) -> int:
     """The most that a size can be. With counts, that matters only if it is zero."""
     length = observations.source.length
+    if size == RULED_OUT:
+        return 0
     if isinstance(size, Bounded):
         return min(size.most, length)
     if isinstance(size, int):

@@ -1,6 +1,6 @@
 """A probability p may lie beyond the data, and so need a tail."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -19,6 +19,7 @@ from elkit._wording import censoring, generalized_pareto, option
 # With fewer observations expected beyond a quantile, no order statistic bounds it at level 0.95.
 _FEWEST_BEYOND = 2
 _ROUNDING = 1e-9
+_TOO_LIGHT = [Reason.LIGHT.value, Reason.NOT_HEAVY.value, Reason.TAME.value]
 
 
 def probability(p: ArrayLike, example: str = "0.99 for 99%") -> Array:
@@ -31,6 +32,15 @@ def probability(p: ArrayLike, example: str = "0.99 for 99%") -> Array:
             f"p must lie strictly between 0 and 1, such as {example}, not {checked[bad][0]:g}."
         )
     return checked
+
+
+def unless_doubtful(p: Array, is_doubtful: Array, explain: Callable[[float], str]) -> Array:
+    """Refuse a p that seldom means what it says. Under a trace it becomes no probability."""
+    if is_traced(p):
+        return namespace(p).where(is_doubtful, 1.0, p)
+    if is_doubtful.any():
+        raise ValueError(explain(p[is_doubtful][0]))
+    return p
 
 
 def expected_beyond(n: Array, p: Array, side: int) -> Array:
@@ -55,8 +65,9 @@ def extended(prepared: Prepared, p: Array, needed: Collection[int]) -> Prepared:
         _, size, reason, *_ = prepared.sides[side]
         if reason is None:
             continue
-        wanted = (reason == Reason.LIGHT.value) | (reason == Reason.NOT_HEAVY.value)
-        wanted &= expected_beyond(n, p, side) < _FEWEST_BEYOND
+        expected = expected_beyond(n, p, side)
+        wanted = xp.isin(reason, xp.array(_TOO_LIGHT)) & (expected < _FEWEST_BEYOND)
+        wanted |= (reason == Reason.MINOR.value) & (expected < prepared.sides[side].beyond)
         if not may_hold(wanted):
             continue
         standard = _standard(prepared, side)
@@ -72,7 +83,7 @@ def _standard(prepared: Prepared, side: int) -> Array:
     xp, model = namespace(prepared.n), prepared.sides[side].model
     if model.shift_invariant:
         return xp.minimum(PARAMETERS * standard_size(prepared.n), prepared.n // 4)
-    count = prepared.census.positive if side == RIGHT else prepared.census.negative
+    count = prepared.sides[side].beyond
     return xp.minimum(model.breadth * standard_size(count), (count - 1) // 2)
 
 

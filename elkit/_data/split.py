@@ -13,6 +13,7 @@ from elkit._tails.protocol import TailModel
 SIZE_NAME = {RIGHT: "k", LEFT: "m"}
 SIDE_NAME = {RIGHT: "right", LEFT: "left"}
 SMALLEST_MIDDLE = 2
+RULED_OUT = "ruled out"  # a size of zero, for a sample to which "auto" could give no other
 _SAFE_BITS = 200  # powers within 2^±200 are left unscaled
 
 
@@ -30,7 +31,9 @@ class Extremes(NamedTuple):
     size: Array  # k or m
     reason: Array | None  # the rule's code for each size; None if the user gave it
     largest: Array  # descending, and at least one deeper than the largest size
-    repeats: Array | None = None  # how many times each of them occurs; None for once
+    repeats: Array | None  # how many times each of them occurs; None for once
+    origin: Array  # from which the model measures them
+    beyond: Array  # how many values lie beyond the origin, if a rule has asked
 
     def some(self, rows: Array) -> "Extremes":
         return Extremes(self.model, *take(self[1:], rows))
@@ -50,7 +53,9 @@ class Extremes(NamedTuple):
         return self.at(self.size - 1)
 
     def has_bad_threshold(self) -> Array:
-        return (self.size > 0) & (self.threshold <= 0) & self.model.needs_positive_threshold
+        return (
+            (self.size > 0) & (self.threshold <= self.origin) & self.model.needs_positive_threshold
+        )
 
     def is_tied(self) -> Array:
         return (self.size > 0) & (self.threshold == self.largest[:, 0])

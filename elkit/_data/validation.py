@@ -1,6 +1,8 @@
 """Checks of arguments. Whether a sample itself is usable is decided in `preparation`."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from datetime import timedelta
 from decimal import Decimal
 from numbers import Integral, Real
@@ -14,9 +16,10 @@ from numpy.typing import ArrayLike
 from elkit._arrays import Array, namespace
 from elkit._choice import TRACEABLE
 from elkit._data import frames
-from elkit._data.split import Bounded
+from elkit._data.split import RULED_OUT, Bounded
 from elkit._model.sample import LEFT, RIGHT
 from elkit._tails import user
+from elkit._tails.pareto import PARETO
 from elkit._tails.protocol import TailModel
 from elkit._tails.tempered_pareto import ROBUST
 
@@ -25,6 +28,7 @@ Tails: TypeAlias = TailModel | str | tuple[TailModel | str, TailModel | str]
 Alternative: TypeAlias = Literal["two-sided", "less", "greater"]
 NanPolicy: TypeAlias = Literal["raise", "omit", "propagate"]
 
+_PLAIN_TAIL: ContextVar[TailModel] = ContextVar("plain_tail", default=ROBUST)
 HIGHEST_ORDER = 500  # data are scaled to within a factor of 2, and a float reaches 2^1024
 
 
@@ -222,6 +226,17 @@ def is_rule(size: TailSize) -> bool:
     return isinstance(size, str) or callable(size)
 
 
+def is_automatic(size: Any) -> bool:
+    return isinstance(size, str) and size in ("auto", RULED_OUT)
+
+
+def _is_stated(size: Any) -> bool:
+    """Whether a size is positive, or comes from a rule other than "auto"."""
+    if is_rule(size) or isinstance(size, Bounded):
+        return not is_automatic(size)
+    return bool(np.any(size))
+
+
 def tail_size(size: TailSize, name: str) -> Array:
     """A number of tail values, or an array of them, as integers."""
     if type(size) is int and (size == 0 or 1 < size < 2**62):
@@ -248,7 +263,7 @@ def tail_size_or_rule(size: TailSize, name: str) -> Any:
 
 def traceable_size(size: Any, name: str) -> int | str | Bounded:
     """A tail size under a trace: a Python int if it is known while tracing."""
-    if isinstance(size, Bounded) or (isinstance(size, str) and size in TRACEABLE):
+    if isinstance(size, Bounded) or (isinstance(size, str) and size in (*TRACEABLE, RULED_OUT)):
         return size
     if is_rule(size) or jnp.ndim(size):
         raise ValueError(
@@ -258,23 +273,39 @@ def traceable_size(size: Any, name: str) -> int | str | Bounded:
     return Bounded(size, 2**62) if isinstance(size, jax.core.Tracer) else int(tail_size(size, name))
 
 
-def tail_models(tail: Tails) -> dict[int, TailModel]:
-    """The model for each side."""
+@contextmanager
+def plain_tail(model: TailModel) -> Iterator[None]:
+    """Set what "auto" means where elkit chooses the sizes, as a checkpoint has recorded it."""
+    token = _PLAIN_TAIL.set(model)
+    try:
+        yield
+    finally:
+        _PLAIN_TAIL.reset(token)
+
+
+def tail_models(tail: Tails, *sizes: Any) -> dict[int, TailModel]:
+    """The model for each side. "auto" is robust if elkit chooses the `sizes` that are not zero."""
     pair: tuple[Any, ...] = tuple(tail) if isinstance(tail, tuple | list) else (tail, tail)
     if len(pair) != 2:
         raise ValueError("tail must be one tail model, or a pair (left, right) of them.")
-    pair = tuple(ROBUST if isinstance(each, str) and each == "robust" else each for each in pair)
+    is_plain = any(map(is_automatic, sizes)) and not any(map(_is_stated, sizes))
+    named = {"robust": ROBUST, "auto": _PLAIN_TAIL.get() if is_plain else PARETO}
+    pair = tuple(named.get(each, each) if isinstance(each, str) else each for each in pair)
     for model in pair:
         if isinstance(model, type):
             raise ValueError(f"tail is the class {model.__name__}. Pass {model.__name__}().")
         if not all(hasattr(model, name) for name in ("log_density", "quantile", "initial")):
             raise ValueError(
-                f"{model!r} is not a tail model. Pass 'robust', elkit.Pareto(), "
+                f"{model!r} is not a tail model. Pass 'auto', 'robust', elkit.Pareto(), "
                 "elkit.GeneralizedPareto(), elkit.TemperedPareto(), or an object with the "
                 "methods log_density, quantile and initial."
             )
     right = user.freeze(pair[1])
     return {RIGHT: right, LEFT: right if pair[0] is pair[1] else user.freeze(pair[0])}
+
+
+def with_one_index(models: dict[int, TailModel]) -> dict[int, TailModel]:
+    return {side: PARETO if model.joins_owen else model for side, model in models.items()}
 
 
 def broadcast(batch: tuple[int, ...], **shapes: tuple[int, ...]) -> tuple[int, ...]:

@@ -9,6 +9,7 @@ import numpy as np
 from elkit._arrays import Array, namespace
 from elkit._data import arms, frames, validation
 from elkit._data.arms import ARM_NAMES, CONSTANT_ARM, ArmMiddles
+from elkit._data.dependence import Stated
 from elkit._data.middles import Middles
 from elkit._data.opening import open_source
 from elkit._data.pooled import PooledSource
@@ -121,11 +122,12 @@ class TwoMeans(Estimand):
         columns, named, lengths = Columns(), pairs.by_name(), tuple(arm.length for arm in data.arms)
         if options.clusters is not None:
             named["clusters"] = options.clusters
-        if named or options.traced or options.time_series is not False:
+        stated = Stated.of(self.x, axis, options.clusters, options.time_series)
+        if named or options.traced or stated.time_series:
             shapes = [np.shape(x) for x in self.x]
             if options.clusters is not None:
                 labels = arms.pooled_labels(data, options.clusters, shapes, axes)
-                options = options._replace(clusters=labels)
+                stated = stated._replace(clusters=labels)
             data, columns = arms.as_one_table(data, pairs, shapes, axes)
         for place, (name, x, along) in enumerate(zip(ARM_NAMES, self.x, axes, strict=True)):
             own = {f"{column}[{place}]": pair[place] for column, pair in named.items()}
@@ -135,10 +137,10 @@ class TwoMeans(Estimand):
             counts=columns.counts, censored=columns.censored, weights=columns.weights, axis=-1
         )
         prepared = pooled.split(
-            options, growth={RIGHT: 1.0, LEFT: 1.0}, homogeneity=1.0, arms=lengths
+            options, stated._replace(arms=lengths), growth={RIGHT: 1.0, LEFT: 1.0}, homogeneity=1.0
         )
-        sizes = ((RIGHT, options.k), (LEFT, options.m))
-        return arms.widened(prepared, [s for s, k in sizes if isinstance(k, str) and k == "auto"])
+        sides = prepared.settings.automatic
+        return arms.widened(prepared, [s for s in sides if prepared.sides[s].reason is not None])
 
     def profile(self, prepared: Prepared) -> Profile:
         middles = Middles(prepared, IDENTITY, 1) if prepared.has_columns else ArmMiddles(prepared)
@@ -193,14 +195,15 @@ def compare(treatment: Any, control: Any) -> Estimand:
     The arms are pooled. Beyond one threshold they have one law, and each has its own chance of
     getting there; below it, each has free masses. Which arm the very largest values fell in then
     no longer decides the test. The assumption holds if the treatment does nothing, or rescales a
-    Pareto tail. For a tail of its own in each arm, use `difference` or `ratio`.
+    Pareto tail. The robust tail of the plain call guards against its failing, as it joins Owen's
+    likelihood. For a tail of its own in each arm, use `difference` or `ratio`.
 
     Args:
         treatment: Independent observations, of any kind that `mean` takes.
         control: The same, independent of those, and of any length. Batches broadcast, so one
             control can serve several treatments.
-        k: How many of the pooled values form the right tail, as for `mean`. "auto" takes about
-            twice what `mean` would for the pooled sample.
+        k: How many of the pooled values form the right tail, as for `mean`. With a Pareto tail,
+            "auto" takes about twice what `mean` would for the pooled sample.
         counts: A pair: how many times each value of the treatment, and of the control, occurs.
         weights: A pair, likewise. Either may be None.
         censored: A pair, likewise.
@@ -222,9 +225,9 @@ def compare(treatment: Any, control: Any) -> Estimand:
         >>> result = elkit.compare(1.2 * losses[::2], losses[1::2])
         >>> low, high = result.ratio.confidence_interval()
         >>> print(f"{result.ratio.estimate:.2f}, from {low:.2f} to {high:.2f}")
-        1.08, from 0.94 to 1.23
+        1.03, from 0.81 to 1.27
     """
-    return TwoMeans(title="comparison of two means", x=(treatment, control))
+    return TwoMeans(title="comparison of two means", x=(treatment, control), any_sign=True)
 
 
 def _dimensions(x: Any) -> int:

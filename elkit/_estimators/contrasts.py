@@ -17,7 +17,7 @@ from elkit._runtime.precision import require_float64
 from elkit._text import number
 
 _NOT_INDEPENDENT = (
-    "a and b come from the same result, but they must be independent. For two parameters of one "
+    "a and b come from the same data, but they must be independent. For two parameters of one "
     "sample, use elkit.estimating_equations and profile a function of them."
 )
 
@@ -64,7 +64,9 @@ def _contrast(a: Any, b: Any, *, is_ratio: bool) -> Any:
 def _described(
     a: Any, b: Any, first: Operand, second: Operand, shape: tuple[int, ...], is_ratio: bool
 ) -> OfContrast:
-    if any(mine is theirs for mine in a.samples for theirs in b.samples):
+    if any(
+        mine.observations.are_same_as(its.observations) for mine in a.samples for its in b.samples
+    ):
         raise ValueError(_NOT_INDEPENDENT)
     with np.errstate(all="ignore"):
         profile = contrast(first, second, is_ratio=is_ratio)
@@ -100,7 +102,7 @@ def difference(a: Result | Fit, b: Result | Fit) -> Any:
         A `Result`, or a `Fit`. Its `n`, `k` and `m` are totals, and its `optimum` is a pair.
 
     Raises:
-        ValueError: If a and b are the same result, or either is not a scalar result.
+        ValueError: If a and b come from the same data, or either is not a scalar result.
 
     Examples:
         >>> import elkit
@@ -128,7 +130,7 @@ def ratio(a: Result | Fit, b: Result | Fit) -> Any:
         A `Result`, or a `Fit`.
 
     Raises:
-        ValueError: If a and b are the same result, or either is not a scalar result.
+        ValueError: If a and b come from the same data, or either is not a scalar result.
 
     Examples:
         >>> import elkit

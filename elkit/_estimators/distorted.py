@@ -22,9 +22,6 @@ from elkit._wording import option
 class OfRanks(Parameter):
     equations: DistortedMean
 
-    def shift(self, prepared: Prepared) -> Array:
-        return 0.0 * prepared.n
-
     def check(self, prepared: Prepared) -> None:
         least = prepared.census.least
         kind = f"The {self.title} is for amounts that are not negative"
@@ -41,9 +38,6 @@ class OfRanks(Parameter):
             prepared.sides[LEFT].size > 0,
             lambda _: f"{kind}, and a left tail reaches below zero. Use {option('m', '0', '')}.",
         )
-
-    def fitted(self, prepared: Prepared) -> Fitted:
-        return super().fitted(with_scores(prepared, self.equations, self.shift(prepared)))
 
 
 def wording_for_ranks(title: str) -> Wording:
@@ -65,6 +59,9 @@ class _UsersDistortion(OfRanks):
     def check(self, prepared: Prepared) -> None:
         distortions.check(self.equations.distortion, prepared.faults)
         super().check(prepared)
+
+    def fitted(self, prepared: Prepared) -> Fitted:
+        return super().fitted(with_scores(prepared, self.equations, 0.0 * prepared.n))
 
 
 @estimator

@@ -27,6 +27,8 @@ from elkit._reports.of_smooth import OfSmooth
 from elkit._results.result import Result, give_warnings
 from elkit._results.traced import fit_of
 
+_TINY = 36  # observations, below which Owen's statistic needs a correction
+
 
 class Options(NamedTuple):
     """What every estimator takes, and whether it is being traced."""
@@ -37,7 +39,7 @@ class Options(NamedTuple):
     counts: Any
     censored: Any
     clusters: Any
-    time_series: bool
+    time_series: bool | None
     bounds: Any
     tail: Tails
     axis: int | None
@@ -54,12 +56,14 @@ class Estimand(ABC):
         x: The user's data.
         covariates: Any other columns that the quantity needs, by the names of their arguments.
         labels: How a caution refers to each of those columns.
+        any_sign: Whether it is defined for values of either sign, whatever the data's own are.
     """
 
     title: str
     x: Any
     covariates: Mapping[str, Any] | None = None
     labels: tuple[str, ...] = ()
+    any_sign: bool = False
 
     @property
     def samples(self) -> tuple[Any, ...]:
@@ -77,13 +81,15 @@ class Estimand(ABC):
     def describe(self, **known: Any) -> OfOneBatch:
         """The description, given the fields that every `OfOneBatch` has."""
 
-    def split(self, options: Options, arms: tuple[int, ...] = (), **more: Any) -> Prepared:
+    def split(self, options: Options, stated: Stated | None = None, **more: Any) -> Prepared:
         """`prepare` for this x, its columns and the user's options."""
         given = options._asdict()
         own = {name: given.pop(name) for name in ("counts", "censored", "weights")}
         columns = Columns(**own, covariates=self.covariates)
-        stated = Stated(given.pop("clusters"), given.pop("time_series"), arms)
-        return prepare(self.x, columns=columns, dependence=stated, **given | more)
+        rows = given.pop("clusters"), given.pop("time_series")
+        stated = stated or Stated.of(self.samples, options.axis, *rows)
+        more |= {"columns": columns, "dependence": stated, "any_sign": self.any_sign}
+        return prepare(self.x, **given | more)
 
     def joined(self, prepared: Prepared) -> Profile:
         """The profile, with any design effect."""
@@ -102,7 +108,16 @@ class Estimand(ABC):
                 untailed.faults.failed,
                 lambda _: "Owen's likelihood, which the robust tail needs, could not be solved.",
             )
-        return Union.of(parts, prepared.faults.usable)
+        # Owen's likelihood understates censored values, so its estimate is not shown for them.
+        shown = [prepared.n > 0, ~prepared.is_censored][: len(parts)]
+        for guard in self.guards(prepared):
+            parts, shown = [*parts, guard], [*shown, prepared.n < 0]
+        may_show = prepared.xp.stack(shown, axis=1)
+        return Union.of(parts, prepared.faults.usable, may_show, _small_sample_factor(prepared))
+
+    def guards(self, prepared: Prepared) -> list[Profile]:
+        """Any further likelihoods that the robust tail joins."""
+        return []
 
     def description(self, prepared: Prepared, profile: Profile) -> OfOneBatch:
         table = prepared.observations.table
@@ -125,6 +140,19 @@ class Estimand(ABC):
     def fit(self, prepared: Prepared) -> Any:
         """What the traceable function returns."""
         return traced_result(prepared, self.joined(prepared))
+
+
+def _small_sample_factor(prepared: Prepared) -> Array:
+    """By how much Owen's statistic runs too high in a tiny sample, to which elkit gave no tail.
+
+    The factor is near that between Student's t and the normal law, and was set by coverage.
+    """
+    xp, n, arms = prepared.xp, prepared.n, prepared.settings.arms
+    if not any(map(prepared.settings.is_plain, prepared.sides)):
+        return xp.ones(len(n))
+    fewest = n * (len(arms) * min(arms) / sum(arms) if arms else 1.0)
+    has_tail = sum(each.size for each in prepared.sides.values()) > 0
+    return xp.where(has_tail, 1.0, xp.sqrt(_TINY / xp.clip(fewest, 1, _TINY)))
 
 
 def traced_result(prepared: Prepared, profile: Profile) -> Any:
@@ -167,7 +195,9 @@ class Parameter(Estimand):
 
     def profile(self, prepared: Prepared) -> Profile:
         self.check(prepared)
-        fitted = self.fitted(prepared)
+        return self.smooth(prepared, self.fitted(prepared))
+
+    def smooth(self, prepared: Prepared, fitted: Fitted) -> Smooth:
         if self.component is None:
             return Smooth.of(fitted, Selection(np.arange(fitted.size)), is_vector=True)
         quantity = Selection(np.array([self.component]))

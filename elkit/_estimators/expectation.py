@@ -44,7 +44,7 @@ class MeanOfFunction(Estimand):
 
     def _check_tail_values(self, prepared: Prepared, side: int) -> None:
         """The likelihood never evaluates g at the observations in a tail, so do that here."""
-        _, size, _, largest, repeats = prepared.sides[side]
+        _, size, _, largest, repeats, *_ = prepared.sides[side]
         values = evaluate(self.g, side * largest)
         inside = Side(largest, None, None, repeats).among_first(size) > 0
         bad = inside & ~namespace(values).isfinite(values)

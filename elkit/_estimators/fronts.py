@@ -9,7 +9,6 @@ from elkit._data import validation
 from elkit._data.validation import NanPolicy, Tails, TailSize
 from elkit._estimators.estimand import Estimand, Options
 from elkit._runtime.precision import require_float64
-from elkit._tails.pareto import PARETO
 
 # Each option's type, default and meaning. k and m may be given by position.
 _OPTIONS: dict[str, tuple[Any, Any, str]] = {
@@ -36,9 +35,10 @@ _OPTIONS: dict[str, tuple[Any, Any, str]] = {
         "on each other. One vector serves a whole batch.",
     ),
     "time_series": (
-        bool,
-        False,
-        "Whether the rows are in time order, and may depend on their neighbours.",
+        bool | None,
+        None,
+        "Whether the rows are in time order, and may depend on their neighbours. By default they "
+        "are if `x` has a pandas index of dates, by which they are then sorted.",
     ),
     "bounds": (
         Any,
@@ -46,7 +46,13 @@ _OPTIONS: dict[str, tuple[Any, Any, str]] = {
         "The least and the greatest possible value, as `(low, high)`. Each is None, a number, or "
         "an array that broadcasts against the batch. A tail's mass beyond a bound lies at it.",
     ),
-    "tail": (Tails, PARETO, 'The tail model, "robust", or a pair `(left, right)` of them.'),
+    "tail": (
+        Tails,
+        "auto",
+        'A tail model, "robust", "auto", or a pair `(left, right)` of them. "auto" is the robust '
+        "tail where elkit chooses the sizes, and the paper's Pareto tail if `k` or `m` is positive "
+        'or a rule other than "auto".',
+    ),
     "axis": (
         int | None,
         0,
@@ -71,7 +77,6 @@ class _Unset:
 
 
 _ONE_SAMPLE = _Unset("x is one sample")
-_REQUIRED = _Unset("required")  # a signature allows no such argument after one with a default
 
 
 def estimator(describe: Callable[..., Estimand]) -> Callable[..., Any]:
@@ -81,7 +86,7 @@ def estimator(describe: Callable[..., Estimand]) -> Callable[..., Any]:
     """
     own = inspect.signature(describe)
     signature = _with_options(own, {})
-    pure_signature = _with_options(own, {"k": _REQUIRED, "m": 0, "axis": _ONE_SAMPLE})
+    pure_signature = _with_options(own, {"axis": _ONE_SAMPLE})
 
     @wraps(describe)
     def eager(*args: Any, **kwargs: Any) -> Any:
@@ -94,8 +99,6 @@ def estimator(describe: Callable[..., Estimand]) -> Callable[..., Any]:
     def traceable(*args: Any, **kwargs: Any) -> Any:
         require_float64("elkit.pure")
         arguments, options = _bind(describe, pure_signature, args, kwargs)
-        if options["k"] is _REQUIRED:
-            raise TypeError(f"{describe.__name__}() missing a required argument: 'k'")
         estimand = describe(**arguments)
         if options["axis"] is _ONE_SAMPLE:
             options["axis"] = 0

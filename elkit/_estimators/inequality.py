@@ -10,7 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from elkit._arrays import Array, namespace
+from elkit._choice import Reason
 from elkit._data import reach, validation
+from elkit._data.opening import is_streamed
 from elkit._data.preparation import Prepared
 from elkit._estimators.distorted import OfRanks, wording_for_ranks
 from elkit._estimators.estimand import Estimand, Options
@@ -18,12 +20,16 @@ from elkit._estimators.fronts import estimator
 from elkit._functions import distortions
 from elkit._model.distortion import Distortion, MeanOverDistorted
 from elkit._model.sample import LEFT, RIGHT
+from elkit._profiles import scores
 from elkit._profiles.profile import Profile
 from elkit._profiles.share import ShareOfTotal
 from elkit._reports.description import OfOneBatch
 from elkit._reports.of_share import OfShare
-from elkit._runtime.control import is_traced
+from elkit._runtime.control import is_traced, may_hold
 from elkit._text import percent
+from elkit._wording import phrase
+
+_ROUNDED = 1 + 1e-8
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,8 +39,15 @@ class _Inequality(OfRanks):
     def prepare(self, options: Options, **more: Any) -> Prepared:
         return self.split(options, growth={RIGHT: 1.0, LEFT: 0.0}, homogeneity=1.0, **more)
 
+    def scored(self, prepared: Prepared) -> tuple[Prepared, Array]:
+        """The batch with its scores, and the `lift` of its share."""
+        none = 0.0 * prepared.n
+        return scores.with_zeros_apart(scores.with_scores(prepared, self.equations, none)), none
+
     def profile(self, prepared: Prepared) -> Profile:
-        return ShareOfTotal.of(super().profile(prepared))
+        self.check(prepared)
+        scored, lift = self.scored(prepared)
+        return ShareOfTotal.of(self.smooth(prepared, self.fitted(scored)), lift)
 
     def describe(self, **known: Any) -> OfOneBatch:
         return OfShare(estimand=replace(self, x=None), **known)
@@ -50,7 +63,27 @@ class _TopShare(_Inequality):
     def prepare(self, options: Options, **more: Any) -> Prepared:
         against = {"p": validation.numbers(self.p, "p", traced=options.traced).shape}
         prepared = super().prepare(options, against=against)
-        return reach.extended(prepared, 1 - self.shift(prepared), [RIGHT])
+        prepared = reach.extended(prepared, 1 - self.shift(prepared), [RIGHT])
+        if not may_hold(is_whole := self._is_whole(prepared)):
+            return prepared
+        _, size, reason, *_ = prepared.sides[RIGHT]
+        reason = prepared.xp.where(
+            is_whole, Reason.ALL_IN_TOP.value, 0 if reason is None else reason
+        )
+        return prepared.resized({RIGHT: size * ~is_whole}, {RIGHT: reason})
+
+    def _is_whole(self, prepared: Prepared) -> Array:
+        """Whether the top holds every value above zero."""
+        if not may_hold(has_zeros := prepared.census.least == 0) or is_streamed(prepared.source):
+            return prepared.n < 0
+        with np.errstate(all="ignore"):
+            return has_zeros & (
+                scores.share_above_zero(prepared) <= self.shift(prepared) * _ROUNDED
+            )
+
+    def scored(self, prepared: Prepared) -> tuple[Prepared, Array]:
+        p = self.shift(prepared)
+        return scores.for_top_share(prepared, self.equations, p, self._is_whole(prepared))
 
     def check(self, prepared: Prepared) -> None:
         super().check(prepared)
@@ -98,8 +131,16 @@ def gini(x: Any) -> Estimand:
     return _Inequality(title=title, x=x, equations=equations, wording=wording_for_ranks(title))
 
 
+def _which_group(p: float) -> str:
+    return (
+        f"p is the size of the top group, so p = {p:g} asks for the share of the top {percent(p)}. "
+        f"For the top {percent(1 - p)}, use p = {1 - p:.12g}. If you do mean most of the sample, "
+        f"pass {phrase('majority=True', '--majority')}."
+    )
+
+
 @estimator
-def top_share(x: Any, p: ArrayLike) -> Estimand:
+def top_share(x: Any, p: ArrayLike, *, majority: bool = False) -> Estimand:
     """Estimate the share of the total that the top p hold, with tests and intervals.
 
     It is p times the expected shortfall at 1 - p, over the mean, and is found as `distorted_mean`
@@ -109,6 +150,7 @@ def top_share(x: Any, p: ArrayLike) -> Estimand:
         x: Independent amounts that are not negative, in memory; otherwise as for `mean`.
         p: The size of the top group, such as 0.01 for the top 1%, or an array that broadcasts
             against the batch.
+        majority: Confirms a p above 0.5, which is otherwise refused as a likely slip for 1 - p.
 
     Returns:
         A `Result`. If the fitted tail has no mean, the estimate is 1, with a warning.
@@ -125,6 +167,7 @@ def top_share(x: Any, p: ArrayLike) -> Estimand:
         0.168, from 0.127 to 0.267
     """
     p = reach.probability(p, "0.01 for the top 1%")
+    p = p if majority else reach.unless_doubtful(p, p > 0.5, _which_group)
     is_one = not is_traced(p) and (p == p.flat[0]).all()
     title = f"share of the top {percent(p.flat[0])}" if is_one else "top share"
     equations = _equations(_below_the_top, 0.0, 0.0)

@@ -65,10 +65,8 @@ class _Central(Parameter):
 
 @dataclass(frozen=True, kw_only=True)
 class Moment(Parameter):
-    is_always_real: bool
-
     def check(self, prepared: Prepared) -> None:
-        if not self.is_always_real:
+        if not self.any_sign:
             prepared.faults.flag(
                 "negative_data",
                 (prepared.census.least < 0) | (prepared.sides[LEFT].size > 0),
@@ -89,7 +87,7 @@ def _moment(x: Any, order: float, absolute: bool) -> Moment:
         equations=Expectation(Power.of(order, absolute=absolute)),
         powers=(order,),
         wording={**wording_for(title), **_overflowing(title)},
-        is_always_real=absolute or not order % 1,
+        any_sign=absolute or not order % 1,
     )
 
 
@@ -108,19 +106,21 @@ def _central(x: Any, order: float, absolute: bool) -> Estimand:
     title = f"{'absolute ' * absolute}central moment of order {order:g}"
     equations = Variance() if order == 2 else CentralMoment(Power.of(order, absolute=absolute))
     wording = {**TWO_VALUES, **_overflowing(title)}
-    return _Central(
-        title=title, x=x, equations=equations, powers=(1, order), component=1, wording=wording
-    )
+    given: Any = {"powers": (1, order), "component": 1, "wording": wording, "any_sign": True}
+    return _Central(title=title, x=x, equations=equations, **given)
 
 
 @estimator
 def mean(x: Any) -> Estimand:
     """Estimate the mean of heavy-tailed data, with tests and intervals (Peng 2004).
 
-    The k largest and m smallest values are modelled by Pareto tails, and the rest by free masses
-    p_i. Minus twice the log of the likelihood ratio, l(μ), is then chi-squared with one degree of
+    The k largest and m smallest values are modelled by tails, and the rest by free masses p_i.
+    Minus twice the log of the likelihood ratio, l(μ), is then chi-squared with one degree of
     freedom in large samples, even if the variance is infinite. With k = m = 0 this is Owen's
     empirical likelihood.
+
+    The plain call chooses k and m, and uses the robust tail, whose estimate is the sample mean.
+    A stated k or m, or `tail=elkit.Pareto()`, gives the paper's Pareto tails.
 
     Args:
         x: Independent observations: a list, a NumPy, JAX or Dask array, a memory map, or a

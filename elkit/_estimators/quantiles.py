@@ -18,6 +18,7 @@ from elkit._profiles.shortfall import Shortfall
 from elkit._reports.description import OfOneBatch
 from elkit._reports.of_ranked import OfRanked
 from elkit._text import percent
+from elkit._wording import option
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +26,7 @@ class AtProbability(Estimand):
     kind: type[Ranked]
     p: Array
     needed: tuple[int, ...]  # the sides that must have a tail if p lies beyond the data
+    any_sign: bool = True
     sign: int = 1  # -1 for minus the quantity of -x, at 1 - p
 
     def _each_p(self, prepared: Prepared) -> Array:
@@ -82,9 +84,17 @@ def quantile(x: Any, p: ArrayLike) -> Estimand:
     )
 
 
+def _which_side(p: float) -> str:
+    return (
+        f"p = {p:g} could mean the lowest {percent(p)} of outcomes, or all the others. For the "
+        f"lowest, as with returns, pass {option('side', 'left')}. For the others, pass "
+        f"{option('side', 'right')}. For the highest {percent(p)}, use p = {1 - p:.12g}."
+    )
+
+
 @estimator
 def expected_shortfall(
-    x: Any, p: ArrayLike, *, side: Literal["right", "left"] = "right"
+    x: Any, p: ArrayLike, *, side: Literal["right", "left"] | None = None
 ) -> Estimand:
     """Estimate the mean of the outcomes beyond the p-quantile, with tests and intervals.
 
@@ -101,6 +111,7 @@ def expected_shortfall(
         k: The size of the right tail, as for `mean`. A named rule gives even a light tail a model
             if fewer than two observations are expected beyond the quantile.
         side: Which outcomes are averaged: "right" for the highest 1 - p, "left" for the lowest p.
+            It is "right" by default, and must be stated for a p under 0.5.
 
     Returns:
         A `Result`.
@@ -115,6 +126,8 @@ def expected_shortfall(
         >>> print(f"{result.estimate:.1f}, from {low:.1f} to {high:.1f}")
         191.7, from 104.1 to 507.1
     """
-    sign = validation.side(side)
-    title, p = "left " * (sign < 0) + Shortfall.name, reach.probability(p)
+    sign, p = validation.side("right" if side is None else side), reach.probability(p)
+    if side is None:
+        p = reach.unless_doubtful(p, p < 0.5, _which_side)
+    title = "left " * (sign < 0) + Shortfall.name
     return AtProbability(title=title, x=x, kind=Shortfall, p=p, needed=(sign,), sign=sign)

@@ -5,14 +5,18 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from elkit._data.preparation import Prepared
+from elkit._data.preparation import Prepared, prepare
+from elkit._data.table import Columns
 from elkit._estimators.estimand import Estimand, Parameter
 from elkit._estimators.fronts import estimator
 from elkit._estimators.moments import wording_for
 from elkit._model.equations import AffineEquations, separate_roots
 from elkit._model.functionals import IDENTITY, Functional
-from elkit._model.sample import Sample, Tail
+from elkit._model.sample import RIGHT, Sample, Tail
 from elkit._model.shapes import AllParams, PerEquation, Scalar, Theta
+from elkit._profiles.profile import Profile
+from elkit._profiles.reciprocal import Reciprocal
+from elkit._runtime.control import may_hold, select
 from elkit._runtime.pytrees import pytree
 
 
@@ -38,6 +42,29 @@ class RatioOfMeans(AffineEquations):
 
 
 class Quotient(Parameter):
+    def guards(self, prepared: Prepared) -> list[Profile]:
+        """The inverse ratio's likelihood, which gives the denominator a tail, if x is an amount."""
+        if not prepared.settings.is_plain(RIGHT):
+            return []
+        table = prepared.sorted_rows()
+        is_amount = prepared.faults.usable & (prepared.census.least >= 0)
+        if not may_hold(is_amount):
+            return []
+        x, d = (
+            select(is_amount, each, 0 * table.counts + 1.0)
+            for each in (table.values, table.covariates[..., 0])
+        )
+        weights = None if table.importance is None else select(is_amount, table.importance, d)
+        columns = Columns(table.counts, None, {"denominator": x}, weights)
+        split: Any = {"k": "auto", "m": 0, "tail": "robust", "axis": 1, "nan_policy": "raise"}
+        split |= {"growth": prepared.settings.growth, "homogeneity": 1.0}
+        inverse = prepare(d, columns=columns, traced=prepared.is_traced, **split)
+        self.check(inverse)
+        inverse.faults.flag("no_tail", inverse.sides[RIGHT].size == 0, str)
+        if not may_hold(inverse.faults.usable):
+            return []
+        return [Reciprocal.of(self.smooth(inverse, self.fitted(inverse)))]
+
     def check(self, prepared: Prepared) -> None:
         column = prepared.table.covariates  # type: ignore[union-attr]
         least, greatest = column.min(axis=(1, 2)), column.max(axis=(1, 2))
@@ -58,8 +85,9 @@ class Quotient(Parameter):
 def ratio_of_means(x: Any, denominator: Any) -> Estimand:
     """Estimate E X / E D from paired columns, such as revenue per session or loss per exposure.
 
-    The equation is E(X - θD) = 0. Only X has modelled tails, and within a tail its law is taken not
-    to depend on D. For two independent samples, use `ratio` or `compare`.
+    The equation is E(X - θD) = 0. Within a tail of X, its law is taken not to depend on D. The
+    plain call also joins a likelihood in which D has the tail, if X is never negative. For two
+    independent samples, use `ratio` or `compare`.
 
     Args:
         x: The numerator of each independent row, in memory; otherwise as for `mean`.
@@ -67,7 +95,8 @@ def ratio_of_means(x: Any, denominator: Any) -> Estimand:
             is one vector for the whole batch.
 
     Returns:
-        A `Result`. Its summary cautions if D is heavy-tailed, or if the tail's shape depends on it.
+        A `Result`. Its summary cautions if D is heavy-tailed and has no tail, or if the shape of
+        X's tail depends on it.
 
     Raises:
         ValueError: If the columns differ in length, if D is negative or always zero, and as for
@@ -86,5 +115,6 @@ def ratio_of_means(x: Any, denominator: Any) -> Estimand:
         labels=("the denominator",),
         equations=RatioOfMeans(IDENTITY),
         powers=(1,),
+        any_sign=True,
         wording=wording_for("ratio of means"),
     )

@@ -172,6 +172,5 @@ def regression(y: Any, X: Any, *, link: Literal["identity", "log"] = "identity")
         raise ValueError(f"link must be 'identity' or 'log', not {link!r:.40}.")
     matrix, names = factors.expand(X)
     covariates = {"X": Matrix(matrix, X)}
-    return Coefficients(
-        title="regression", x=y, covariates=covariates, log_link=link == "log", names=names
-    )
+    given: Any = {"log_link": link == "log", "names": names, "any_sign": link != "log"}
+    return Coefficients(title="regression", x=y, covariates=covariates, **given)

@@ -22,6 +22,7 @@ def _standardised(x: Any, title: str, order: float) -> Estimand:
         equations=StandardisedMoment(order),
         powers=(1, 2, 0),
         component=2,
+        any_sign=True,
         wording=dict.fromkeys((Defect.DEPENDENT, Defect.MIDDLE_NOT_FINITE), few),
     )
 
@@ -41,7 +42,7 @@ def skewness(x: Any) -> Estimand:
         have none it is NaN, with a warning.
 
     Raises:
-        ValueError: If the data take fewer than four values, and as for `mean`.
+        ValueError: As for `mean`.
 
     Examples:
         >>> import numpy as np, elkit
@@ -67,7 +68,7 @@ def kurtosis(x: Any) -> Estimand:
         A `Result`. If a fitted tail has no fourth moment, the estimate is infinite, with a warning.
 
     Raises:
-        ValueError: If the data take fewer than four values, and as for `mean`.
+        ValueError: As for `mean`.
 
     Examples:
         >>> import numpy as np, elkit

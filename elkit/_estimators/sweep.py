@@ -17,8 +17,8 @@ from elkit._errors import RejectedAssumption
 from elkit._estimators.moments import mean
 from elkit._model.sample import LEFT, RIGHT
 from elkit._reports.text import layout, number, percent
-from elkit._results.result import Result, description_of
-from elkit._tails.pareto import PARETO
+from elkit._results.result import Result, description_of, status_of_rows
+from elkit._tails import user
 from elkit._text import for_terminal
 
 _POINTS = 30
@@ -64,9 +64,15 @@ class Sweep:
         title = for_terminal(description_of(self.result).title)
         heading = (
             f"{percent(self.confidence_level)} intervals for the "
-            f"{title}, by the size of the {self.side} tail"
+            f"{title}, by the size of the {self.side} {for_terminal(name_of_tail(self))} tail"
         )
         return f"{heading}\n\n{layout(rows)}"
+
+
+def name_of_tail(table: Sweep) -> str:
+    """The model of the tail whose size varies."""
+    model = description_of(table.result).prepared.sides[validation.side(table.side)].model
+    return "robust" if model.joins_owen else user.name(model)
 
 
 def sweep(
@@ -92,6 +98,7 @@ def sweep(
         method: An estimator of one number, such as `elkit.mean` or `elkit.variance`.
         confidence_level: The level of every interval.
         **options: The method's other arguments, such as `order`, `g`, `tail` and `nan_policy`.
+            The sizes are stated, so the tail is Pareto unless you pass `tail="robust"`.
 
     Returns:
         A `Sweep`, which `elkit.plot.sweep` draws. A size that cannot be fitted gets NaN and its
@@ -113,7 +120,7 @@ def sweep(
     if max(np.ndim(size) for size in asked.values()) > 1:
         raise ValueError("k and m must be flat lists of sizes, or single sizes or rules.")
     listed = [side for side, size in asked.items() if np.ndim(size)]
-    counts, _ = room_for_tails(x, options.get("tail", PARETO), options.get("counts"))
+    counts, _ = room_for_tails(x, options.get("tail", "auto"), options.get("counts"))
     if listed:
         side = listed[0]
     else:
@@ -145,8 +152,8 @@ def tabulate(result: Result, side: int, level: float) -> Sweep:
     if not description_of(result).profile.usable.any():
         kinds = ", ".join(map(repr, sorted(set(result.status.tolist()))))
         raise ValueError(f"No size gives an interval ({kinds}). The warning says what to change.")
-    name = SIDE_NAME[side]
-    return Sweep(name, result.k, result.m, result.estimate, low, high, result.status, level, result)
+    name, status = SIDE_NAME[side], status_of_rows(result, low, high)
+    return Sweep(name, result.k, result.m, result.estimate, low, high, status, level, result)
 
 
 def default_sizes(count: int, around: int = 0) -> Array:

@@ -19,6 +19,8 @@ class _IndexOfTail(Estimand):
     side: int
 
     def prepare(self, options: Options) -> Prepared:
+        models = validation.with_one_index(validation.tail_models(options.tail))
+        options = options._replace(tail=(models[LEFT], models[RIGHT]))
         return self.split(options, growth={RIGHT: 1.0, LEFT: 1.0}, homogeneity=1.0)
 
     def profile(self, prepared: Prepared) -> Profile:
@@ -33,8 +35,8 @@ class _IndexOfTail(Estimand):
 def tail_index(x: Any, *, side: Literal["right", "left"] = "right") -> Estimand:
     """Estimate the index α of a tail that decays as x^-α, with tests and intervals.
 
-    It comes from that tail's likelihood alone, with the tail that `mean` would choose. For a Pareto
-    tail it is the Hill estimate (2.5). Moments exist only for orders below the index.
+    It comes from that tail's likelihood alone, which is Pareto unless you name another model. The
+    estimate is then Hill's (2.5). Moments exist only for orders below the index.
 
     Args:
         x: Independent observations, as for `mean`.

@@ -36,15 +36,16 @@ class Variance(Equations):
         return jnp.stack([deviation, deviation**2 - theta[1]])
 
     def over_tail(self, tail: Tail, params: Params, theta: Theta) -> Callable[[Any], PerEquation]:
-        first, second = (tail.model.power_excess(params, tail.threshold, r) for r in _POWERS)
+        distance = tail.threshold - (0.0 if tail.origin is None else tail.origin)
+        first, second = (tail.law.power_excess(params, distance, r) for r in _POWERS)
         if first is None or second is None or tail.ceiling is not None:
             mean = quadrature.tail_expectation(
                 tail, params, lambda x: self.at(x / tail.unit, theta, None), _POWERS
             )
         else:
-            threshold = tail.side * tail.threshold / tail.unit
-            spread = threshold**2 * (second - first * (2 + first))
-            mean = self.at(threshold * (1 + first), theta, None) + jnp.stack([0.0, spread])
+            centre = tail.side * (tail.threshold + distance * first) / tail.unit
+            spread = (distance / tail.unit) ** 2 * (second - first * (2 + first))
+            mean = self.at(centre, theta, None) + jnp.stack([0.0, spread])
         return lambda _: mean
 
     def growth(self, side: int) -> Scalar:
@@ -67,6 +68,10 @@ class Variance(Equations):
 
     @property
     def is_linear_in_tails(self) -> bool:
+        return True
+
+    @property
+    def are_moments(self) -> bool:
         return True
 
     def span(self, sample: Sample, theta: Theta) -> Box:
@@ -94,7 +99,7 @@ def variance(x: Any) -> Estimand:
         A `Result`. If a fitted tail has no variance, the estimate is infinite, with a warning.
 
     Raises:
-        ValueError: If the data take only two values, and as for `mean`.
+        ValueError: As for `mean`.
 
     Examples:
         >>> import numpy as np, elkit
@@ -103,6 +108,5 @@ def variance(x: Any) -> Estimand:
         >>> print(f"{result.estimate:.4f}, from {low:.4f} to {high:.4f}")
         0.4878, from 0.4198 to 0.5834
     """
-    return Parameter(
-        title="variance", x=x, equations=Variance(), powers=(1, 2), component=1, wording=TWO_VALUES
-    )
+    given: Any = {"powers": (1, 2), "component": 1, "wording": TWO_VALUES, "any_sign": True}
+    return Parameter(title="variance", x=x, equations=Variance(), **given)

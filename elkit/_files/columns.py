@@ -22,9 +22,10 @@ class Named(NamedTuple):
     by: Column | None
     beside: dict[str, Column]
     clusters: Column | None
+    time: Column | None
 
     def all(self) -> list[Column]:
-        found = (self.column, self.by, self.clusters, *self.beside.values())
+        found = (self.column, self.by, self.clusters, self.time, *self.beside.values())
         return list(dict.fromkeys(column for column in found if column is not None))
 
 
@@ -35,14 +36,15 @@ def named_columns(table: Contents, request: Request) -> Named:
     clusters = None
     if request.clusters is not None:
         clusters = _named_column(table, request.clusters, "--clusters")
+    time = None if request.time is None else _named_column(table, request.time, "--time")
     if column is not None and column is by:
         raise ValueError("--column and --by name the same column. Group by another one.")
-    if column is not None and column in (clusters, *beside.values()):
+    if column is not None and column in (clusters, time, *beside.values()):
         raise ValueError(
             f"Column {column.title} is named both for the values and for another use. Name two "
             "different columns."
         )
-    return Named(column, by, beside, clusters)
+    return Named(column, by, beside, clusters, time)
 
 
 def _named_column(table: Contents, name: str, flag: str = "") -> Column:

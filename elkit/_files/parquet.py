@@ -76,6 +76,8 @@ def _needed(file: Any, fields: list[Any], outline: list[Column], request: Reques
     else:
         # Text may label a total, so it is read as far as there is room.
         needed += texts[: max(limits.MAX_BYTES // (8 * rows) - len(needed), 0)]
+    if request.seeks_dates:
+        needed += [c for c in others if c.kind == "dates or times" and c not in needed][:2]
     check_size(8 * rows * len(needed))
     return sorted(needed, key=lambda column: column.position)
 

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from elkit._files import cells, source
+from elkit._files import cells, dates, source
 from elkit._files.arrays import read_npy
 from elkit._files.columns import named_columns, value_column
 from elkit._files.contents import Column, Contents
@@ -46,15 +46,23 @@ class _Reading(NamedTuple):
     missing: NDArray[np.bool_]
     by: Column | None
     clusters: NDArray[np.object_] | None
+    dates: str | None
+    ranks: NDArray[np.intp] | None  # in time order
 
     def sample(self, rows: NDArray[np.intp] | slice, label: str) -> Loaded:
+        places = None if isinstance(rows, slice) else rows
+        if self.ranks is not None:
+            rows = np.arange(len(self.kept))[rows][np.argsort(self.ranks[rows])]
+            places = self.ranks[rows]
         kept = self.kept[rows]
         among = slice(None) if kept.all() else kept  # A slice makes no copy.
         beside = {name: numbers[rows][among] for name, numbers in self.beside.items()}
         clusters = None if self.clusters is None else self.clusters[rows][among]
-        places = None if isinstance(rows, slice) else rows[among]
+        places = None if places is None else places[among]
         missing = int(self.missing[rows].sum())
-        return Loaded(self.values[rows][among], label, missing, beside, clusters, places)
+        return Loaded(
+            self.values[rows][among], label, missing, beside, clusters, places, self.dates
+        )
 
 
 def read_sample(path: str, request: Request) -> Loaded:
@@ -133,7 +141,15 @@ def _read(path: str, request: Request) -> _Reading:
     label = f"{_name(path)}, column {column.title}" if is_told_apart else _name(path)
     by = named.by and unmerge_labels(table, named.by)
     clusters = _cluster_labels(table, named.clusters, kept, request) if named.clusters else None
-    return _Reading(label, values, beside, kept, missing, by, clusters)
+    dated = named.time
+    if dated is None and request.seeks_dates:
+        dated = dates.only_column(table, [column, *named.all()], np.flatnonzero(kept))
+    if dated is None:
+        return _Reading(label, values, beside, kept, missing, by, clusters, None, None)
+    times = np.full(len(kept), np.nan)
+    times[kept] = dates.times(table, unmerge_labels(table, dated), np.flatnonzero(kept))
+    ranks = np.argsort(np.argsort(times, kind="stable"))
+    return _Reading(label, values, beside, kept, missing, by, clusters, dated.title, ranks)
 
 
 def _read_table(path: str, request: Request) -> Contents:

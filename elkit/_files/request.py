@@ -25,6 +25,8 @@ class Request:
     column: str | None = None
     by: str | None = None
     clusters: str | None = None
+    time: str | None = None
+    seeks_dates: bool = False  # whether a lone column of dates counts as `time`
     sheet: str | None = None
     header: int | None = None
     delimiter: str | None = None
@@ -38,14 +40,15 @@ class Request:
     @property
     def further(self) -> tuple[str, ...]:
         """The columns that come with each value."""
-        return self.beside if self.clusters is None else (*self.beside, self.clusters)
+        return (*self.beside, *(name for name in (self.clusters, self.time) if name is not None))
 
 
 class Loaded(NamedTuple):
     """Finite numbers, a label that says where they are from, and the count of rows left out.
 
     `beside` has the further columns of the same rows, under the text that asked for each.
-    `clusters` has their labels, and in a group `rows` has their places in the whole file.
+    `clusters` has their labels, and in a group `rows` has their places in the whole file, by
+    date if it has dates.
     """
 
     values: NDArray[np.float64]
@@ -54,6 +57,7 @@ class Loaded(NamedTuple):
     beside: dict[str, NDArray[np.float64]] = {}  # noqa: RUF012 (never changed in place)
     clusters: NDArray[np.object_] | None = None
     rows: NDArray[np.intp] | None = None
+    dates: str | None = None  # the title of the column by which the rows have been sorted
 
 
 def warn(message: str) -> None:

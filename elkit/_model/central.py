@@ -4,6 +4,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 
 from elkit._model import quadrature
@@ -46,6 +47,10 @@ class CentralMoment(Equations):
     def starts_at_root(self) -> bool:
         return True
 
+    @property
+    def are_moments(self) -> bool:
+        return True
+
     def span(self, sample: Sample, theta: Theta) -> Box:
         least = jnp.where(self.power.left_sign > 0, 0.0, -jnp.inf)
         return Box(jnp.array([-jnp.inf, least]), jnp.full(2, jnp.inf))
@@ -86,10 +91,16 @@ class StandardisedMoment(Equations):
 
         mean = about(0.0, 1.0)[0]
         variance = about(mean, 0.0)[1]
-        return jnp.stack([mean, variance, about(mean, variance)[2]])
+        # Far from zero the mean is rounded, by what is left of the first equation.
+        at_mean, slope = jax.jvp(lambda at: about(at, variance), (mean,), (jnp.ones(()),))
+        return jnp.stack([mean, variance, at_mean[2] + slope[2] * at_mean[0]])
 
     @property
     def starts_at_root(self) -> bool:
+        return True
+
+    @property
+    def are_moments(self) -> bool:
         return True
 
     def span(self, sample: Sample, theta: Theta) -> Box:

@@ -62,9 +62,10 @@ class Distortion:
 
 
 class Scored(NamedTuple):
-    """The covariates of a row. All but the score are the same throughout a sample."""
+    """The covariates of a row. All but the first two are the same throughout a sample."""
 
     score: Scalar
+    to_value: Scalar  # what is added to the row's value. Its fitted mean is zero
     shift: Scalar  # see `Distortion`
     mass: Scalar  # q̂
     bend: Scalar  # b; zero with no tail
@@ -89,7 +90,9 @@ class DistortedMean(Equations):
 
     def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
         row = Scored(*covariates)
-        return self.g(value, row.score + row.bend * self.rough_tail(theta, row), theta)
+        return self.g(
+            value + row.to_value, row.score + row.bend * self.rough_tail(theta, row), theta
+        )
 
     def over_tail(self, tail: Tail, params: Params, theta: Theta) -> Callable[[Any], PerEquation]:
         if tail.side == LEFT:  # no usable sample has any mass there
@@ -97,7 +100,7 @@ class DistortedMean(Equations):
         first, mean = Scored(*tail.covariates[0]), IDENTITY.tail_mean(tail, params)
         beyond = self.distortion.excess(tail, params, first.mass, first.shift)
         beyond += (1 - 1 / first.mass) * first.bend * self.rough_tail(theta, first)
-        return lambda covariates: self.g(mean, Scored(*covariates).score + beyond, theta)
+        return lambda z: self.g(mean + first.to_value, Scored(*z).score + beyond, theta)
 
     def growth(self, side: int) -> Scalar:
         return self.distortion.growth * (side == RIGHT)

@@ -68,6 +68,11 @@ class Equations(ABC):
         """Whether the tails enter g through plain moments, as the test of uniqueness assumes."""
         return False
 
+    @property
+    def are_moments(self) -> bool:
+        """Whether θ is the mean and then moments about it, which only tied data make dependent."""
+        return False
+
     def span(self, sample: Sample, theta: Theta) -> Box:
         """Bounds that no component of θ reaches or passes. They need not be tight."""
         return Box(jnp.full_like(theta, -jnp.inf), jnp.full_like(theta, jnp.inf))

@@ -249,7 +249,7 @@ def _excess_beyond(tail: Tail, params: Params, depth: Scalar) -> Scalar:
     x = model.quantile(params, jnp.exp(-depth), threshold)
     if model.scale_free:  # its rate is exact at every depth
         return x / model.remainder_rate(params, threshold, jnp.ones(()), depth) - threshold
-    deeper = replace(tail, model=_Deeper(tail, depth), threshold=x)
+    deeper = replace(tail, law=_Deeper(tail, depth), threshold=x, origin=None)
     return quadrature.tail_expectation(deeper, params, lambda at: at - threshold, 1.0)
 
 
@@ -257,7 +257,7 @@ def _excess_beyond(tail: Tail, params: Params, depth: Scalar) -> Scalar:
 def _capped_excess_beyond(tail: Tail, params: Params, depth: Scalar) -> Floats:
     """The same under a ceiling, and how far it falls short of that. Either may be the tiny one."""
     x = tail.model.quantile(params, jnp.exp(-depth), tail.threshold)
-    deeper = replace(tail, model=_Deeper(tail, depth), threshold=x)
+    deeper = replace(tail, law=_Deeper(tail, depth), threshold=x, origin=None)
     return quadrature.tail_expectation(
         deeper, params, lambda at: jnp.stack([at - tail.threshold, tail.ceiling - at]), 0.0
     )

@@ -11,6 +11,7 @@ from elkit._runtime.pytrees import pytree
 from elkit._tails import user
 from elkit._tails.coordinates import Box
 from elkit._tails.protocol import TailModel
+from elkit._tails.shifted import measured_from
 
 RIGHT, LEFT = 1, -1
 
@@ -55,18 +56,23 @@ class Rows(NamedTuple):
 class Tail:
     """The most extreme values on one side, reflected so that they form a right tail."""
 
-    model: TailModel = field(metadata={"static": True})
+    law: TailModel = field(metadata={"static": True})
     side: int = field(metadata={"static": True})
     threshold: Scalar
     count: Scalar
     values: PerValue
-    weights: PerValue  # with those of `censored` they sum to count; padding has weight zero
+    weights: PerValue  # with those of `censored` they sum to count at most; padding has weight zero
     unit: Scalar  # functionals are applied to x / unit, so that powers cannot overflow
     bounds: Box | None = None  # on the model's params
     censored: Points | None = None  # values that are known only to be at least so much
     rows: Rows | None = None  # with no covariates or importance, the whole tail is one row
     penalty: Params | None = None  # the log-likelihood loses its inner product with the params
     ceiling: Scalar | None = None  # the user's bound. The model's mass beyond it lies at it
+    origin: Scalar | None = None  # from which `law` measures the values, if that is not zero
+
+    @property
+    def model(self) -> TailModel:
+        return measured_from(self.origin, self.law)
 
     def needed(self, growth: Scalar) -> Scalar:
         """The power of x that must have an expectation, for a function of this growth."""
@@ -110,15 +116,19 @@ def weighted_tail(
     covariates: Any = None,
     importance: PerValue = None,
     ceiling: Scalar = None,
+    origin: Scalar = None,
+    is_weighted: bool = False,
     length: int = 0,
 ) -> Tail:
     """The tail in which each of `largest` occurs `weights` times. Zeros must come last.
 
-    `censored` marks the values that are only lower bounds. They are padded to `length`.
+    `censored` marks the values that are only lower bounds. They are padded to `length`. If the
+    shape `is_weighted`, it is fitted to the law that the `importance` gives the values.
     """
     xp = namespace(largest)
     inside, count = weights > 0, weights.sum(axis=-1)
     threshold = xp.where(inside, largest, xp.inf).min(axis=-1)
+    shares = weights * (emphasis(weights, importance) if is_weighted else 1)
 
     def points(weights: PerValue) -> Points:
         values = xp.where(inside, largest, threshold[..., None])
@@ -138,21 +148,29 @@ def weighted_tail(
         bounds = Box(
             *(zeros + xp.asarray(end, float).reshape((1,) * count.ndim + (-1,)) for end in bounds)
         )
+    zero = 0 * count if origin is None else origin
+    distances = xp.where(inside, largest, threshold[..., None]) - zero[..., None]
     return Tail(
         user.law(model),
         side,
         threshold,
         count,
-        *points(weights if censored is None else weights * ~censored),
+        *points(shares if censored is None else shares * ~censored),
         unit,
         bounds,
-        None if censored is None else points(weights * censored),
+        None if censored is None else points(shares * censored),
         None if covariates is importance is None else Rows(weights, covariates, importance),
-        model.penalty_on_params(
-            xp.where(inside, largest, threshold[..., None]), weights, threshold
-        ),
+        model.penalty_on_params(distances, shares, threshold - zero),
         ceiling,
+        origin,
     )
+
+
+def emphasis(weights: PerValue, importance: PerValue) -> PerValue:
+    """The importance, scaled so that a tail counts as its effective size (Kish 1965)."""
+    importance = importance / importance.max(axis=-1, keepdims=True)
+    first, second = ((weights * importance**r).sum(axis=-1, keepdims=True) for r in (1, 2))
+    return importance * first / namespace(second).where(second > 0, second, 1.0)
 
 
 def _pad(weights: PerValue, length: int) -> PerValue:

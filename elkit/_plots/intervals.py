@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy import special
 
 from elkit._arrays import Array
-from elkit._estimators.sweep import Sweep
+from elkit._estimators.sweep import Sweep, name_of_tail
 from elkit._plots import style
 from elkit._plots.style import ACCENT, BAND, GUIDE, MAIN
 from elkit._reports.text import percent
@@ -79,7 +79,9 @@ def profile(result: Result, *, confidence_level: float = 0.95, ax: "Axes | None"
     ax.set(xlim=(left, right), ylim=(0, 2 * cut))
     if ax.get_xscale() == "linear":
         ax.locator_params(axis="x", nbins=5)  # more labels as long as 0.00025 would overlap
-    return style.finish(ax, for_plot(description_of(result).title), "−2 log likelihood ratio")
+    described = description_of(result)
+    tail = "robust" if any(each.is_robust for each in described.samples) else None
+    return style.finish(ax, for_plot(described.title), "−2 log likelihood ratio", tail)
 
 
 def _window(landmarks: Array, low: float, high: float, margin: float) -> tuple[float, float]:
@@ -145,7 +147,8 @@ def sweep(table: Sweep, *, ax: "Axes | None" = None) -> "Axes":
     if sizes[0] > 0 and sizes[-1] >= 8 * sizes[0]:
         style.log_x(ax)
     xlabel = f"{name}, values in the {table.side} tail"
-    return style.finish(ax, xlabel, for_plot(description_of(table.result).title))
+    title, tail = map(for_plot, (description_of(table.result).title, name_of_tail(table)))
+    return style.finish(ax, xlabel, title, tail)
 
 
 def _visible_range(estimate: Array, low: Array, high: Array) -> tuple[float, float]:

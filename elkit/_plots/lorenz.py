@@ -50,10 +50,8 @@ def lorenz(
     style.check_single(whole, "lorenz")
     tops = _TOPS[_TOPS * whole.n >= (0 if whole.k else 2)]
     with warnings.catch_warnings(action="ignore", category=ElkitWarning):  # gini has given them
-        shares = top_share(x, tops, whole.k, **options)
-    low, high = shares.confidence_interval(level)
-    # Where all the values below the top are zero, the top holds everything and has no interval.
-    held = np.where(shares.status == "constant", 1.0, [shares.estimate, low, high])
+        shares = top_share(x, tops, k, majority=True, **options)
+    held = np.array([shares.estimate, *shares.confidence_interval(level)])
     curve, *band = np.pad(1 - held, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1)))
     below = np.concatenate([[0], 1 - tops, [1]])
 

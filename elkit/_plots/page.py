@@ -74,7 +74,7 @@ def report(
     line = (
         f"{modelled.title[0].upper()}{modelled.title[1:]} {number(result.estimate, 5)}, "
         f"{percent(level)} interval {low} to {high} "
-        f"(n = {result.n}, k = {result.k}, m = {result.m})"
+        f"({'robust tail, ' * sample.is_robust}n = {result.n}, k = {result.k}, m = {result.m})"
     )
     figure.suptitle("\n".join(for_plot(text) for text in (title, line) if text))
     return figure
@@ -92,6 +92,7 @@ def _sweep_around(x: Any, described: OfSmooth, side: int, level: float) -> Sweep
     if not all(map(np.array_equal, census[:2], known[:2])):
         raise ValueError("x is not the sample that the result came from. Pass the same data.")
     room = sample.n[0] if sample.sides[side].model.shift_invariant else sample.beyond_zero()[side]
+    room = sample.sides[side].beyond[0] if sample.settings.is_plain(side) else room
     sizes: dict[int, Any] = {own: each.size[0] for own, each in sample.sides.items()}
     sizes[side] = default_sizes(room, sizes[side])
     if described.estimand is None:

@@ -17,7 +17,6 @@ from elkit._plots.style import ACCENT, FIT_BAND, GUIDE, MAIN
 from elkit._reports import tail_rows
 from elkit._reports.text import percent
 from elkit._results.result import description_of
-from elkit._tails.pareto import PARETO
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,9 +34,9 @@ def return_levels(
     counts: Any = None,
     censored: Any = None,
     clusters: Any = None,
-    time_series: bool = False,
+    time_series: bool | None = None,
     bounds: Any = None,
-    tail: Tails = PARETO,
+    tail: Tails = "auto",
     nan_policy: NanPolicy = "raise",
     confidence_level: float = 0.95,
     ax: "Axes | None" = None,

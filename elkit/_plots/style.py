@@ -22,10 +22,11 @@ def axes(ax: "Axes | None") -> "Axes":
     return require("matplotlib.pyplot", extra="plot").subplots(layout="constrained")[1]
 
 
-def finish(ax: "Axes", xlabel: str, ylabel: str) -> "Axes":
+def finish(ax: "Axes", xlabel: str, ylabel: str, tail: str | None = None) -> "Axes":
+    """`tail` names the model that the plot rests on."""
     ax.set(xlabel=xlabel, ylabel=ylabel)
     ax.grid(alpha=0.2)
-    ax.legend(fontsize="small", framealpha=0.85)
+    ax.legend(fontsize="small", framealpha=0.85, title=tail and f"{tail} tail")
     return ax
 
 

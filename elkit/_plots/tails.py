@@ -187,7 +187,10 @@ def tail_fit(
         inside, threshold = ranks[ranks <= size], rows.at(size)
 
         def at(survival: Array) -> Array:
-            return diagnostics.fitted_quantiles(model, params, survival, threshold)
+            origin = sample.sides[sign].origin[0]
+            return origin + diagnostics.fitted_quantiles(
+                model, params, survival, threshold - origin
+            )
 
         name = f"{for_plot(user.name(model))} fit"
         ax.plot(at(inside / size), inside / n, color=ACCENT, label=name)

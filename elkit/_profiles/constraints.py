@@ -127,7 +127,7 @@ def _divide(_: None, window: tuple[Array, ...], at: Array, share: Array, p: Arra
     none_below, none_above = ~jnp.any(g > 0), ~jnp.any(g < 0)
     unseen = jnp.where(none_below, last_weight(LEFT) * (1 - p), -last_weight(RIGHT) * p)
     sample = Sample(1.0, exact_middle(g, weights), ())
-    best = multiplier.maximise(sample, _as_g(strips.head(sample)), _as_g)
+    best = multiplier.maximise(sample, _as_g(strips.head(sample)), None, _as_g)
     one_sided = none_below | none_above
     found = implicit.attach(jax.grad(_dual), jnp.where(one_sided, 0.0, best.value), (weights, g))
     found = jnp.where(one_sided, -1 / unseen, found)
@@ -235,10 +235,9 @@ def _as_right_tail(tail: Tail, unit: Array) -> Tail:
     """A tail in another unit. It is reflected already, so both sides can share one kernel."""
     censored = tail.censored and tail.censored._replace(values=tail.censored.values / unit[:, None])
     values, threshold = tail.values / unit[:, None], tail.threshold / unit
-    ceiling = None if tail.ceiling is None else tail.ceiling / unit
-    return replace(
-        tail, side=RIGHT, threshold=threshold, values=values, censored=censored, ceiling=ceiling
-    )
+    ceiling, origin = (None if at is None else at / unit for at in (tail.ceiling, tail.origin))
+    points = {"threshold": threshold, "values": values, "ceiling": ceiling, "origin": origin}
+    return replace(tail, side=RIGHT, censored=censored, **points)
 
 
 def _probabilities(sample: Sample, functional: Excess, params: Any, log_mass: Support) -> Any:

@@ -29,9 +29,19 @@ def contrast(a: Operand, b: Operand, *, is_ratio: bool) -> Profile:
         (_ratio if is_ratio else _difference)(Operand(one, a.rows), Operand(other, b.rows))
         for one, other in product(*parts)
     ]
-    is_joined = any(isinstance(each.profile.unscaled, Union) for each in (a, b))
-    found = Union.of(pairs, a.usable & b.usable) if is_joined else pairs[0]
+    found = pairs[0]
+    if any(isinstance(each.profile.unscaled, Union) for each in (a, b)):
+        (of_a, first), (of_b, second) = map(_terms_of_union, (a, b))
+        may_show = (of_a[:, :, None] & of_b[:, None]).reshape(len(of_a), -1)
+        found = Union.of(pairs, a.usable & b.usable, may_show, a.profile.xp.maximum(first, second))
     return scaled.of_contrast(found, a, b, is_ratio=is_ratio)
+
+
+def _terms_of_union(operand: Operand) -> tuple[Array, Array]:
+    own, xp = operand.profile.unscaled, operand.profile.xp
+    if isinstance(own, Union):
+        return own.may_show[operand.rows], own.divisor[operand.rows]
+    return xp.ones((len(operand.rows), 1), bool), xp.ones(len(operand.rows))
 
 
 def _difference(a: Operand, b: Operand) -> Profile:

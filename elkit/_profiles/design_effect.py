@@ -106,6 +106,7 @@ def _by_cluster(totals: Array, values: Array, counts: Array, clusters: Clusters)
 def _over_time(totals: Array, counts: Array, order: TimeOrder) -> tuple[Any, ...]:
     """The same for a series, with the cosines in the place of the clusters."""
     xp, ends = namespace(totals), np.cumsum(order.arms)
+    totals, counts = order.in_order(totals), order.in_order(counts)
     arms = [slice(end - length, end) for end, length in zip(ends, order.arms, strict=True)]
     steps = sum(_on_grid(totals[arm], counts[arm]) for arm in arms)
     fft = import_module("scipy.fft" if xp is np else "jax.scipy.fft")

@@ -13,7 +13,7 @@ from elkit._data.preparation import Prepared
 from elkit._data.split import Extremes
 from elkit._data.table import Table
 from elkit._model.equations import Equations
-from elkit._model.sample import RIGHT, Rows, Sample, Tail
+from elkit._model.sample import RIGHT, Rows, Sample, Tail, emphasis
 from elkit._profiles.design_effect import Influence
 from elkit._profiles.running import every_row
 from elkit._runtime.control import frozen, select
@@ -96,7 +96,10 @@ def _of_group(
     sides = {side: each.some(members) for side, each in prepared.sides.items()}
     middle, unit = table.middle(sides), prepared.cuts.unit[members, None]
     middle = middle._replace(values=equations.in_middle(middle.values / unit))
-    each = [_row_by_row(tail, table, sides[tail.side], equations) for tail in tails]
+    each = [
+        _row_by_row(tail, table, sides[tail.side], equations, prepared.weighs_tail(tail.side))
+        for tail in tails
+    ]
     tails, fits, observed = (tuple(own[part] for own in each) for part in range(3))
     sample = Sample(
         1.0 * prepared.n[members],
@@ -118,7 +121,7 @@ def _of_group(
 
 
 def _row_by_row(
-    tail: Tail, table: Table, extremes: Extremes, equations: Equations
+    tail: Tail, table: Table, extremes: Extremes, equations: Equations, is_weighted: bool
 ) -> tuple[Any, ...]:
     """The tail with a row for each of its values, its fit, and those values."""
     xp, growth = namespace(table.values), equations.growth(tail.side)
@@ -129,4 +132,5 @@ def _row_by_row(
         outer = outer.padded(max(usual, lengths.of_tail(outer.weights.shape[1])))
     censored = xp.zeros(outer.weights.shape, bool) if outer.censored is None else outer.censored
     rows = Rows(outer.weights, outer.covariates, outer.importance)
-    return replace(tail, rows=rows), fit, Observed(outer.largest, censored)
+    stress = emphasis(outer.weights, outer.importance) if is_weighted else xp.ones(censored.shape)
+    return replace(tail, rows=rows), fit, Observed(outer.largest, censored, stress)

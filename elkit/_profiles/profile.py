@@ -87,6 +87,10 @@ class Profile(ABC):
         """The same, on the statistic of `unscaled`."""
         return cuts
 
+    def cuts_of_parts(self, rows: Array, cuts: Array) -> Array:
+        """The cuts on the statistics of `parts` that go with these on this one."""
+        return cuts
+
     def pvalue(self, rows: Array, statistic: Array) -> Array:
         return chi_squared_pvalue(math.prod(self.value_shape), statistic)
 

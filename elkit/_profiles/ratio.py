@@ -147,7 +147,10 @@ class Ratio(Profile):
         least_inverse = xp.where(~b_may & (inverse[0] <= 0), 0.0, inverse[0])
         near = xp.where(a_small, least, 1 / inverse[1])
         far = xp.where(b_small, 1 / least_inverse, forward[1])
-        wanted &= whole | ~xp.isnan(near + xp.where(xp.isinf(far), 0.0, far))
+        # If both may be zero, the limits are infinite. A gap too slight for the walks is left out.
+        lost = xp.isnan(near + xp.where(xp.isinf(far), 0.0, far))
+        whole |= lost & a_may & b_may & isinstance(self.forward, Solved)
+        wanted &= whole | ~lost
         # A denominator that can reach zero but not pass it, as a quantile may, adds no second ray.
         passes = whole | (b_may & (far > -np.inf))
         low, high = xp.where(passes, -np.inf, near), xp.where(whole | b_may, np.inf, far)

@@ -15,8 +15,8 @@ _FAR = 60.0  # in z, where θ = centre + error sinh(z)
 
 def rim(profile: Profile, pair: Array, rows: Array, cuts: Array, points: int) -> Array:
     """So many points on the rim, anticlockwise. If likelihoods are joined, so are their regions."""
-    xp = profile.xp
-    rims = [_on_rays(part.select(pair), rows, cuts, points) for part in profile.parts]
+    xp, own = profile.xp, profile.cuts_of_parts(rows, cuts)
+    rims = [_on_rays(part.select(pair), rows, own, points) for part in profile.parts]
     if len(rims) == 1:
         return rims[0]
     # A point of one rim is on the union's unless another region holds it.

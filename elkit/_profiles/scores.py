@@ -7,10 +7,12 @@ import numpy as np
 from elkit._arrays import Array, namespace
 from elkit._data.opening import is_streamed
 from elkit._data.preparation import Prepared
+from elkit._data.table import Table
 from elkit._model.distortion import DistortedMean, Distortion, Scored
 from elkit._model.expectand import evaluate
 from elkit._model.sample import RIGHT, Tail
 from elkit._profiles.running import every_row
+from elkit._runtime.control import may_hold
 from elkit._solver.fit import best_shape
 
 _ASIDE = 1e-9  # a slope is the mean of two, so that on a kink no rounding can pick one of them
@@ -38,8 +40,62 @@ def with_scores(prepared: Prepared, equations: DistortedMean, shift: Array) -> P
         bend, above = (xp.where(has_tail, each[place], 0.0) for each in found)
     shared = (each[:, None] + xp.zeros(x.shape) for each in (shift, mass, bend, below, above))
     return prepared.with_table(
-        table._replace(covariates=xp.stack(Scored(scores, *shared), axis=-1))
+        table._replace(covariates=xp.stack(Scored(scores, 0 * scores, *shared), axis=-1))
     )
+
+
+def with_zeros_apart(prepared: Prepared) -> Prepared:
+    """The scores of a Gini coefficient, in a form that holds where few values are above zero.
+
+    D varies as the square of their share P, and the mean as P itself, so the first order of D
+    would not do. Adding a term of mean zero to both leaves the first order of their ratio as it is.
+    This one stops the mean of the middle from varying with P, so the ratio is linear in P.
+    """
+    xp, table, right = prepared.xp, prepared.sorted_rows(), prepared.sides[RIGHT]
+    row, masses = Scored(*xp.moveaxis(table.covariates, -1, 0)), _masses(table)
+    x = table.values / prepared.cuts.unit[:, None]
+    top = xp.where(right.size > 0, right.threshold / prepared.cuts.unit, np.inf)
+    capped = xp.minimum(x, top[:, None])
+    zeros, mean, capped_mean = (
+        xp.sum(masses * each, axis=1, keepdims=True) for each in (x == 0, x, capped)
+    )
+    term = xp.where(x > 0, -zeros * capped, capped_mean)
+    row = row._replace(score=row.score + term * (row.below + row.above) / mean, to_value=term)
+    return prepared.with_table(table._replace(covariates=xp.stack(row, axis=-1)))
+
+
+def _masses(table: Table) -> Array:
+    masses = table.counts * (1.0 if table.importance is None else table.importance)
+    return masses / masses.sum(axis=1, keepdims=True)
+
+
+def share_above_zero(prepared: Prepared) -> Array:
+    table = prepared.sorted_rows()
+    return prepared.xp.sum(_masses(table) * (table.values > 0), axis=1)
+
+
+def for_top_share(
+    prepared: Prepared, equations: DistortedMean, p: Array, is_whole: Array
+) -> tuple[Prepared, Array]:
+    """`with_scores` for the top p, and the multiple of the mean that has been added to D.
+
+    Where the top holds every value above zero, D is zero and has no slope. It is then continued
+    from a law with two standard errors more of them, below zero; so a multiple must lift it.
+    """
+    if not may_hold(is_whole):
+        return with_scores(prepared, equations, p), 0 * p
+    xp, above = prepared.xp, share_above_zero(prepared)
+    nearer = xp.minimum(p / (1 + 2 / xp.sqrt(above * prepared.n)), above * (1 - 1e-6))
+    prepared = with_scores(prepared, equations, p)
+    table = prepared.sorted_rows()
+    row, masses = Scored(*xp.moveaxis(table.covariates, -1, 0)), _masses(table)
+    x, from_here = table.values / prepared.cuts.unit[:, None], xp.cumsum(masses[:, ::-1], axis=1)
+    pivot = xp.max(xp.where(from_here[:, ::-1] > nearer[:, None], x, 0.0), axis=1)
+    scores = xp.minimum(x, pivot[:, None]) - (p * pivot)[:, None]
+    lift = 1 - xp.sum(masses * scores, axis=1) / xp.sum(masses * x, axis=1)
+    row = row._replace(score=xp.where(is_whole[:, None], scores + lift[:, None] * x, row.score))
+    lifted = prepared.with_table(table._replace(covariates=xp.stack(row, axis=-1)))
+    return lifted, xp.where(is_whole, lift, 0.0)
 
 
 def _scores(distortion: Distortion, x: Array, masses: Array, shift: Array) -> tuple[Array, Array]:

@@ -13,8 +13,8 @@ import numpy as np
 
 from elkit._arrays import Array
 from elkit._profiles.design_effect import Influence
-from elkit._profiles.profile import Profile
-from elkit._runtime.control import each_of, select
+from elkit._profiles.profile import WAYS, Profile
+from elkit._runtime.control import each_of, frozen, may_hold, select
 from elkit._runtime.pytrees import pytree
 
 _NO_VALUES = np.array([[np.inf, -np.inf, np.nan, np.nan]])  # the set of a part that does not exist
@@ -24,17 +24,20 @@ _NO_VALUES = np.array([[np.inf, -np.inf, np.nan, np.nan]])  # the set of a part 
 @dataclass(frozen=True, eq=False)
 class Union(Profile):
     joined: tuple[Profile, ...]
+    may_show: Array  # by sample and part: whether its estimate may be the one that is shown
+    divisor: Array  # of the statistic, for each sample
 
     @staticmethod
-    def of(parts: Sequence[Profile], sound: Array) -> "Union":
+    def of(parts: Sequence[Profile], sound: Array, may_show: Array, divisor: Array) -> "Union":
         """A sample needs the first part, and must be `sound`.
 
-        Each of the others counts where it is usable, and the last that is gives the estimate.
+        Each of the others counts where it is usable, and the last that may gives the estimate.
         """
         usable, shown = parts[0].usable & sound, (parts[0].estimate, parts[0].centre)
-        for part in parts[1:]:
-            shown = select(part.usable, (part.estimate, part.centre), shown)
-        return Union(select(usable, shown[0], np.nan), shown[1], usable, tuple(parts))
+        for part, may in zip(parts[1:], may_show.T[1:], strict=True):
+            shown = select(part.usable & may, (part.estimate, part.centre), shown)
+        estimate = select(usable, shown[0], np.nan)
+        return Union(estimate, shown[1], usable, tuple(parts), may_show, divisor)
 
     @property
     def parts(self) -> tuple[Profile, ...]:
@@ -48,7 +51,7 @@ class Union(Profile):
         return self.joined[0].influence()
 
     def map(self, function: Callable[[Any], Profile]) -> Profile:
-        return Union.of(list(map(function, self.joined)), self.usable)
+        return Union.of(list(map(function, self.joined)), self.usable, self.may_show, self.divisor)
 
     def select(self, indices: Array) -> Profile:
         return self.map(lambda part: part.select(indices))
@@ -72,7 +75,8 @@ class Union(Profile):
             return xp.where(part.usable[rows], found, np.inf)
 
         each = each_of(own, self.joined, xp)
-        return xp.where(wanted, xp.where(between, 0.0, reduce(xp.minimum, each)), np.nan)
+        least = reduce(xp.minimum, each) / self.divisor[rows]
+        return xp.where(wanted, xp.where(between, 0.0, least), np.nan)
 
     def _each(self, rows: Array, ask: Callable[[Profile], Array]) -> Array:
         """The parts' limits or sets, by column, part and question."""
@@ -82,11 +86,29 @@ class Union(Profile):
 
     def limits(self, rows: Array, cuts: Array, wanted: Array) -> Array:
         xp, wanted = self.xp, wanted & self.usable[rows, None]
+        cuts = self.cuts_of_parts(rows, cuts)
         low, high = self._each(rows, lambda part: part.limits(rows, cuts, wanted))
-        return xp.where(wanted, xp.stack([low.min(axis=0), high.max(axis=0)], axis=1), np.nan)
+        return xp.where(wanted, self._hull(rows, cuts, low, high, wanted), np.nan)
+
+    def _hull(self, rows: Array, cuts: Array, low: Array, high: Array, wanted: Array) -> Array:
+        """The outermost limits, from those of each part.
+
+        The modelled limit may lie where its tail dwarfs the data, and no solve can find it. It is
+        not needed if it lies within the others, as it does when the model rejects their limit.
+        """
+        xp, modelled = self.xp, self.joined[0]
+        hull = xp.stack([low.min(axis=0), high.max(axis=0)], axis=1)
+        if len(self.joined) == 1 or not may_hold(lost := wanted & xp.isnan(hull)):
+            return hull
+        others = xp.stack([low[1:].min(axis=0), high[1:].max(axis=0)], axis=1)
+        outside = (others - modelled.anchor[rows, None]) * np.array([WAYS]) > 0
+        asked, twice = (lost & outside).ravel(), np.repeat(np.arange(len(rows)), 2)
+        values = frozen(xp.where(asked, others.ravel(), 0.0), xp)
+        rejected = frozen(modelled, xp).statistic(rows[twice], values, asked) >= cuts[twice]
+        return xp.where(rejected.reshape(-1, 2), others, hull)
 
     def confidence_set(self, rows: Array, cuts: Array, wanted: Array) -> Array:
-        xp, wanted = self.xp, wanted & self.usable[rows]
+        xp, wanted, cuts = self.xp, wanted & self.usable[rows], self.cuts_of_parts(rows, cuts)
         low, high, gap_low, gap_high = self._each(
             rows, lambda part: part.confidence_set(rows, cuts, wanted)
         )
@@ -100,10 +122,14 @@ class Union(Profile):
             xp.where(most >= end, xp.minimum(end, least), end),
         )
         gap = (xp.where(start < end, each, np.nan) for each in (start, end))
-        return select(wanted, xp.stack([low.min(axis=0), high.max(axis=0), *gap], axis=1), np.nan)
+        hull = self._hull(rows, cuts, low, high, wanted[:, None])
+        return select(wanted, xp.stack([*hull.T, *gap], axis=1), np.nan)
 
     def optimum(self, rows: Array, values: Array | None) -> tuple[Array, Any]:
         return self.joined[0].optimum(rows, values)
+
+    def cuts_of_parts(self, rows: Array, cuts: Array) -> Array:
+        return cuts * self.divisor[rows]
 
     def by_stock(
         self, rows: Array, values: Array | None, solver: Any, *, alone: bool
@@ -113,5 +139,5 @@ class Union(Profile):
             return each[0]
         pairs = zip(self.joined, each, strict=True)
         least = reduce(np.minimum, (np.where(p.usable[rows], own[0], np.inf) for p, own in pairs))
-        least = np.where(self._is_between(rows, values), 0.0, least)
+        least = np.where(self._is_between(rows, values), 0.0, least / self.divisor[rows])
         return np.where(self.usable[rows], least, np.nan), each[0][1]

@@ -21,10 +21,13 @@ _HEAVY_INDEX = 2.5  # at or just above 2, a variance is too slow to settle to be
 _SMALLEST_TESTED = 8  # the tests rest on normal approximations
 
 
-def cautions(prepared: Prepared, labels: Sequence[str], inflation: float = 1.0) -> list[Note]:
+def cautions(
+    prepared: Prepared, labels: Sequence[str], inflation: float = 1.0, *, have_tails: bool = False
+) -> list[Note]:
     """A note on each column that is heavy-tailed, or on which a tail's shape depends.
 
-    The columns are the covariates that have `labels`, and any weights. Dependent rows count as
+    The columns are the covariates that have `labels`, and any weights. The former may
+    `have_tails` of their own. Dependent rows count as
     `inflation` times fewer.
     """
     table, notes = prepared.table, []
@@ -32,7 +35,7 @@ def cautions(prepared: Prepared, labels: Sequence[str], inflation: float = 1.0) 
         return []
     columns = [(label, table.covariates[0, :, j]) for j, label in enumerate(labels)]
     columns += [] if table.importance is None else [("the weight", table.importance[0])]
-    for label, column in columns:
+    for label, column in columns[len(labels) * have_tails :]:
         if (index := _heavy_index(column, table.counts[0])) < _HEAVY_INDEX:
             message = (
                 f"{label} is itself heavy-tailed (index about {number(index, 2)}), but has no tail "
@@ -45,7 +48,7 @@ def cautions(prepared: Prepared, labels: Sequence[str], inflation: float = 1.0) 
             continue
         weights = table.in_tail(side, extremes)[0]
         inside = weights > 0
-        for label, column in columns:
+        for label, column in columns[: len(labels) if prepared.weighs_tail(side) else None]:
             score = dependence(side * table.values[0, inside], column[inside], weights[inside])
             score /= np.sqrt(max(inflation, 1.0))
             if 2 * special.ndtr(-abs(score)) < DEPENDENCE_LEVEL / len(columns):

@@ -14,6 +14,7 @@ from elkit._data.split import SIDE_NAME
 from elkit._model.sample import LEFT, RIGHT
 from elkit._profiles import scaled
 from elkit._profiles.profile import Profile
+from elkit._profiles.reciprocal import Reciprocal
 from elkit._profiles.running import every_row
 from elkit._profiles.tail_index import TailIndex
 from elkit._profiles.union import Union
@@ -176,7 +177,8 @@ class OfOneBatch(Description):
 
     def checks_of_columns(self, row: int) -> list[Note]:
         one, inflation = self.prepared.only(row), self.inflation(row, USUAL_LEVEL)
-        return covariates.cautions(one, self.labels, inflation)
+        guarded = any(isinstance(p, Reciprocal) and p.usable[row] for p in self.profile.parts)
+        return covariates.cautions(one, self.labels, inflation, have_tails=guarded)
 
     def too_heavy(self, row: int) -> list[str]:
         """A sentence on each tail that makes the modelled estimate infinite."""
@@ -201,11 +203,12 @@ class OfOneBatch(Description):
         return []
 
     def tail_index(self, side: int) -> Description:
-        found = self.prepared.faults.copy()
+        prepared = self.prepared.with_pareto_tails()
+        found = prepared.faults.copy()
         with np.errstate(all="ignore"):
-            profile = scaled.of_estimate(TailIndex.of(self.prepared, side, found), found)
+            profile = scaled.of_estimate(TailIndex.of(prepared, side, found), found)
         found.warn()
-        given: Any = {"shape": self.shape, "fault": found.status, "prepared": self.prepared}
+        given: Any = {"shape": prepared.faults.shape, "fault": found.status, "prepared": prepared}
         title = f"{SIDE_NAME[side]} tail index"
         return OfTailIndex(title=title, profile=profile, side=side, **given)
 

@@ -74,18 +74,19 @@ def diagnose(
             notes += _check_weight(prepared, side, growth[side], np.inf, title)
             continue
         tail = extremes(prepared, side, int(size[0]))
-        pareto = tail if model.is_power_law else _as_pareto(tail, model, params[side])
+        moved = tail._replace(values=tail.values - prepared.sides[side].origin[0])
+        pareto = tail if model.is_power_law else _as_pareto(moved, model, params[side])
         if quick and not assumption(model) and not any(check_fit(tail, pareto, side, False)):
             continue
         # A tail that fails one check often fails the later ones: only the first is reported.
         checks = [_check_ties(prepared, tail, side, max(inflation, 1.0))]
-        alpha, exact = tail.hill(tail.size)
+        alpha, exact = moved.hill(tail.size)
         if model.is_power_law:
             needed = 0.0 if side in prepared.ceilings else growth[side]
             notes += _describe_index(model, alpha, exact / inflation, side, needed, title, level)
             checks.append(check_fit(tail, tail, side, alpha > _AMPLE_INDEX * growth[side]))
         else:
-            notes += _describe_fit(model, params[side], tail, side, level, inflation)
+            notes += _describe_fit(model, params[side], moved, side, level, inflation)
             # Owen's likelihood guards a robust result against a tail that is lighter than its fit.
             checks.append(check_fit(tail, pareto, side, prepared.is_robust))
         if model.scale_free and not quick:  # where zero lies then matters
@@ -258,7 +259,7 @@ def _check_fit(
             f"the {_most(side)} value, {number(side * values[0])}, lies far beyond what "
             f"the rest of the {SIDE_NAME[side]} tail predicts (the next is "
             f"{number(side * values[1])}). Check that it is not a total or a mistake. If it is "
-            "real, the model gives it too little weight.",
+            "real, the tail's model gives it too little weight.",
         )
     elif 2 * special.ndtr(-abs(trend)) < _TREND_LEVEL and (trend > 0 or not ample):
         heavier, effect = ("heavier", "understate") if trend > 0 else ("lighter", "overstate")
@@ -285,6 +286,7 @@ def _check_weight(
     Unlike the Hill estimate, this does not depend on where zero lies.
     """
     tail = extremes(prepared, side, _choice.depth(prepared.n[0]))
+    tail = tail._replace(values=tail.values - prepared.sides[side].origin[0])
     (shape,), (used,) = heaviness(tail.as_side(prepared.n[0]))
     if used < _SMALLEST_TESTED or tail.repeats[0] >= CAP_TIES or tail.censored.any():
         return

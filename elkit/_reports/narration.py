@@ -48,6 +48,8 @@ def details(prepared: Prepared, indices: dict[int, float]) -> list[tuple[str, st
                 f"{user.name(extremes.model)}, fitted to the {name} = {size} values "
                 f"from {threshold} {'up' if side == RIGHT else 'down'}"
             )
+            if origin := side * extremes.origin[0]:
+                text += f", and measured from {number(origin, 4)}"
         if np.isfinite(indices.get(side, np.nan)):
             text += f"; tail index {number(indices[side], 4)}"
         lines.append((f"{SIDE_NAME[side].capitalize()} tail", text))

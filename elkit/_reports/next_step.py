@@ -1,4 +1,4 @@
-"""What else to try where the default's interval is unbounded, or leans on extrapolation."""
+"""What else to try where a Pareto tail's interval is unbounded, or leans on extrapolation."""
 
 import warnings
 from typing import Any

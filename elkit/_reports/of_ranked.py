@@ -18,7 +18,6 @@ from elkit._reports import diagnostics, narration
 from elkit._reports.description import Line, OfOneBatch
 from elkit._reports.notes import Note, remark
 from elkit._reports.text import number, percent
-from elkit._wording import option
 
 _FEW = 10  # observations beyond the quantile, whose plain mean then has too short an interval
 _PASS_THE_END = {RIGHT: "exceed the largest", LEFT: "fall below the smallest"}
@@ -55,18 +54,6 @@ def averaged(p: float, side: int) -> str:
 
 def averaged_in_batch(side: int) -> str:
     return f"Each averages the values {'above' if side == RIGHT else 'below'} its quantile."
-
-
-def wrong_side(p: Array, side: int) -> list[Note]:
-    """A caution if an expected shortfall averages most outcomes, which is seldom what is meant."""
-    for each in p[side * (p - 0.5) < 0][:1]:
-        message = (
-            f"this averages {averaged(each, side)}. For the "
-            f"{'lowest' if side == RIGHT else 'highest'} values alone, use "
-            f"{option('side', SIDE_NAME[-side])}. For the other end, use p = {1 - each:.12g}."
-        )
-        return [Note("wrong_side", message)]
-    return []
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -156,7 +143,7 @@ class OfRanked(OfOneBatch):
         self, row: int, level: float, interval: Any = None, *, quick: bool = False
     ) -> list[Note]:
         one, name, weight = self.prepared.only(row), self.modelled.name, self.growth
-        notes = wrong_side(self.p[row : row + 1], self.modelled.sign) * self.is_mean
+        notes = []
         if interval is None and not self.is_mean:
             interval = self.profile.estimate[[row, row]] if quick else self._interval(row, level)
         for side in self._sides():
@@ -182,8 +169,4 @@ class OfRanked(OfOneBatch):
             return self.profile.limits(rows, cut, np.ones((1, 2), bool))[0]
 
     def batch_notes(self) -> list[Note]:
-        sign = self.modelled.sign
-        return [
-            remark("meaning", averaged_in_batch(sign)),
-            *wrong_side(self.p, sign),
-        ] * self.is_mean
+        return [remark("meaning", averaged_in_batch(self.modelled.sign))] * self.is_mean

@@ -24,9 +24,10 @@ from elkit._wording import phrase
 _FEWEST = 5  # of an arm's values in a tail, below which its share of the tail is barely known
 _ASSUMPTION = (
     "The arms are assumed to share one law beyond the threshold, and to differ there only in how "
-    "often they reach it. That holds if the treatment does nothing, or rescales a Pareto tail. A "
-    "change in the largest values alone goes unseen."
+    "often they reach it. That holds if the treatment does nothing, or rescales a Pareto tail. "
 )
+_UNSEEN = "A change in the largest values alone goes unseen."
+_GUARDED = "Owen's likelihood assumes no such thing, and the interval spans his too."
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -54,7 +55,8 @@ class OfArms(OfSmooth):
     def checks_of_columns(self, row: int) -> list[Note]:
         """The assumption, and a caution for each tail that speaks against it."""
         sides = [side for side, extremes in self.prepared.sides.items() if extremes.size[row]]
-        found = [remark("shared_tail", _ASSUMPTION)] * bool(sides)
+        outcome = _GUARDED if self.prepared.is_robust else _UNSEEN
+        found = [remark("shared_tail", _ASSUMPTION + outcome)] * bool(sides)
         for side in sides:
             values, treated, weights = _tail_rows(self.modelled.fitted.middles, row, side)
             held = [weights @ treated, weights @ (1 - treated)]
@@ -70,7 +72,7 @@ class OfArms(OfSmooth):
             elif 2 * special.ndtr(-abs(score)) < DEPENDENCE_LEVEL:
                 cure = phrase(
                     "with elkit.difference(elkit.mean(treatment), elkit.mean(control))",
-                    "by leaving out --shared-tail",
+                    "with --no-shared-tail",
                 )
                 message = (
                     f"the arms' {name} tails differ. The treatment's is "

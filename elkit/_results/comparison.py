@@ -10,7 +10,7 @@ from elkit._data.arms import checked_sizes
 from elkit._profiles import answering
 from elkit._reports import tables, text
 from elkit._reports.notes import Note, remark
-from elkit._results.result import Result, check_solved, description_of
+from elkit._results.result import Result, check_solved, description_of, status_of_rows
 
 _TITLE = "comparison of two means"
 _PARTS = ("difference", "ratio", "treatment", "control")
@@ -77,20 +77,25 @@ class Comparison:
             columns |= {name: result.estimate, f"{name}_low": low, f"{name}_high": high}
         return columns | {"pvalue": self.pvalue}
 
+    def _status(self, columns: dict[str, Array]) -> Array:
+        solved = (column for name, column in columns.items() if name not in _PARTS)
+        return status_of_rows(self.difference, *solved)
+
     def to_pandas(self, confidence_level: float = 0.95) -> Any:
         """A data frame with a row for each pair of samples: both contrasts, and the p-value."""
         columns = {"treatment": self.treatment.estimate, "control": self.control.estimate}
-        columns |= self._columns(confidence_level)
+        columns |= (found := self._columns(confidence_level))
         if description_of(self.difference).is_dependent:
             columns["design_effect"] = self.design_effect
-        columns |= {"n": self.n, "k": self.k, "m": self.m, "status": self.status}
+        columns |= {"n": self.n, "k": self.k, "m": self.m, "status": self._status(found)}
         return tables.frame(self._shape, None, columns, self.cautions)
 
     def summary(self, confidence_level: float = 0.95) -> str:
         """Both contrasts, the p-value, the assumption and any cautions. `print` shows it too."""
         level = confidence_level
         if self._shape:
-            columns = self._columns(level) | {"k": self.k, "status": self.status}
+            columns = self._columns(level)
+            columns |= {"k": self.k, "status": self._status(columns)}
             ends = ConfidenceInterval(columns.pop("difference_low"), columns.pop("difference_high"))
             offer = description_of(self.difference).offer_of_bounds(ends)
             table = text.batch_summary(_TITLE, self._shape, columns, level)

@@ -7,7 +7,13 @@ from typing import Any, Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from elkit._answers import ConfidenceInterval, ConfidenceSet, LikelihoodRatioTest, Optimum
+from elkit._answers import (
+    ConfidenceInterval,
+    ConfidenceSet,
+    LikelihoodRatioTest,
+    Optimum,
+    TemperedOptimum,
+)
 from elkit._arrays import Array, unflatten
 from elkit._data import faults, validation
 from elkit._data.validation import Alternative
@@ -39,7 +45,8 @@ class Result:
         k_reason: Why k has that value, in words.
         m_reason: Why m has that value, in words.
         status: "ok"; "infinite_estimate" or "undefined_estimate" if a fitted tail is too heavy
-            for the expectation to exist; or, in a batch, the fault that leaves a sample NaN.
+            for the expectation to exist; or, in a batch, the fault that leaves a sample NaN. In a
+            table, a row whose limit could not be solved has the status "failed".
         cautions: A tuple with a `Caution` for each reason to doubt the 95% interval. A batch has
             an array of such tuples.
         design_effect: How many times its variance with independent rows the estimate has, under
@@ -180,7 +187,8 @@ class Result:
         """The index α of one tail, which decays as x^-α, with its own tests and intervals.
 
         It comes from that tail's likelihood alone. For a Pareto tail it is the Hill estimate (2.5),
-        whatever `min_alpha` or `alpha` was stated, so it can check that assumption.
+        whatever `min_alpha` or `alpha` was stated, so it can check that assumption. The robust
+        tail has no one index, so a robust result gives that of a Pareto tail on the same data.
 
         Raises:
             ValueError: If that side has no tail, or its model has no one index.
@@ -235,7 +243,8 @@ class Result:
         sizes = {"n": self.n, "k": self.k, "m": self.m}
         if self._description.is_dependent:
             sizes["design_effect"] = self.design_effect
-        return {"estimate": self.estimate, **limits, **sizes, "status": self.status}
+        status = status_of_rows(self, *limits.values())
+        return {"estimate": self.estimate, **limits, **sizes, "status": status}
 
     def _repr_html_(self) -> str:
         if self._shape:
@@ -259,6 +268,13 @@ class Result:
 
 def description_of(result: Result) -> Any:
     return result._description
+
+
+def status_of_rows(result: Result, *answers: Array) -> Array:
+    """The status to set beside some answers: "failed" for a usable sample that lacks one."""
+    usable = result._profile.usable
+    lost = np.isnan(answers).reshape(len(answers), len(usable), -1).any(axis=(0, 2)) & usable
+    return unflatten(np.where(lost, faults.FAILED, np.ravel(result.status)), result._shape)
 
 
 def contents(result: Result, level: float) -> tuple[list[Line], list[Note]]:
@@ -296,13 +312,14 @@ def optimum(described: Description, value: Any, solver: Solver | None) -> tuple[
             f"No distribution in the model has a {described.title} of {value}, so there is no "
             "optimum and the statistic is infinite. Pass a value nearer the estimate."
         )
-    return unflatten(statistic, asked.shape), _shaped(best, asked.shape)
+    kind = TemperedOptimum if all(each.is_robust for each in described.samples) else Optimum
+    return unflatten(statistic, asked.shape), _shaped(best, asked.shape, kind)
 
 
-def _shaped(best: Any, shape: tuple[int, ...]) -> Any:
+def _shaped(best: Any, shape: tuple[int, ...], kind: type[Optimum]) -> Any:
     if isinstance(best, tuple):
-        return tuple(_shaped(each, shape) for each in best)
-    return Optimum(**{n: a if a is None else unflatten(a, shape) for n, a in vars(best).items()})
+        return tuple(_shaped(each, shape, kind) for each in best)
+    return kind(**{n: a if a is None else unflatten(a, shape) for n, a in vars(best).items()})
 
 
 def _by_stock(

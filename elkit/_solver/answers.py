@@ -97,7 +97,7 @@ def maximisers(problem: Problem, point: Point, edges: TailMask) -> list[Maximise
     at = zip(problem.parts, problem.unpack(point), problem.deviations(point), strict=True)
     for part, (params, theta), (_, deviation) in at:
         fits, sample = part.fit.tails, part.sample
-        best = multiplier.maximise(sample, deviation).value
+        best = multiplier.maximise(sample, deviation, part.fit.slack).value
         log_mass = likelihood.tilt(deviation, params, best).log_mass.tails
         params = tuple(
             jnp.where(next(flags), fit.edge_params, jnp.where(empirical, fit.params, shape))
@@ -151,7 +151,7 @@ def _at_optimum(data: tuple[Problem, Answer, Theta, Scalar]) -> tuple[Scalar, Th
     sound = jnp.isfinite(found.value + jnp.sum(found.coordinates)) & ~jnp.any(found.edges)
     point = jnp.where(sound, found.point, frozen.home())
     best = [
-        multiplier.maximise(p.sample, g)
+        multiplier.maximise(p.sample, g, p.fit.slack)
         for p, (_, g) in zip(frozen.parts, frozen.deviations(point), strict=True)
     ]
     flat = jnp.concatenate([*(each.value for each in best), point])

@@ -9,6 +9,13 @@ move on the way. The start with the whole cut comes back freely.
 
 A tail that can turn gets one more start, its *turn*: at its horizon, with the target held at its
 estimate. The masses of its rows then balance, and the least tilt sends the target either way.
+
+The masses alone can have two optima in a quantity that is far from linear in them: a kurtosis falls
+if an outlier loses mass, and also if it gains some, and a line through a few points can turn about
+either end. So each other component of θ gets two corners.
+
+A heavy tail of two params can dwarf the rest of the sample in several equations at once. If the
+walk from there stalls, the search starts again from *light* tails.
 """
 
 from typing import NamedTuple
@@ -24,6 +31,9 @@ from elkit._solver.problem import Problem
 
 # Near its edge a tail's last sliver of the cut buys the most, so none of it is held back.
 _ALL, _HALF = 1.0, 0.55
+_SLIGHT_TILT = 0.5  # while no mass changes by a greater share, a quantity is nearly linear in them
+_SLIGHT_LOSS = 0.05  # of likelihood, for each row. Linear equations have shown one optimum below it
+_DECISIVE = 10.0  # a loss beyond every usual cut, so that a large sample is spared these corners
 
 
 class Corner(NamedTuple):
@@ -36,13 +46,18 @@ class Corner(NamedTuple):
     held_there: PointMask  # while the target moves on, and all else makes way for it
     is_turn: Flag = False
     returns: Flag = False
+    is_masses: Flag = False
+    is_light: Flag = False
 
 
 def corners(problem: Problem, size: int) -> Corner:
-    """Every start, along a first axis: the estimate, the masses' corner, the tails', the turns."""
+    """Every start, along a first axis: the estimate, the light start, the corners, the turns."""
     index = np.arange(size)
     shapes = index < problem.positions
-    rows = [Corner(index < 0, 0.0, 0.0, shapes, shapes)] * 2
+    estimate = Corner(index < 0, 0.0, 0.0, shapes, shapes)
+    rows = [estimate]
+    rows += [estimate._replace(is_light=True)] * (problem.light() is not None)
+    rows += [estimate._replace(is_masses=True)] * bool(problem.tails)
     for share in (_ALL, _HALF)[: len(problem.tails)]:
         for first, tail in zip(problem.firsts, problem.tails, strict=True):
             own = (first <= index) & (index < first + len(tail.params))
@@ -52,26 +67,49 @@ def corners(problem: Problem, size: int) -> Corner:
                 Corner(walker, way, share, held, walker, returns=share == _HALF)
                 for way in (1.0, -1.0)
             ]
+    if size - problem.positions > (len(problem.parts) if is_linear(problem) else 1):
+        for walker in np.eye(size, dtype=bool)[problem.positions :]:
+            rows += [Corner(walker, way, _ALL, walker, walker) for way in (1.0, -1.0)]
     for first in np.array(problem.firsts, int)[problem.can_turn]:
         rows.append(Corner(index == first, 1.0, _ALL, index == first, index == first, True))
     return jax.tree.map(lambda *column: jnp.asarray(np.array(column)), *rows)
+
+
+def is_linear(problem: Problem) -> bool:
+    return all(part.equations.is_linear_in_tails for part in problem.parts)
 
 
 def _walking_tails(problem: Problem, every: Corner) -> Bool[Array, "i tails"]:
     return every.walker[:, np.array(problem.firsts, int)]
 
 
+def in_theta(problem: Problem, every: Corner) -> Mask:
+    return jnp.any(every.walker[:, problem.positions :], axis=1)
+
+
 def worth_trying(problem: Problem, every: Corner, pulls: PerTail, behind: TailMask) -> Mask:
-    """Which corners may help. `pulls` is +1 for a tail whose edge lies toward the goal, -1 away.
+    """The corners of tails that may help. `pulls` is +1 for an edge toward the goal, -1 away.
 
     A tail that enters through plain moments moves the target one way only. `behind` marks those
     whose edges take it the wrong way, if only to a finite value, as a denominator's does.
     """
-    if not all(part.equations.is_linear_in_tails for part in problem.parts):
-        return jnp.ones(len(every.way), bool)
+    of_tails = ~every.is_turn & ~in_theta(problem, every)
+    if not is_linear(problem):
+        return of_tails
     walks = _walking_tails(problem, every)
     futile = jnp.any(walks & behind[None], axis=1) & (every.way > 0)
-    return (jnp.sum(walks * pulls[None], axis=1) * every.way >= 0) & ~futile
+    return of_tails & (jnp.sum(walks * pulls[None], axis=1) * every.way >= 0) & ~futile
+
+
+def thetas_worth_trying(problem: Problem, every: Corner, spent: Scalar) -> Mask:
+    """The corners of θ's free components, if the masses have moved far enough for two optima."""
+    if is_linear(problem):
+        rows = sum(part.sample.n for part in problem.parts)
+        is_far = jnp.minimum(spent, _DECISIVE) > _SLIGHT_LOSS * rows
+    else:
+        leverage = jnp.max(jnp.array([part.fit.leverage for part in problem.parts]))
+        is_far = ~(leverage * jnp.sqrt(2 * spent) < _SLIGHT_TILT)
+    return is_far & in_theta(problem, every) & ~jnp.any(every.walker & problem.held[None], axis=1)
 
 
 def turns_worth_trying(problem: Problem, every: Corner, pulls: PerTail, budget: Scalar) -> Mask:

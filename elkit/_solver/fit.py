@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from elkit._arrays import with_first
-from elkit._model.equations import Equations, mean_importance, mean_of_g
+from elkit._model.equations import Equations, empirical_mean, mean_importance, mean_of_g
 from elkit._model.sample import RIGHT, Sample, Tail
 from elkit._model.shapes import AllParams, Ends, Flag, Matrix, Params, PerEquation, Scalar, Theta
 from elkit._model.targets import Components
@@ -25,6 +25,8 @@ from elkit._tails.coordinates import Box
 _ENDS = STRIDE ** np.arange(1, 4)  # first coordinates of a tail that nears its edge
 _DIVERGING = np.array([1e20, 1e40, 1e60])  # standard errors, for a θ that is known to diverge there
 _ON_EDGE = 1e5
+_LIGHT = 1.0  # the first coordinate of a tail whose index is about twice the order
+_SLACK = 3e-4  # of a standard error. A limit moves by its square
 _ROUNDING = 4e-15  # of a correlation
 
 
@@ -54,18 +56,24 @@ def fit(equations: Equations, sample: Sample) -> SampleFit:
     best = tuple(_short_of_edge(*own) for own in each)
     frozen, data, fits, shapes = jax.lax.stop_gradient((equations, sample, tails, best))
     stations = jax.lax.stop_gradient(stations)
-    origin, near_edges = tuple(own[0] for own in stations), [own[1:] for own in stations]
-    centre, ends, estimate, located = _roots(
-        frozen, data, fits, origin, near_edges if followed else [], shapes
+    origin, light = (tuple(own[index] for own in stations) for index in range(2))
+    near_edges = [own[2:] for own in stations] if followed else []
+    # A tail of two params can dwarf the rest in several equations at once. See `corners`.
+    can_stall = equations.degree != 1 and any(len(each) > 1 for each in origin)
+    centre, ends, estimate, at_light, located = _roots(
+        frozen, data, fits, origin, near_edges, shapes, light if can_stall else None
     )
     local = roots.linearise(frozen, data, origin, centre)
+    slack = None
+    if equations.are_moments:
+        has_tail = jnp.any(jnp.array([tail.count > 0 for tail in data.tails], bool))
+        local, slack = _loosened(local, frozen, data, at_light, can_stall | ~has_tail)
     spread, unidentified = _spread(local, data, fits, centre)
 
     for index, tail in enumerate(data.tails):
         if (sign := frozen.divergence(tail)) is not None:
             known = centre[None] + _DIVERGING[:, None] * (sign * spread.error)[None]
             ends = jnp.concatenate([ends[:index], known[None], ends[index + 1 :]])
-    variances = jnp.diagonal(local.covariance)
     defects = {
         Defect.TAIL: ~jnp.all(jnp.array([tail.converged for tail in fits], bool)),
         Defect.MIDDLE_NOT_FINITE: ~local.middle_is_finite,
@@ -73,8 +81,7 @@ def fit(equations: Equations, sample: Sample) -> SampleFit:
         Defect.SLOPE_NOT_FINITE: ~jnp.all(jnp.isfinite(local.by_theta)),
         Defect.UNIDENTIFIED: unidentified,
         Defect.NO_ROOT: ~located,
-        Defect.DEPENDENT: jnp.any(variances < 1e-14 * local.largest**2)
-        | algebra.is_singular(local.covariance),
+        Defect.DEPENDENT: _is_dependent(local),
     }
     errors = [
         frozen.quadrature_error(*pair, centre) for pair in zip(data.tails, origin, strict=True)
@@ -83,9 +90,11 @@ def fit(equations: Equations, sample: Sample) -> SampleFit:
         estimate=estimate,
         tails=tails,
         spread=spread,
-        leverage=jnp.max(local.largest / jnp.sqrt(data.n * variances)),
+        leverage=jnp.max(local.largest / jnp.sqrt(data.n * jnp.diagonal(local.covariance))),
         span=frozen.span(data, centre),
         home=(tuple(tail.origin for tail in fits), centre),
+        light=(tuple(map(_light_position, fits)), at_light) if can_stall else None,
+        slack=slack,
         base=jnp.zeros(()),
         ends=ends,
         edge_costs=jnp.array([tail.edge_loss for tail in tails], float),
@@ -103,6 +112,32 @@ def fit(equations: Equations, sample: Sample) -> SampleFit:
     return found._replace(estimate=root)
 
 
+def _is_dependent(local: roots.Linearised) -> Flag:
+    is_constant = jnp.diagonal(local.covariance) < 1e-14 * local.largest**2
+    return jnp.any(is_constant) | algebra.is_singular(local.covariance)
+
+
+def _loosened(
+    local: roots.Linearised, equations: Equations, sample: Sample, theta: Theta, allowed: Flag
+) -> tuple[roots.Linearised, PerEquation]:
+    """Moments with some slack, if the data take so few values that one follows from the others.
+
+    θ is then confined to a surface. The slack is measured at a θ that no tail dominates.
+    """
+    middle = sample._replace(tails=())
+    g = equations.deviations(middle, (), theta)
+    # A moment's equation is constant if the data lie at one distance from their mean.
+    size = jnp.maximum(empirical_mean(middle, jax.tree.map(abs, g)), with_first(abs(theta), 0.0))
+    slack = jnp.where(allowed & _is_dependent(local), _SLACK * size, 0.0)
+    covariance = local.covariance + jnp.diag((slack / local.size) ** 2)
+    return local._replace(covariance=covariance), slack * jnp.sqrt(sample.n)
+
+
+def _light_position(tail: TailFit) -> Params:
+    first = jnp.clip(_LIGHT, tail.coordinates.box().lower[0], tail.origin[0])
+    return jnp.where(tail.coordinates.is_reciprocal, with_first(tail.origin, first), tail.origin)
+
+
 def best_shape(tail: Tail, growth: Scalar) -> Params:
     """The params of a right tail at which `fit` takes the estimate."""
     return _short_of_edge(*_with_stations(tail, tail.needed(growth), False))
@@ -114,17 +149,16 @@ def _short_of_edge(found: TailFit, stations: Matrix) -> Params:
 
 
 def _with_stations(tail: Tail, growth: Scalar, followed: bool) -> tuple[TailFit, Matrix]:
-    """A tail's fit, and its params at the origin and then at its ends.
+    """A tail's fit, and its params at the origin, at the light start and then at its ends.
 
     Only the last end is needed, unless θ is to be `followed` there.
     """
     found = fit_tail(tail, growth)
-    coordinates, origin, edge = jax.lax.stop_gradient(
-        (found.coordinates, found.origin, found.edge_params)
-    )
-    on_edge = coordinates.position(edge)
+    frozen = jax.lax.stop_gradient(found)
+    coordinates, origin, light = frozen.coordinates, frozen.origin, _light_position(frozen)
+    on_edge = coordinates.position(frozen.edge_params)
     ends = [with_first(on_edge, first) for first in (_ENDS if followed else _ENDS[-1:])]
-    return found, jax.lax.map(coordinates.params, jnp.stack([origin, *ends]))
+    return found, jax.lax.map(coordinates.params, jnp.stack([origin, light, *ends]))
 
 
 def _roots(
@@ -134,8 +168,9 @@ def _roots(
     origin: AllParams,
     near_edges: list[Matrix],
     best: AllParams,
-) -> tuple[Theta, Ends, Theta, Flag]:
-    """θ at the origin, at each tail's ends and at the fit, and whether the first was found."""
+    light: AllParams | None,
+) -> tuple[Theta, Ends, Theta, Theta, Flag]:
+    """θ at the origin, the ends, the fit and any light start, and whether it was found."""
     start = equations.start(sample, origin)
     stations, wanted = [origin], [jnp.array(True)]
     followed = bool(near_edges)
@@ -143,14 +178,17 @@ def _roots(
         for params in own:
             stations.append((*origin[:index], params, *origin[index + 1 :]))
             wanted.append(tails[index].coordinates.has_edge)
+    ends = jnp.zeros((len(tails), len(_ENDS), len(start)))
     if equations.starts_at_root and not followed:
-        return start, jnp.zeros((len(tails), len(_ENDS), len(start))), start, jnp.array(True)
+        at_light = start if light is None else equations.start(sample, light)
+        return start, ends, start, at_light, jnp.array(True)
+    count, further = len(stations), [best] if light is None else [best, light]
 
     def solve(state: tuple[Theta, Theta, Theta], task: tuple[Any, ...]) -> Any:
         (centre, last, edge), (index, params, active) = state, task
         # A tail's ends follow one another, and the fit follows the ends of a tail on its edge.
         theta = jnp.where(index % len(_ENDS) == 1, centre, last)
-        theta = jnp.where(index == len(stations), edge, theta)
+        theta = jnp.where(index == count, edge, jnp.where(index > count, start, theta))
         if equations.starts_at_root:
             theta, found = equations.start(sample, params), active
         else:
@@ -160,13 +198,12 @@ def _roots(
         return state, (theta, found | ~active)
 
     on_edge = jnp.array([*(~tail.exists for tail in tails), False])
-    params = jax.tree.map(lambda *each: jnp.stack(each), *stations, best)
-    tasks = (jnp.arange(len(stations) + 1), params, jnp.array([*wanted, True]))
+    params = jax.tree.map(lambda *each: jnp.stack(each), *stations, *further)
+    tasks = (jnp.arange(count + len(further)), params, jnp.array(wanted + [True] * len(further)))
     _, (thetas, found) = jax.lax.scan(solve, (start,) * 3, tasks)
-    ends = jnp.zeros((len(tails), len(_ENDS), len(start)))
     if followed:
-        ends = jnp.where(found[1:-1, None], thetas[1:-1], jnp.nan).reshape(ends.shape)
-    return thetas[0], ends, thetas[-1], found[0] & (found[-1] | jnp.any(on_edge))
+        ends = jnp.where(found[1:count, None], thetas[1:count], jnp.nan).reshape(ends.shape)
+    return thetas[0], ends, thetas[count], thetas[-1], found[0] & (found[count] | jnp.any(on_edge))
 
 
 def _spread(
@@ -239,6 +276,7 @@ def _with_side_information(part: Part, offset: PerEquation) -> SampleFit:
         ),
         span=Box(with_tau(found.span.lower, -jnp.inf), with_tau(found.span.upper, jnp.inf)),
         home=(found.home[0], with_tau(centre, 1.0)),
+        light=None,
         ends=with_tau(found.ends, 1.0),
     )
     target = Components(jnp.arange(size) == size - 1)

@@ -26,6 +26,7 @@ class Observed(NamedTuple):
 
     values: PerRow
     censored: PerRow
+    emphasis: PerRow  # of each in the fit of the shape
 
 
 def of_rows(
@@ -68,5 +69,5 @@ def _scores(tail: Tail, params: Params, observed: Observed) -> Float[Array, "par
 
     weights = tail.row_weights
     values = jnp.where(weights > 0, observed.values, tail.threshold)
-    scores = jax.vmap(score, out_axes=1)(values, observed.censored)
+    scores = jax.vmap(score, out_axes=1)(values, observed.censored) * observed.emphasis[None]
     return scores - jnp.sum(scores * weights[None], 1, keepdims=True) / jnp.maximum(tail.count, 1)

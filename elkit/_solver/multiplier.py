@@ -27,8 +27,16 @@ class Multiplier(NamedTuple):
     converged: Flag  # false if no masses can meet the constraints
 
 
+def ridge(multiplier: PerEquation, slack: PerEquation | None) -> Scalar:
+    """What the dual loses if each equation need hold only to within its `slack`."""
+    return 0.0 if slack is None else jnp.sum((slack * multiplier) ** 2) / 2
+
+
 def maximise(
-    sample: Sample, deviation: Support, on_strip: Callable[[Sample], Support] | None = None
+    sample: Sample,
+    deviation: Support,
+    slack: PerEquation | None,
+    on_strip: Callable[[Sample], Support] | None = None,
 ) -> Multiplier:
     """`deviation` is g at every row, or if `on_strip` gives the rest, at those of the head."""
     sample, deviation = jax.lax.stop_gradient((sample, deviation))
@@ -62,10 +70,15 @@ def maximise(
             return jnp.max(-likelihood.along(step, scaled) / (1 + likelihood.along(at, scaled)))
 
         gradient, hessian = over_rows(slopes, jnp.add, first)
+        if slack is not None:
+            _, pull, stiffness, _ = algebra.expand(
+                lambda move: (ridge((at + move) * unit, slack), ()), len(at)
+            )
+            gradient, hessian = gradient - pull, hessian - stiffness
         step = algebra.solve(-hessian, gradient)
         gain, share = jnp.sum(step * gradient), over_rows(greatest_share, jnp.maximum, first)
         # If the step lowers every mass, then so does any multiple of it, without end.
-        feasible = (share > 0) & (gain >= 0)
+        feasible = ((share > 0) | (slack is not None and jnp.any(slack > 0))) & (gain >= 0)
         converged = jnp.abs(gain) < _GAIN
         at += step * _MOST_OF_THE_WAY / jnp.maximum(share, _MOST_OF_THE_WAY)
         return steps + 1, at, converged, converged | ~feasible

@@ -8,6 +8,10 @@ there.
 
 A *horizon* is an upper bound that only marks where the digits run out, as they do when a tail nears
 its edge (see `Coordinates`). The *pull* on a coordinate is the slope that its bound holds back.
+
+In a narrow, curved valley no straight step goes far. A caller who knows its course can give a
+*bend*, which puts the end of each stretch of a walk back in the valley. So it does for any step
+from above the height, as the held coordinates cannot stay there in any case.
 """
 
 from collections.abc import Callable
@@ -41,6 +45,7 @@ _NOISE_MARGIN = 10  # a gain within so many rounding errors of the value may be 
 # Choosing a move.
 _ONTO_BOUND = 1 + 1e-9  # aiming just past a bound lands exactly on it, once clipped
 _HEADROOM = 1.2  # a little more radius than the walk had, so that its last step need not be cut
+_LEAST_KEPT = 0.5  # of a step along the walk, by a bend. With less, the valley is turning back
 
 # Judging convergence.
 _STILL = 10  # tolerances. A small gain does not end a solve whose Newton step is longer
@@ -64,9 +69,16 @@ class Local(NamedTuple):
     hessian: Float[Array, "point point"]
     noise: Scalar  # the rounding error of the value
     extra: Any = ()  # whatever the caller wants back from the last point
+    bearing: Any = ()  # whatever a bend needs to know of the point that a step leaves
 
 
 Objective = Callable[[Point, Point], Local]  # of a point, and the scale there
+
+
+class Bend(NamedTuple):
+    apply: Callable[[Point, Any, Point], Point]  # to a step's start, its bearing and its end
+    bearing: Any  # one of the right shapes
+    wanted: Flag
 
 
 class Region(NamedTuple):
@@ -118,6 +130,8 @@ class _State(NamedTuple):
     shift: Scalar  # its part along the walk
     setbacks: Scalar
     nearly: Scalar  # how many points in a row have met the loose tolerance
+    bearing: Any  # of the last accepted point
+    may_bend: Flag  # whether the move from there goes along the walk, or starts above its height
 
 
 class _Survey(NamedTuple):
@@ -205,7 +219,7 @@ def _judge_convergence(
     there = verdict.settled & (arrived | level)
     still = (model.gain < tolerance**2) & (jnp.max(jnp.abs(model.newton)) < _STILL * tolerance)
     # Rounding, or an optimum at infinity, can keep the step long with nothing left to gain.
-    loose = model.gain < jnp.maximum(tolerance, LOOSE) ** 2
+    loose = model.gain < jnp.maximum(jnp.maximum(tolerance, LOOSE) ** 2, local.noise)
     nearly = jnp.where(
         there & loose, state.nearly + 1, jnp.where(verdict.accept, 0.0, state.nearly)
     )
@@ -265,6 +279,7 @@ class WalkingNewton:
     region: Region
     bounded: int  # how many leading coordinates may have bounds
     maxiter: Scalar = MAX_ITERATIONS
+    bend: Bend | None = None
     tol: float = 0.0
     implicit_diff: bool = False  # `implicit` attaches it, to the best of several solves alone
     jit: bool = False
@@ -273,7 +288,8 @@ class WalkingNewton:
         # Deriving every field from the point spares vmap a second look at the loop.
         zero = jnp.where(jnp.isnan(point[0]), 0.0, jnp.zeros(()))
         no, zeros = zero > 0, zero + jnp.zeros_like(point)
-        extra = jax.tree.map(lambda each: zero + each, extra)
+        bearing = () if self.bend is None else self.bend.bearing
+        extra, bearing = jax.tree.map(lambda each: zero + each, (extra, bearing))
         return _State(
             iter_num=zero,
             error=zero + 1,
@@ -287,24 +303,43 @@ class WalkingNewton:
             shift=zero,
             setbacks=zero,
             nearly=zero,
+            bearing=bearing,
+            may_bend=no,
         )
 
     def update(self, point: Point, state: _State, walk: Walk) -> Any:
-        here = self._survey(point, state, walk)
+        here = self._survey(self._bent(point, state, walk), state, walk)
         verdict = _judge_point(here, state, walk)
         move = _choose_move(self.region, here, verdict.settled, state.radius, walk)
         seen, nearly, stuck = _judge_convergence(here, verdict, move, state, walk)
         following = jnp.where(verdict.refuse, state.retreat, move.following)
         state = _adapt_radius(state, verdict, move, walk.longest)
         state = _plan_retreat(state, here, verdict, move, walk)
-        hopeless = stuck | (state.radius < _LEAST_RADIUS)
+        hopeless, taken = stuck | (state.radius < _LEAST_RADIUS), partial(jnp.where, verdict.accept)
         state = state._replace(
             iter_num=state.iter_num + 1,
             error=jnp.where(seen.converged | hopeless, 0.0, 1.0),
-            best=jax.tree.map(partial(jnp.where, verdict.accept), seen, state.best),
+            best=jax.tree.map(taken, seen, state.best),
             nearly=nearly,
+            bearing=jax.tree.map(
+                lambda old, new: taken(new, old),
+                state.bearing,
+                here.local.bearing if self.bend else (),
+            ),
+            may_bend=taken((move.shift != 0) | (here.rise < 0), state.may_bend),
         )
         return _solver.jaxopt.OptStep(following, state)
+
+    def _bent(self, point: Point, state: _State, walk: Walk) -> Point:
+        """A bend moves the held coordinates too. It must not turn them back, or make them land."""
+        if self.bend is None:
+            return point
+        start, way = state.best.visited, jnp.sign(state.heading)
+        bent = self.bend.apply(start, state.bearing, point)
+        is_short = (way * (walk.destination - point) > 0) & (way * (walk.destination - bent) > 0)
+        goes_on = (point == start) | ((bent - start) / (point - start) > _LEAST_KEPT)
+        suits = jnp.all(jnp.isfinite(bent) & ((way == 0) | (is_short & goes_on)))
+        return jnp.where(self.bend.wanted & state.may_bend & suits, bent, point)
 
     def _survey(self, point: Point, state: _State, walk: Walk) -> _Survey:
         lower, upper, scale = self.region.lower, self.region.upper, self.region.scale(point)
@@ -340,13 +375,14 @@ def solve(
     active: Flag = True,
     maxiter: Scalar = MAX_ITERATIONS,
     extra: Any = (),
+    bend: Bend | None = None,
 ) -> Solution:
     """Follow the local minimum that lies downhill of `start`.
 
     A solve that is not `active` takes no step and does not converge. `extra` has the shapes of the
     objective's. No gradient flows through the result: see `implicit`.
     """
-    solver = _as_jaxopt_solver()(objective, region, bounded, maxiter)
+    solver = _as_jaxopt_solver()(objective, region, bounded, maxiter, bend)
     # `solver.run` is this loop with its first pass peeled off, which doubles the time to compile.
     return jax.lax.while_loop(
         lambda at: active & (at.state.error > solver.tol) & (at.state.iter_num < solver.maxiter),

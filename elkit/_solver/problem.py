@@ -41,6 +41,8 @@ from elkit._tails import user
 from elkit._tails.coordinates import Box
 
 STRIDE = 1e3  # the ratio of one position to the last, among the `ends` of a tail
+_COLLINEAR_HORIZON, _FAR_BEYOND = 1e6, 1e60
+_GRAIN = float(np.finfo(float).eps)
 _WIDTH = 3.0  # standard errors of θ, in a step of length one
 
 
@@ -62,6 +64,8 @@ class SampleFit(NamedTuple):
     leverage: Scalar  # the greatest share of a standard error that one observation supplies
     span: Box
     home: tuple[AllParams, Theta]  # the positions and θ from which walks start
+    light: tuple[AllParams, Theta] | None  # the same with light tails, if heavy ones can stall them
+    slack: PerEquation | None  # see `multiplier.ridge`
     base: Scalar  # the least value of the objective: zero, unless there are surplus equations
     ends: Ends
     edge_costs: PerTail  # the least value with that tail on its edge, less `base`
@@ -143,9 +147,10 @@ class Problem(NamedTuple):
         If its rows are collinear, the condition of λ's Hessian is the square of that coordinate, so
         the digits run out sooner.
         """
-        farthest = jnp.array([tail.coordinates.horizon for tail in self.tails], float)
-        sooner = jnp.maximum(1e-3 * farthest, self.home()[np.array(self.firsts, int)])
-        return jnp.where(self.joined(lambda fit: fit.collinear), sooner, farthest)
+        each = zip((tail.coordinates for tail in self.tails), self.can_turn, strict=True)
+        own = jnp.array([c.horizon_of_turn if turns else c.horizon for c, turns in each], float)
+        own = jnp.where(self.joined(lambda fit: fit.collinear), _COLLINEAR_HORIZON, own)
+        return jnp.maximum(own, self.home()[np.array(self.firsts, int)])
 
     @property
     def held(self) -> PointMask:
@@ -160,8 +165,16 @@ class Problem(NamedTuple):
         return jnp.concatenate([field(part.fit) for part in self.parts])
 
     def home(self) -> Point:
-        positions = [each for part in self.parts for each in part.fit.home[0]]
-        theta = self.joined(lambda fit: fit.home[1])
+        return self._point([part.fit.home for part in self.parts])
+
+    def light(self) -> Point | None:
+        if all(part.fit.light is None for part in self.parts):
+            return None
+        return self._point([part.fit.light or part.fit.home for part in self.parts])
+
+    def _point(self, starts: list[tuple[AllParams, Theta]]) -> Point:
+        theta = jnp.concatenate([own for _, own in starts])
+        positions = [each for own, _ in starts for each in own]
         return jnp.concatenate([*positions, self.target.coordinates(theta)])
 
     def spread(self) -> Spread:
@@ -194,12 +207,23 @@ class Problem(NamedTuple):
 
     def ends(self) -> Ends:
         """For each tail, the target's coordinates at three positions ever nearer its edge."""
+        return jax.vmap(jax.vmap(self.target.coordinates))(self._theta_at_ends())
+
+    def on_edges(self) -> Float[Array, "tails theta"]:
+        """For each tail, the coordinates to which those `ends` tend, if they have a limit."""
+        ends, error = self._theta_at_ends(), self.joined(lambda fit: fit.spread.error)
+        signs = divergence(ends, error, self.joined(greatest_steps))
+        return jax.vmap(self.target.coordinates)(
+            ends[:, -1] + signs * _FAR_BEYOND * abs(ends[:, -1])
+        )
+
+    def _theta_at_ends(self) -> Ends:
         centres, ends = [part.fit.spread.centre for part in self.parts], []
         for index, part in enumerate(self.parts):
             alone = [jnp.broadcast_to(c, (*part.fit.ends.shape[:2], len(c))) for c in centres]
             alone[index] = part.fit.ends
             ends.append(jnp.concatenate(alone, axis=-1))
-        return jax.vmap(jax.vmap(self.target.coordinates))(jnp.concatenate(ends))
+        return jnp.concatenate(ends)
 
     def region(self, spread: Spread) -> newton.Region:
         regions = []
@@ -245,6 +269,7 @@ class Problem(NamedTuple):
         total = sum(tail.log_likelihood for tail in self.tails)
         for part, (params, deviation), own in zip(self.parts, at, multipliers, strict=True):
             total += likelihood.dual(part.sample, deviation, params, own)
+            total -= multiplier.ridge(own, part.fit.slack)
         return total
 
     def _expansion(self, point: Point, scale: Point) -> tuple[list[Any], list[Multiplier]]:
@@ -266,7 +291,7 @@ class Problem(NamedTuple):
             at = heads.deviations(point + scale * step[inner:])
             thetas = self.thetas(point[self.positions :])
             best = [
-                multiplier.maximise(part.sample, g, partial(part.g_on_strip, theta))
+                multiplier.maximise(part.sample, g, part.fit.slack, partial(part.g_on_strip, theta))
                 for part, (_, g), theta in zip(self.parts, at, thetas, strict=True)
             ]
             return heads.half_statistic(at, moved(best, step)), best
@@ -292,12 +317,21 @@ class Problem(NamedTuple):
         inner = sum(self.equation_counts())
         # Eliminating λ from the joint expansion leaves that of the maximum over λ.
         matrix = jnp.block([[hessian, gradient[:, None]], [gradient[None], 2 * value[None, None]]])
-        matrix = algebra.reduce(matrix, inner)[inner:, inner:]
+        matrix = algebra.reduce(matrix, inner)
+        units = jnp.concatenate([each.unit for each in best])
+        response, matrix = (
+            -units[:, None] * matrix[:inner, inner:-1] / scale[None],
+            matrix[inner:, inner:],
+        )
         value = jnp.where(jnp.all(jnp.array(found)), matrix[-1, -1] / 2, jnp.inf)
         terms: Scalar = sum(jnp.abs(tail.log_likelihood) for tail in self.tails)
         terms += sum(jnp.sqrt(part.sample.n * (1 + jnp.abs(value))) for part in self.parts)
         noise = 4e-15 * (terms + jnp.abs(value)) + 1e-13 + self._noise_of_formulas(point)
-        return newton.Local(value, matrix[:-1, -1], matrix[:-1, :-1], noise, multipliers)
+        gradient, hessian = matrix[:-1, -1], matrix[:-1, :-1]
+        # Far from zero, θ itself moves in steps that are not small beside its standard error.
+        grain = jnp.where(np.arange(len(point)) < self.positions, 0.0, _GRAIN * abs(point) / scale)
+        noise += jnp.sum(grain * (abs(gradient) + grain * abs(jnp.diagonal(hessian))))
+        return newton.Local(value, gradient, hessian, noise, multipliers, (multipliers, response))
 
     def _noise_of_formulas(self, point: Point) -> Scalar:
         """From users' tail models. A tail's mean has a relative standard error of about 1/√k."""

@@ -67,11 +67,14 @@ def minimise(
         # The slope can vanish on a ridge between two optima, so leave it with a firm step.
         firm = jnp.where(slope < 0, -1.0, 1.0) * jnp.maximum(jnp.abs(row[-1]), radius / _OFF_RIDGE)
         row = jnp.where((jnp.arange(size + 2) == size + 1) & ~upright, firm, row)
-        return (
-            jnp.where(moves, algebra.eliminate(matrix, index, row), matrix),
-            moved | (moves & (jnp.arange(size) == index)),
-            convex & (upright | ~moves),
-        )
+        after, convex = algebra.eliminate(matrix, index, row), convex & (upright | ~moves)
+        if on_bound:
+            # It waits a step if it would push out one that has just left its bound: clipped, the
+            # step might not descend.
+            waits = moves & jnp.any(moved & (outward * after[:size, -1] < 0))
+            moves, convex = moves & ~waits, convex & ~waits
+        moved |= moves & (jnp.arange(size) == index)
+        return jnp.where(moves, after, matrix), moved, convex
 
     # A coordinate leaves its bound only if it wants to once the others have adjusted.
     state = (matrix, jnp.zeros(size, bool), jnp.array(True))

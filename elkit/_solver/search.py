@@ -18,8 +18,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from elkit._model.shapes import Flag, Mask, PerEquation, PerTail, Point, Scalar, TailMask, Theta
-from elkit._model.targets import Components
-from elkit._solver import corners, newton, uniqueness
+from elkit._model.targets import Components, Function
+from elkit._solver import corners, newton, uniqueness, valleys
 from elkit._solver.problem import Problem, Spread
 from elkit._solver.tail_fit import ORIGIN_LOSS
 
@@ -29,6 +29,8 @@ _ROUGH = 1e-2  # the tolerance of a walk that only leads to a start
 _GREATEST_BUDGET = 1e4
 _PAST_TURN = 30.0  # how far a walk may climb above a turn, if no other answer limits it
 _VAST = 1e3  # standard errors
+_MILD_PULL = 0.05  # at a horizon. The gain beyond it is then under one
+_DWARFING = 1e4  # a first coordinate: a tempered tail's moment, in those of its threshold
 
 
 class Found(NamedTuple):
@@ -62,6 +64,7 @@ class _Task(NamedTuple):
     spread: Spread
     region: newton.Region
     home: Point
+    light: Point
     destination: Point
     rise: Scalar  # half the cut of a limit; infinite for a statistic
     costs: PerTail  # of each tail's edge, if that takes the target toward the destination; else ∞
@@ -85,6 +88,35 @@ class _Task(NamedTuple):
         firsts = np.array(problem.firsts, int)
         edged = jnp.isfinite(problem.joined(lambda fit: fit.edge_costs))
         return edged & (found.point[firsts] >= problem.horizons) & (found.pull[firsts] < -least)
+
+    def fading(self, found: newton.Solution) -> tuple[TailMask, Scalar]:
+        """Which tempered tails press mildly on their horizons, and what they would gain beyond.
+
+        What such a tail loses against its edge falls only as one over the logarithm of its mean.
+        """
+        pulls = -found.pull[np.array(self.problem.firsts, int)]
+        fading = self.is_tempered & self.pressed(found, newton.SLIGHT) & (pulls < _MILD_PULL)
+        return fading, jnp.sum(jnp.where(fading, pulls * jnp.log(self.problem.horizons), 0.0))
+
+    @property
+    def is_tempered(self) -> TailMask:
+        return np.array([tail.coordinates.is_tempered for tail in self.problem.tails], bool)
+
+    def has_stalled(self, found: newton.Solution) -> Flag:
+        """Whether a vast tail stopped a walk on its way to an edge or a turn.
+
+        The digits run out there. A limit lies beyond, and is given as infinite. A statistic that is
+        still above the cap would sink to it.
+        """
+        problem = self.problem
+        firsts = found.point[np.array(problem.firsts, int)]
+        fitted = jnp.array([tail.coordinates.position(tail.params)[0] for tail in problem.tails])
+        room = problem.base + self.rise - found.value
+        to_edge = jnp.isfinite(self.costs) & ((room > 0) | (firsts < fitted))
+        to_turn = problem.can_turn & (room > -_ROUGH) & (firsts >= problem.horizons)
+        to_cap = found.arrived & (found.value >= problem.base + self.cap) & jnp.isfinite(self.cap)
+        is_bound_there = jnp.where(self.is_limit, to_edge | to_turn, to_cap)
+        return ~found.converged & jnp.any(self.is_tempered & (firsts > _DWARFING) & is_bound_there)
 
     def has_turned(self, found: newton.Solution) -> Flag:
         """Whether a tail that can turn carries the target, and only its horizon stops it."""
@@ -126,7 +158,8 @@ def _plan(task: _Task, state: _Progress) -> tuple[Point, newton.Walk]:
     roomy = 3 * spend + 1
 
     end = jnp.where(corner.way > 0, region.upper, jnp.maximum(region.lower, 1e-100))
-    end = jnp.where(region.width > 0, jnp.clip(region.centre + corner.way * 40, *region[:2]), end)
+    far = region.centre + corner.way * 40 * region.width
+    end = jnp.where(region.width > 0, jnp.clip(far, *region[:2]), end)
     goal = jnp.where(task.is_limit, task.rise, budget + 1)
     # The tails that are held at their origins have spent a little already.
     to_corner = newton.Walk(
@@ -170,25 +203,29 @@ def _by_phase(phase: Scalar, to_corner: Any, to_best: Any, to_goal: Any) -> Any:
 
 def _record(task: _Task, state: _Progress, found: newton.Solution) -> _Progress:
     """What one more walk adds."""
-    problem, final = task.problem, state.phase == _TO_GOAL
+    problem, stalled = task.problem, task.has_stalled(found)
+    final = (state.phase == _TO_GOAL) | (stalled & task.is_limit)
     # A tail that is held at its horizon would go on to its edge, if that is open to it.
     pressed = task.pressed(found)
     edge_cost = jnp.min(jnp.where(pressed, task.costs, jnp.inf), initial=jnp.inf)
     is_turn = task.corners.is_turn[state.corner]
     # From a turn, all that lies beyond the horizon's reach costs no more than the turn itself.
     turned = is_turn & task.has_turned(found) & ~task.is_limit
+    fading, gain = task.fading(found)
     converged = found.converged & (
         task.is_limit
         | turned
-        | ~jnp.any(task.pressed(found, newton.SLIGHT))
+        | ~jnp.any(task.pressed(found, newton.SLIGHT) & ~fading)
         | jnp.isfinite(jnp.minimum(edge_cost, task.cap))
     )
+    converged |= stalled
     blocked = found.blocked & ~found.converged & ~task.is_limit
     blocked &= not (len(problem.parts) == 1 and problem.parts[0].equations.fills_span)
-    value = jnp.where(found.arrived, found.value, jnp.inf)
+    value = jnp.where(jnp.any(fading), jnp.maximum(found.value - gain, problem.base), found.value)
+    value = jnp.where(found.arrived, value, jnp.inf)
     value = jnp.where(jnp.isfinite(edge_cost), problem.base + edge_cost, value)
     value = jnp.where(turned, state.turn.value, value)
-    within = found.converged | (found.value <= problem.base + task.rise)
+    within = converged | (found.value <= problem.base + task.rise)
     score = jnp.where(task.is_limit, jnp.where(within, -task.progress(found.point), jnp.inf), value)
     better = final & converged & (score < state.score)
     bound = problem.error_bound(found.visited, found.extra)
@@ -211,18 +248,25 @@ def _next(task: _Task, state: _Progress, found: newton.Solution) -> _Progress:
     """Go on with this corner if it may help, or else to the next."""
     progress, index = task.progress(found.point), jnp.arange(len(state.wanted))
     helps = ~task.scalar | (progress > task.progress(task.home))
+    # A second optimum in θ may part from the first only further along the walk.
+    helps |= corners.in_theta(task.problem, task.corners)[state.corner]
     is_turn, arrived = task.corners.is_turn[state.corner], found.converged & found.arrived
     helps = jnp.where(is_turn, arrived, helps & jnp.isfinite(found.value))
     leads_on = ~is_turn | arrived | task.has_turned(found)
     returns = task.corners.returns[state.corner] & ~task.is_limit
     overshot = _overshoots(task, state, found.point) & ~returns
     goes_on = _by_phase(state.phase, helps, leads_on, False)
-    later = jnp.min(jnp.where(state.wanted & (index > state.corner), index, len(index)))
-    phase = jnp.where(overshot, _TO_GOAL, state.phase + 1)
+    # The other corners begin at home, and would only stall as the first walk did.
+    rescued = task.corners.is_light[state.corner] & found.converged
+    later = jnp.min(jnp.where(state.wanted & (index > state.corner) & ~rescued, index, len(index)))
+    is_light, is_masses = (
+        jnp.any(kind & (index == later)) for kind in (task.corners.is_light, task.corners.is_masses)
+    )
+    first = jnp.where(is_light, _TO_GOAL, jnp.where(is_masses, _TO_BEST, _TO_CORNER))
     return state._replace(
         corner=jnp.where(goes_on, state.corner, later),
-        phase=jnp.where(goes_on, phase, jnp.where(later == 1, _TO_BEST, _TO_CORNER)),
-        point=jnp.where(goes_on, found.point, task.home),
+        phase=jnp.where(goes_on, jnp.where(overshot, _TO_GOAL, state.phase + 1), first),
+        point=jnp.where(goes_on, found.point, jnp.where(is_light, task.light, task.home)),
     )
 
 
@@ -265,10 +309,12 @@ def search(
     estimate = problem.target.coordinates(problem.joined(lambda fit: fit.estimate))
     heading = jnp.sign(destination - home)[None, count:]
     pulls = jnp.where(scalar, jnp.sum(signs * heading, axis=1), 0)
-    beyond = jnp.sum(signs * jnp.sign(goal - estimate)[None], axis=1) > 0
+    past = jnp.where(jnp.isinf(goal), goal, goal - estimate)  # the estimate may have overflowed
+    beyond = jnp.sum(signs * jnp.sign(past)[None], axis=1) > 0
     costs = jnp.where(pulls > 0, edge_costs, jnp.inf)
     infinite = jnp.any(held & jnp.isinf(goal))
     alone = jnp.where(beyond & (~on_edge | infinite), costs, jnp.inf)
+    alone = jnp.where(scalar & _only_near_edge(problem, goal), edge_costs, alone)
     side = jnp.where(scalar, jnp.sum(signs, axis=1), 0.0)
     opposed = jnp.stack([jnp.where(side == way, edge_costs, jnp.inf) for way in (-1, 1)])
     both = jnp.sum(jnp.min(opposed, axis=1, initial=jnp.inf))
@@ -277,8 +323,8 @@ def search(
     every = corners.corners(problem, len(home))
     moved = (problem.ends()[:, -1] - home[None, count:]) * heading
     behind = scalar & jnp.isfinite(edge_costs) & (jnp.sum(moved, axis=1, where=held[None]) < 0)
-    promising = corners.worth_trying(problem, every, pulls, behind) & ~every.is_turn
-    task = _Task(problem, spread, region, home, destination, rise, costs, cap, scalar, every)
+    light = home if (own := problem.light()) is None else own
+    task = _Task(problem, spread, region, home, light, destination, rise, costs, cap, scalar, every)
     outside = _outside_span(problem, goal) & ~is_limit
     settled = jnp.where(
         is_limit, cap <= rise, (cap == 0) | outside | (infinite & jnp.isfinite(cap))
@@ -287,9 +333,8 @@ def search(
 
     def advance(state: _Progress) -> _Progress:
         start, walk = _plan(task, state)
-        found = newton.solve(
-            problem.objective, region, start, walk, bounded=count, maxiter=maxiter, extra=zeros
-        )
+        how = {"maxiter": maxiter, "extra": zeros, "bend": valleys.bend(problem, start, walk)}
+        found = newton.solve(problem.objective, region, start, walk, bounded=count, **how)
         spent = jnp.minimum(found.value - problem.base, jnp.min(costs, initial=jnp.inf))
         unique = (
             found.converged & scalar & uniqueness.is_assured(problem, spread, found.point, spent)
@@ -299,7 +344,10 @@ def search(
         budget = jnp.where(found.converged, spent, jnp.inf)
         turns = corners.turns_worth_trying(problem, every, pulls, budget) & scalar
         turns &= ~(is_limit & found.converged & task.has_turned(found))
-        wanted = (promising & ~unique & bool(problem.tails)) | turns
+        promising = corners.worth_trying(problem, every, pulls, behind) & ~unique
+        promising |= corners.thetas_worth_trying(problem, every, budget)
+        wanted = jnp.where(every.is_light, ~found.converged, promising) | turns
+        wanted &= np.arange(len(wanted)) > 0
         state = state._replace(wanted=jnp.where(state.corner == 0, wanted, state.wanted))
         return _next(task, _record(task, state, found), found)
 
@@ -309,7 +357,7 @@ def search(
 
     no, far = jnp.array(False), jnp.array(jnp.inf)
     nothing = newton.Solution(home, far, no, no, no, jnp.zeros_like(home), home, zeros)
-    none = jnp.zeros_like(promising)
+    none = jnp.zeros_like(every.is_turn)
     state = _Progress(
         jnp.array(0), jnp.array(_TO_GOAL), home, nothing, far, far, no, none, nothing, jnp.zeros(())
     )
@@ -330,16 +378,28 @@ def search(
         alone == cap,
     )
     pressed &= jnp.isfinite(costs) | ~scalar
+    out_of_reach = task.has_turned(best) | task.has_stalled(best)
     return Found(
         point=best.point,
         value=jnp.where(is_limit, rise, jnp.minimum(value, cap)),
         multipliers=best.extra,
         edges=jnp.where(capped, edges, pressed),
-        endless=is_limit & (settled | best.arrived | jnp.any(pressed) | task.has_turned(best)),
+        endless=is_limit & (settled | best.arrived | jnp.any(pressed) | out_of_reach),
         converged=settled | (state.answered & sound),
         doubtful=jnp.any(state.wanted) & ~thorough,
         error_bound=state.error_bound,
     )
+
+
+def _only_near_edge(problem: Problem, goal: Theta) -> Any:
+    """For each tail, whether it takes a function of θ to the goal between its ends and its edge.
+
+    So it takes a mean over a standard deviation toward zero, further than any walk can follow.
+    """
+    if not (isinstance(problem.target, Function) and problem.tails):
+        return False
+    last, limit = (jnp.sign(goal[None] - at) for at in (problem.ends()[:, -1], problem.on_edges()))
+    return jnp.any(problem.target.held[None] & (last * limit < 0), axis=1)
 
 
 def _outside_span(problem: Problem, goal: Theta) -> Any:

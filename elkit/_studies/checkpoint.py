@@ -7,7 +7,9 @@ import io
 import json
 import warnings
 import zipfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -24,27 +26,32 @@ from elkit._studies.storage import (
     sync_directory,
     write_atomically,
 )
+from elkit._tails.pareto import PARETO
 from elkit._tracing.fingerprint import FIRST_SCOPE, Scope, fingerprint
 
 FORMAT, VERSION = "elkit-checkpoint", 1
 
-_DIGEST = "functions_or_data"
+_DIGEST, _PLAIN_TAIL = "functions_or_data", "plain_tail"
 _REPLAYED = 8
 _REPLAY_TOLERANCE = 1e-6
 
 
 class Checkpoint:
-    """Opens the checkpoint of a study, or starts one. It changes nothing that it refuses."""
+    """Opens the checkpoint of a study, or starts one. It changes nothing that it refuses.
+
+    Its `cells` are those to run: a study goes on with the plain tail that it began with.
+    """
 
     def __init__(self, directory: Path, cells: list[Cell]) -> None:
-        self._directory, self._cells, self._replications = directory, cells, cells[0].replications
+        self._directory, self.cells, self._replications = directory, cells, cells[0].replications
         study = _describe(cells)
         manifest = directory / "study.json"
         if manifest.exists():
             stored = read_record(manifest, FORMAT, VERSION)
+            if _PLAIN_TAIL not in stored:
+                self.cells = [replace(cell, plain_tail=PARETO) for cell in cells]
+                study[_DIGEST] = _digest_before_auto(cells, stored.get(_DIGEST))
             differing = [key for key, value in study.items() if stored.get(key) != value]
-            if differing == [_DIGEST] and stored.get(_DIGEST) == _digest(cells, FIRST_SCOPE):
-                return
             if differing:
                 self._refuse(f"it differs in its {differing[0].replace('_', ' ')}")
             return
@@ -56,7 +63,7 @@ class Checkpoint:
             )
         directory.mkdir(parents=True, exist_ok=True)
         sync_directory(directory.parent)
-        write_atomically(manifest, encode_record(FORMAT, VERSION, study))
+        write_atomically(manifest, encode_record(FORMAT, VERSION, study | {_PLAIN_TAIL: "robust"}))
 
     def replay(self, run: Runner) -> None:
         """Refuse unless a few saved replications of each cell come out the same again.
@@ -64,7 +71,7 @@ class Checkpoint:
         This catches what a fingerprint cannot see: a file that a method reads, or an upgrade.
         """
         saved, tasks = {}, []
-        for index, cell in enumerate(self._cells):
+        for index, cell in enumerate(self.cells):
             chunks = (self._read(index, path) for path in self._paths(index))
             if chunk := next(filter(None, chunks), None):
                 saved[index] = chunk._replace(limits=chunk.limits[..., :_REPLAYED].copy())
@@ -78,7 +85,7 @@ class Checkpoint:
             before = limits[..., chunk.start - start : chunk.stop - start]
             if not np.isclose(chunk.limits, before, _REPLAY_TOLERANCE, allowed, True).all():
                 self._refuse(
-                    f"its intervals for {self._cells[index].name} do not come out the same again, "
+                    f"its intervals for {self.cells[index].name} do not come out the same again, "
                     "so a method has changed or uses unseeded random numbers"
                 )
 
@@ -106,7 +113,7 @@ class Checkpoint:
         chunk = _unpack(path.read_bytes())
         if chunk is None:
             return None
-        rows = len(self._cells[index].settings) * len(self._cells[index].levels)
+        rows = len(self.cells[index].settings) * len(self.cells[index].levels)
         fits = chunk.limits.shape[:-1] == (rows, 2) and len(chunk.failures) == rows
         return chunk if fits and 0 <= chunk.start < chunk.stop <= self._replications else None
 
@@ -137,12 +144,24 @@ def _unpack(content: bytes) -> Chunk | None:
         return None
 
 
-def _digest(cells: list[Cell], scope: Scope | None = None) -> str:
+def _digest(
+    cells: list[Cell], scope: Scope | None = None, read: Callable[[Any], Any] = lambda given: given
+) -> str:
     ingredients = [
-        (cell.laws, [(each.method.given, each.k, each.m) for each in cell.settings])
+        (cell.laws, [(read(each.method.given), each.k, each.m) for each in cell.settings])
         for cell in cells
     ]
     return fingerprint(ingredients, scope)
+
+
+def _digest_before_auto(cells: list[Cell], stored: Any) -> str:
+    """The digest of a study whose plain tail was Pareto, in the scope that gives the stored one."""
+
+    def read(given: Any) -> Any:
+        tail = given.keywords.get("tail") if isinstance(given, partial) else None
+        return partial(given, tail=PARETO) if isinstance(tail, str) and tail == "auto" else given
+
+    return stored if stored == _digest(cells, FIRST_SCOPE, read) else _digest(cells, None, read)
 
 
 def _describe(cells: list[Cell]) -> dict[str, Any]:

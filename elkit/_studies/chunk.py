@@ -13,6 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from elkit._data.faults import INFINITE, OK, UNDEFINED
+from elkit._data.validation import plain_tail
 from elkit._errors import ElkitWarning
 from elkit._runtime import placement
 from elkit._runtime.precision import float64
@@ -71,7 +72,8 @@ def run_chunk(cell: Cell, start: int, stop: int) -> Chunk:
                 yield from _completed(found, setting, samples, cell.levels, **more)
 
     limits, failures = [], []
-    with float64(is_small=sizes.is_small(cell.n, cell.replications)), _SILENCER.silenced():
+    is_small = sizes.is_small(cell.n, cell.replications)
+    with float64(is_small=is_small), _SILENCER.silenced(), plain_tail(cell.plain_tail):
         for label, group in groupby(cell.settings, key=lambda setting: setting.method.label):
             try:
                 for low, high, status in intervals(list(group)):

@@ -14,6 +14,8 @@ from elkit._runtime import placement
 from elkit._studies import sizes
 from elkit._studies.distribution import Distribution, run_up_of
 from elkit._studies.methods import Method, label_of, read_methods
+from elkit._tails.protocol import TailModel
+from elkit._tails.tempered_pareto import ROBUST
 
 
 class Setting(NamedTuple):
@@ -42,6 +44,7 @@ class Cell:
     replications: int
     chunk_size: int  # how many samples are held at once
     study: uuid.UUID  # new at each call, since what a user's functions read may have changed
+    plain_tail: TailModel = ROBUST  # what tail="auto" is where elkit chooses the sizes
 
     @property
     def name(self) -> str:

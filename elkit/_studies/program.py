@@ -13,11 +13,10 @@ import numpy as np
 from jax.sharding import PartitionSpec
 from numpy.typing import NDArray
 
-import elkit
 from elkit import _choice
 from elkit._arrays import Array
 from elkit._data import validation
-from elkit._data.split import SMALLEST_MIDDLE, Bounded
+from elkit._data.split import RULED_OUT, SMALLEST_MIDDLE, Bounded
 from elkit._model.sample import LEFT, RIGHT
 from elkit._runtime import placement
 from elkit._runtime.devices import by_rows
@@ -48,7 +47,6 @@ class Plan(NamedTuple):
     call: Call
     n: int
     sizes: tuple[int | str, int | str]  # for k and m: a rule, or the most that the size can be
-    positive: bool  # whether a rule for m was left out, as the laws seem never to be negative
     devices: Devices
 
 
@@ -84,19 +82,11 @@ def plans(cell: Cell, settings: list[Setting]) -> list[Plan | None]:
     """For each setting of a method that it `can_serve`: its plan, or None if the host must."""
     method = settings[0].method
     validation.nan_policy(method.bound.get("nan_policy", "raise"))
-    models = validation.tail_models(method.bound.get("tail", elkit.Pareto()))
     # A sample with a NaN has no limits here, so the method itself gets to apply its policy.
-    options = {"tail": (models[LEFT], models[RIGHT]), "nan_policy": "raise"}
-    call = Call(cell, method, options | labels(cell, method), (cell.study, cell.name, method.label))
-
+    shared = {"nan_policy": "raise"} | labels(cell, method)
     pairs = [(setting.k, setting.m) for setting in settings]
     most = [max(s if isinstance(s, int) else 0 for s in side) for side in zip(*pairs, strict=True)]
-    # A left tail that no sample has would double the work.
-    positive = (
-        any(isinstance(m, str) for _, m in pairs)
-        and not models[LEFT].shift_invariant
-        and _seems_positive(cell)
-    )
+    positive = any(isinstance(m, str) for _, m in pairs) and _seems_positive(cell)
 
     def plan(pair: tuple[Any, Any]) -> Plan | None:
         if not all(isinstance(size, int) or size in _choice.TRACEABLE for size in pair):
@@ -104,8 +94,15 @@ def plans(cell: Cell, settings: list[Setting]) -> list[Plan | None]:
         if sum(size for size in pair if isinstance(size, int)) > cell.n - SMALLEST_MIDDLE:
             return None
         k, m = (s if isinstance(s, str) or not s else b for s, b in zip(pair, most, strict=True))
-        dropped = positive and isinstance(m, str)
-        return Plan(call, cell.n, (k, 0 if dropped else m), dropped, placement.chosen())
+        models = validation.tail_models(method.bound.get("tail", "auto"), *pair)
+        # A left tail that no sample has would double the work.
+        if positive and isinstance(m, str) and not models[LEFT].shift_invariant:
+            m = RULED_OUT
+        options = shared | {"tail": (models[LEFT], models[RIGHT])}
+        call = Call(
+            cell, method, options, (cell.study, cell.name, method.label, models[RIGHT].joins_owen)
+        )
+        return Plan(call, cell.n, (k, m), placement.chosen())
 
     return list(map(plan, pairs))
 
@@ -125,9 +122,8 @@ def function_for(plan: Plan) -> Any:
 
         def one(arms: list[Array], number: Array) -> Array:
             fit = plan.call.method(*arms, traced=True, k=k, m=m, **plan.call.options)
-            wanted = (number < stop) & ~(plan.positive & jnp.any(jnp.array(arms) < 0))
             # No solve is made for a level that is not one.
-            return jnp.array(fit.confidence_interval(jnp.where(wanted, levels, jnp.nan)))
+            return jnp.array(fit.confidence_interval(jnp.where(number < stop, levels, jnp.nan)))
 
         arms = [draw(*each, numbers, plan.n) for each in zip(samplers, roots, strict=True)]
         return jax.vmap(one)(arms, numbers)

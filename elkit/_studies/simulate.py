@@ -100,8 +100,8 @@ def simulate(
                 bar.update(tally.add(chunk))
             yield from (Job(index, *span) for span in tally.missing(cell.chunk_size))
 
-    with runner(cells, client) as run:
-        saved = None if checkpoint is None else Checkpoint(Path(checkpoint), cells)
+    saved = None if checkpoint is None else Checkpoint(Path(checkpoint), cells)
+    with runner(saved.cells if saved else cells, client) as run:
         if saved:
             saved.replay(run)
         with (

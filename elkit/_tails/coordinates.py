@@ -34,6 +34,8 @@ class Coordinates:
 
     # The greatest first coordinate. Doubles resolve little of a tail that is nearer its edge.
     horizon: ClassVar[float] = 1e9
+    horizon_of_turn: ClassVar[float] = 1e9  # for a search that follows the tail to its edge
+    is_tempered: ClassVar[bool] = False  # whether the expectation can be vast far from the edge
 
     @property
     def is_reciprocal(self) -> Array:

@@ -26,7 +26,7 @@ class TemperedPareto(BuiltInTail):
     Neither is negative. At β = 0 it is the Pareto tail. Otherwise it is close to a lognormal tail,
     and has every moment. So a limit for the moment of order r is infinite only if the data allow
     β = 0 with α ≤ r. It needs a threshold beyond zero. `k="auto"` gives it three times the
-    standard size. For real data use `tail="robust"`, which guards it against a tail that ends.
+    standard size. For real data use the default robust tail, which also allows for an end.
 
     Examples:
         >>> import elkit
@@ -126,6 +126,9 @@ class _Coordinates(Coordinates):
 
     # With α < r the mean is vast well before β is zero, and doubles still resolve it.
     horizon: ClassVar[float] = 1e30
+    # Toward the edge itself, w matters on a scale of one over the square of the first coordinate.
+    horizon_of_turn: ClassVar[float] = 1e8
+    is_tempered: ClassVar[bool] = True
 
     def exists(self, params: Array) -> Array:
         return super().exists(params) | (params[1] > 0)

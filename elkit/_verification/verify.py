@@ -21,7 +21,7 @@ from elkit._results.result import optimum as optimum_with_statistic
 from elkit._runtime.precision import float64
 from elkit._solver import jaxopt, stock
 from elkit._solver.stock import Solver
-from elkit._tails.pareto import PARETO, Pareto
+from elkit._tails.pareto import Pareto
 from elkit._verification import claims
 from elkit._verification.claims import Case, Claim, Fields
 from elkit._verification.closed_forms import ClosedForms
@@ -65,7 +65,7 @@ def verify(
     g: Callable[[Array], Array] | None = None,
     growth: float | tuple[float, float] | None = None,
     kinks: ArrayLike = (),
-    tail: Tails = PARETO,
+    tail: Tails = "auto",
     closed_form: Callable[[Case], Mapping[str, Any]] | None = None,
     tolerance: float = 1e-8,
     nan_policy: NanPolicy = "raise",
@@ -90,7 +90,8 @@ def verify(
             (4.5) apply.
         growth: With `g`, as for `expectation`.
         kinks: With `g`, as for `expectation`.
-        tail: The tail model, or a pair of them. The paper's forms apply to Pareto tails only.
+        tail: The tail model, or a pair of them. The paper's forms apply to Pareto tails only, so
+            that is what "auto" means here, whoever chooses the sizes.
         closed_form: Formulas of your own. It receives an object with `x` (in increasing order),
             `n`, `k`, `m`, `value` and the numerical `optimum`, and returns a dict. The keys are
             attributes of that optimum, such as "c_right" or "lambda2", or "statistic" or
@@ -142,6 +143,11 @@ def verify(
             f"At {value:g} the likelihood has no maximiser: it is greatest as a tail becomes too "
             f"heavy for the {described.title} to exist. Pass a value nearer the data, or another k "
             "or m."
+        )
+    if closed_form is not None and fast["statistic"] < np.sqrt(tolerance):
+        raise ValueError(
+            f"{value:g} is so near the estimate that the multiplier of (2.4) vanishes, and a wrong "
+            "formula would pass. Pass a value further out, or none for a limit of the interval."
         )
     equations = Stationarity(result, x, value)
     if solver is None:
@@ -281,6 +287,10 @@ def _side_by_side(
 
 def _notes(result: Result, *, papers_apply: bool, printed: bool) -> tuple[str, ...]:
     described, notes = description_of(result), []
+    if any(
+        described.prepared.sides[side].size[0] for side in described.prepared.settings.automatic
+    ):
+        notes.append("This is one tail model's likelihood, not the plain call's robust one.")
     for tail, fitted in described.tail_fits():
         name = SIDE_NAME[tail.side]
         if isinstance(tail.model, _DisplacedPareto):

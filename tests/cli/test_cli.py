@@ -67,10 +67,10 @@ def test_baselines_stand_beside_ours(run, run_json):
 @pytest.mark.parametrize(
     ("arguments", "function", "keywords"),
     [
-        (["variance"], "variance", {}),
+        (["variance"], "variance", {"tail": "str"}),
         (["mean", "--tail", "generalized-pareto"], "mean", {"tail": "GeneralizedPareto"}),
         (
-            ["moment", "--order", "0.5", "--absolute"],
+            ["moment", "--order", "0.5", "--absolute", "--tail", "pareto"],
             "moment",
             {"order": 0.5, "absolute": True, "central": False},
         ),
@@ -118,15 +118,15 @@ def test_control_codes_in_a_file_never_reach_the_terminal(run):
 
 def test_compare_two_groups_or_two_files(run, run_json):
     north, south = elkit.mean(NORTH, k=30), elkit.mean(SOUTH, k=30)
-    path = save_groups(north=NORTH, south=SOUTH)
-    record = run_json("compare", path, "--by", "region", "--groups", "South", "north", "--k", "30")
+    path, apart = save_groups(north=NORTH, south=SOUTH), ("--k", "30", "--no-shared-tail")
+    record = run_json("compare", path, "--by", "region", "--groups", "South", "north", *apart)
     assert record["estimate"] == pytest.approx(south.estimate - north.estimate)
     assert limits(record["difference"]) == expected(elkit.difference(south, north))
     assert limits(record["ratio"]) == expected(elkit.ratio(south, north))
 
     np.save("south.npy", SOUTH)
     np.savetxt("north.txt", NORTH)
-    code, out, _ = run("compare", "south.npy", "north.txt", "--k", "30")
+    code, out, _ = run("compare", "south.npy", "north.txt", *apart)
     assert code == 0
     assert f"{record['ratio']['low']:.7g} to {record['ratio']['high']:.7g}" in out
 

@@ -54,6 +54,7 @@ VALUES = {
     "--censored": "capped",
     "--censored-at": "10",
     "--clusters": "user",
+    "--time": "user",
     "--min": "0",
     "--max": "100",
     "--ar": "0.5",
@@ -93,6 +94,7 @@ VALUES = {
     "--chunk-size": "10",
 }
 WHOLE = {
+    ("compare", "--no-shared-tail"): "a.csv b.csv --column loss --k 30 --no-shared-tail",
     ("compare", "--by"): f"{SAMPLE} --by arm",
     ("compare", "--groups"): f"{SAMPLE} --by arm --groups old new",
     ("compare", "--control"): f"{SAMPLE} --by arm --control old",
@@ -172,6 +174,7 @@ KEYWORDS = {
     )
 } | {"--per": "denominator", "--censored-at": "censored", "--min": "bounds", "--max": "bounds"}
 KEYWORDS |= {"--alpha": "tail", "--min-alpha": "tail", "--factor": "X", "--no-intercept": "X"}
+KEYWORDS |= {"--time": "time_series", "--majority": "majority"}
 # In a study, the flags of a method and of a law.
 OF_STUDIES = dict.fromkeys(("--tail", "--alpha", "--min-alpha", "--order", "--absolute"), "methods")
 OF_STUDIES |= dict.fromkeys(("--central", "--method", "--p"), "methods")
@@ -268,7 +271,7 @@ def messages(*patterns):
 @pytest.mark.parametrize("command", [name for name in COMMANDS if name != "reproduce"])
 def test_the_librarys_advice_names_only_the_commands_own_flags(command):
     advice = list(messages("_data/*.py", "_reports/*.py", "_estimators/*.py", "_wording.py"))
-    assert "--shared-tail" in named_flags(" ".join(advice)) <= set().union(*FLAGS.values())
+    assert "--no-shared-tail" in named_flags(" ".join(advice)) <= set().union(*FLAGS.values())
 
     def worded():
         _wording.FLAGS_IN_USE.set(vars(COMMANDS[command].parse_args(shlex.split(BASE[command]))))
@@ -283,7 +286,8 @@ def test_no_message_names_a_flag_that_no_command_has():
     assert named - {"--version", "--no-progress"} - set().union(*FLAGS.values()) == set()
     readers = [flags for flags in FLAGS.values() if "--column" in flags]
     assert named_flags(" ".join(messages("_files/*.py"))) - set.intersection(*readers) == {
-        *("--by", "--on", "--factor", "--clusters")  # each is said only of a column that it named
+        # Each is said only of a column that it named, or by a command that has it.
+        *("--by", "--on", "--factor", "--clusters", "--time", "--no-time-series")
     }
 
 
@@ -302,7 +306,7 @@ def test_text_in_on_points_to_factor(run, files):
 def test_two_sheets_of_one_workbook(run, run_json, files):
     files()
     record = run_json("compare", "a.xlsx", "--column", "loss", "--sheets", "one", "two")
-    wanted = elkit.difference(elkit.mean(LIGHT[:400]), elkit.mean(LIGHT[400:]))
+    wanted = elkit.compare(LIGHT[:400], LIGHT[400:]).difference
     assert limits(record) == expected(wanted)
     assert "sheet 'two'" in record["b"]["name"]
     assert "--sheets A B" in run("compare", "a.xlsx", "a.xlsx")[2]

@@ -50,11 +50,11 @@ def test_numbers_that_label_clusters_are_no_rival_for_the_values(run_json):
 @pytest.mark.slow
 def test_arms_that_share_clusters_need_a_shared_tail(run, run_json, orders):
     flags = ["compare", orders, "--by", "arm", "--groups", "new", "old", "--clusters", "user"]
-    code, _, error = run(*flags)
+    code, _, error = run(*flags, "--no-shared-tail")
     assert code
-    assert "Pass --shared-tail" in " ".join(error.split())
+    assert "A shared tail allows" in " ".join(error.split())
     result = elkit.compare(LOSSES[~OLD], LOSSES[OLD], clusters=(USERS[~OLD], USERS[OLD]))
-    assert limits(run_json(*flags, "--shared-tail")["ratio"]) == expected(result.ratio)
+    assert limits(run_json(*flags)["ratio"]) == expected(result.ratio)
 
 
 @pytest.mark.exhaustive

@@ -63,14 +63,14 @@ def test_an_unknown_flag_points_to_the_help_of_its_command(run):
 @pytest.mark.parametrize(
     ("flags", "high", "words"),
     [
-        ("compare a b", np.inf, "--shared-tail"),
-        ("regress a", np.inf, "--tail robust"),
-        ("compare a b", 9.0, None),
-        ("compare a b --tail robust", np.inf, None),
-        ("regress a --alternative greater", np.inf, None),
+        ("compare a b --k 30 --no-shared-tail", np.inf, "--shared-tail"),
+        ("regress a --tail pareto", np.inf, "--tail robust"),
+        ("compare a b --k 30", 9.0, None),
+        ("compare a b", np.inf, None),
+        ("regress a --k 30 --alternative greater", np.inf, None),
     ],
 )
-def test_an_unbounded_default_names_a_next_step(flags, high, words):
+def test_an_unbounded_pareto_tail_names_a_next_step(flags, high, words):
     said = notes.next_step([{"low": 1.0, "high": high}], build_parser().parse_args(flags.split()))
     assert [words in text for text in said] == [True] * bool(words)
 

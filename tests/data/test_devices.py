@@ -105,7 +105,7 @@ def test_the_programs_that_are_tried_are_those_of_every_estimator():
 def test_a_program_serves_what_the_traced_core_can():
     sizes = [plan and plan.sizes for plan in plans(Frechet(3), [9, 30, 0, "auto"], 0, "mean")[1]]
     assert sizes == [(30, 0), (30, 0), (0, 0), ("auto", 0)]
-    assert plans(Frechet(3), 9, "auto", "variance")[1][0].sizes == (9, 0)
+    assert plans(Frechet(3), 9, "auto", "variance")[1][0].sizes == (9, "ruled out")
     assert plans(StudentT(3), 9, "auto", partial(elkit.moment, order=2))[1][0].sizes == (9, "auto")
     assert plans(Frechet(3), 9, 0, "owen")[1][0].sizes == (0, 0)
     assert plans(Frechet(3), ["gomes", len, 599], 0, "mean")[1] == [None] * 3

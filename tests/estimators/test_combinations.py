@@ -126,7 +126,7 @@ def test_a_weighted_quantile_with_a_left_tail_too(p):
     ],
 )
 def test_a_weighted_shortfall(x, k, p, censored):
-    result = elkit.expected_shortfall(x, p, k, 0, weights=W, censored=censored)
+    result = elkit.expected_shortfall(x, p, k, 0, side="right", weights=W, censored=censored)
     oracle = Weighted(x, W, k, censored=censored)
     check_smooth(result, oracle.shortfall(p), partial(oracle.shortfall_statistic, p))
 
@@ -136,10 +136,11 @@ def test_a_weighted_shortfall(x, k, p, censored):
 def test_a_shortfall_whose_quantile_a_heavy_row_draws_either_way(seed):
     rng = np.random.default_rng(seed)
     x, weights, p = 1 + rng.pareto(6, 40), rng.lognormal(0, 2, 40), rng.uniform(0.1, 0.6)
-    result, oracle = elkit.expected_shortfall(x, p, 0, 0, weights=weights), Weighted(x, weights, 0)
+    shortfall = partial(elkit.expected_shortfall, x, p, side="right", weights=weights)
+    result, oracle = shortfall(k=0, m=0), Weighted(x, weights, 0)
     low = result.confidence_interval().low
     assert [result.statistic(low), oracle.shortfall_statistic(p, low)] == close([CUT, CUT])
-    with_tail = elkit.expected_shortfall(x, p, 10, 0, weights=weights)
+    with_tail = shortfall(k=10, m=0)
     assert with_tail.statistic(with_tail.confidence_interval().low) == close(CUT)
 
 
@@ -300,7 +301,9 @@ def test_two_shortfalls(kind, k, p):
     "make",
     [
         pytest.param(lambda x: elkit.mean(x, K, 0).tail_index(), id="tail-indices"),
-        pytest.param(lambda x: elkit.ratio(elkit.mean(x, 0, 0), elkit.mean(D, 0, 0)), id="ratios"),
+        pytest.param(
+            lambda x: elkit.ratio(elkit.mean(x, 0, 0), elkit.mean(D * x[0], 0, 0)), id="ratios"
+        ),
     ],
 )
 def test_contrasts_of_indices_and_of_ratios(kind, make):

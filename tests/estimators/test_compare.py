@@ -58,8 +58,8 @@ def test_swapping_the_arms_and_changing_the_unit():
 
 
 def test_the_automatic_tail_is_twice_that_of_one_sample():
-    result = elkit.compare(*LONG)
-    assert result.k == 2 * elkit.mean(np.concatenate(LONG)).k
+    result = elkit.compare(*LONG, tail=elkit.Pareto())
+    assert result.k == 2 * elkit.mean(np.concatenate(LONG), tail=elkit.Pareto()).k
     assert "twice" in result.ratio.k_reason
 
 

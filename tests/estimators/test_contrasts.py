@@ -169,8 +169,9 @@ def test_a_batch_broadcasts_and_confines_a_bad_sample(contrast):
 def test_bad_arguments_name_their_cause(contrast):
     a, b = mean(X, 7), mean(Y, 6)
     for arguments, message in [
-        ((a, a), "same result"),
-        ((elkit.difference(a, b), b), "same result"),
+        ((a, a), "same data"),
+        ((a, mean(list(X), 5)), "same data"),
+        ((elkit.difference(a, b), b), "same data"),
         ((X, b), "elkit.mean"),
         ((mean(X, [5, 6]), mean(Y, [4, 5, 6])), "cannot be paired"),
     ]:

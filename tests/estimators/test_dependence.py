@@ -105,7 +105,7 @@ def test_each_target_of_a_regression_has_its_own_effect():
 @pytest.mark.exhaustive
 def test_a_traced_regression_gives_each_coefficient_its_effect():
     def slope(x):
-        fit = elkit.pure.regression(x, DESIGN, K, clusters=IDS.astype(str))
+        fit = elkit.pure.regression(x, DESIGN, K, 0, clusters=IDS.astype(str))
         return fit.design_effect, fit.profile(1).design_effect, fit.test(np.array([1.6, 0])).pvalue
 
     samples = np.stack([X, X[::-1]])

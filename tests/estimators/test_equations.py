@@ -129,10 +129,10 @@ def test_the_optimum_meets_the_equations():
 
 
 def test_a_batch_mixes_tails_and_confines_bad_samples():
-    samples = np.array([X, X, np.arange(24) % 2, np.where(X > 2, np.nan, X)])
-    with pytest.warns(elkit.ElkitWarning, match="two distinct values"):
+    samples = np.array([X, X, np.ones(24), np.where(X > 2, np.nan, X)])
+    with pytest.warns(elkit.ElkitWarning, match="x is constant"):
         result = elkit.variance(samples, [9, 0, 0, 9], 0, axis=1, nan_policy="omit")
-    assert result.status.tolist() == ["ok", "ok", "dependent", "ok"]
+    assert result.status.tolist() == ["ok", "ok", "constant", "ok"]
     found = np.transpose(result.confidence_interval(0.8))
     for row, (x, k) in {0: (X, 9), 1: (X, 0), 3: (X[X <= 2], 9)}.items():
         assert found[row] == pytest.approx(elkit.variance(x, k, 0).confidence_interval(0.8))
@@ -151,7 +151,7 @@ def test_a_function_that_fails_on_one_sample_spoils_no_other():
 
 def test_a_batch_may_have_no_usable_sample():
     with pytest.warns(elkit.ElkitWarning, match="2 have no result"):
-        result = elkit.variance([[0, 1, 1, 0], [1, 1, 1, 1]], 0, 0, axis=1)
+        result = elkit.variance([[0, 0, 0, 0], [1, 1, 1, 1]], 0, 0, axis=1)
     assert np.isnan([*result.confidence_interval(), result.statistic(0.2)]).all()
 
 

@@ -239,7 +239,7 @@ def test_the_pure_form_is_differentiable_in_a_deductible():
         def g(x):
             return jnp.maximum(x - deductible, 0.0)
 
-        return elkit.pure.expectation(LOSSES, g, 58, **options).estimate
+        return elkit.pure.expectation(LOSSES, g, 58, 0, **options).estimate
 
     with float64():
         found = jax.jit(jax.value_and_grad(lambda d: premium(d, growth=1, kinks=[d])))(50.0)

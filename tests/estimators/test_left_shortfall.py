@@ -44,7 +44,7 @@ def test_its_limits_are_the_brute_force_ones():
 @pytest.mark.parametrize("counts", [None, np.resize([1, 2, 0], 60)])
 def test_it_mirrors_the_right_one(p, k, m, counts):
     left = elkit.expected_shortfall(RETURNS, p, k, m, side="left", counts=counts)
-    right = elkit.expected_shortfall(-RETURNS, 1 - p, m, k, counts=counts)
+    right = elkit.expected_shortfall(-RETURNS, 1 - p, m, k, side="right", counts=counts)
     np.testing.assert_allclose(answers(left), -answers(right)[[0, 2, 1]], rtol=1e-10)
     value = left.confidence_interval().high
     mine, theirs = left.optimum(value), right.optimum(-value)
@@ -53,17 +53,19 @@ def test_it_mirrors_the_right_one(p, k, m, counts):
     assert (mine.mass_left, mine.c_right) == pytest.approx((theirs.mass_right, theirs.c_left))
 
 
-def test_the_summary_says_which_side_is_averaged_and_cautions_if_that_is_most():
+def test_the_summary_says_which_side_is_averaged():
     left = words(elkit.expected_shortfall(-LOSSES, 0.001, 0, 58, side="left"))
     assert "0.1% left expected shortfall" in left
     assert "the lower 0.1% of outcomes" in left
     assert "Left tail Pareto" in left
-    assert "this averages" not in left
-    for p in (0.01, [0.01, 0.9]):
-        right = words(elkit.expected_shortfall(RETURNS, p, 0, 0))
-        assert "Caution: this averages the upper 99% of outcomes" in right
-        assert 'side="left"' in right
-    assert 'side="right"' in words(elkit.expected_shortfall(RETURNS, 0.9, 0, 0, side="left"))
+
+
+def test_a_p_under_one_half_needs_its_side_stated():
+    for p in (0.025, [0.9, 0.025]):
+        with pytest.raises(ValueError, match=r'lowest 2.5%.*side="left".*p = 0.975'):
+            elkit.expected_shortfall(RETURNS, p)
+    right = elkit.expected_shortfall(RETURNS, 0.025, 0, 0, side="right")
+    assert "the upper 97.5% of outcomes" in words(right)
 
 
 def test_errors_name_the_side_as_the_user_sees_it():

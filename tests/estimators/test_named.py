@@ -109,12 +109,12 @@ def test_the_second_central_moment_is_the_variance():
         (lambda: elkit.moment(GAMMA, -1), r"elkit.expectation\(x, lambda x: x \*\* -1\)"),
         (lambda: elkit.moment(GAMMA, 1, central=True), "always zero"),
         (lambda: elkit.moment(GAMMA, 2.5, central=True), "absolute=True"),
-        (lambda: elkit.skewness(np.arange(150) % 3, 0, 0), "too few distinct values"),
+        (lambda: elkit.top_share(LOSSES, [0.1, 0.99]), "use p = 0.01.*majority=True"),
         (lambda: elkit.layer(LOSSES, np.nan), "attachment must be one finite"),
         (lambda: elkit.layer(LOSSES, 5, 0), "limit must be one number above 0"),
         (lambda: elkit.layer(LOSSES, [5, 6]), "attachment must be one"),
         (lambda: elkit.tail_index(LOSSES, side="left"), "No left tail"),
-        (lambda: elkit.tail_index(LOSSES, tail="robust"), "no one index"),
+        (lambda: elkit.tail_index(LOSSES, tail=elkit.TemperedPareto()), "no one index"),
     ],
 )
 def test_bad_input_is_refused(call, message):
@@ -135,14 +135,12 @@ def test_a_layer_is_an_expectation_and_its_ends_may_be_traced():
 
     @jax.jit
     def traced(*ends):
-        fit = elkit.pure.layer(LOSSES, *ends, k=58)
+        fit = elkit.pure.layer(LOSSES, *ends, k=58, m=0)
         return fit.estimate, *fit.confidence_interval()
 
     with jax.enable_x64(True):
         assert tuple(map(float, traced(50.0, 100.0)[1:])) == expected
         assert np.isnan([traced(50.0, -1.0), traced(50.0, np.inf)]).all()
-        with pytest.raises(TypeError, match="required argument: 'k'"):
-            elkit.pure.layer(LOSSES, 50)
 
 
 @pytest.mark.parametrize("limit", [None, np.inf, np.float32("inf"), np.array(np.inf)])

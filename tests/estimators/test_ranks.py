@@ -187,7 +187,9 @@ def test_two_of_them_can_be_compared(name):
 @pytest.mark.exhaustive
 def test_a_traced_distortion_has_derivatives():
     def high(power):
-        return elkit.pure.distorted_mean(X, lambda s: s**power, k=40).confidence_interval().high
+        return (
+            elkit.pure.distorted_mean(X, lambda s: s**power, k=40, m=0).confidence_interval().high
+        )
 
     ends = [elkit.distorted_mean(X, lambda s, r=r: s**r, k=40) for r in (0.8999, 0.9001)]
     with jax.enable_x64(True):

@@ -61,7 +61,7 @@ def test_a_left_tail_mirrors_a_right_one(p):
 
 
 def check_shortfall(x, p, k, m=0):
-    result = elkit.expected_shortfall(x, p, k, m)
+    result = elkit.expected_shortfall(x, p, k, m, side="right")
     limits = result.confidence_interval()
     assert [oracles.shortfall(x, p, v, k, m) for v in limits] == pytest.approx([CUT] * 2, abs=1e-5)
     assert result.statistic([*limits, result.estimate]) == pytest.approx([CUT, CUT, 0], abs=1e-6)
@@ -84,7 +84,7 @@ def test_an_expected_shortfall_agrees_with_brute_force(p):
     ],
 )
 def test_so_does_one_with_no_tail_or_from_the_left_tail(x, p, k, m):
-    result = elkit.expected_shortfall(x, p, k, m)
+    result = elkit.expected_shortfall(x, p, k, m, side="right")
     for limit in result.confidence_interval(0.8):
         wanted = oracles.shortfall(x, p, limit, k, m)
         assert [wanted, result.statistic(limit)] == pytest.approx(
@@ -195,8 +195,8 @@ def test_the_optimum_has_the_value_and_the_statistic(measure, p):
 @MEASURES
 def test_beyond_the_data_there_is_a_tail_or_an_error(measure):
     light = 10 + stats.norm.ppf((np.arange(200) + 0.5) / 200)
-    assert elkit.quantile(light, [0.5, 0.9999]).k.tolist() == [0, 16]
-    result = measure(light, 0.9999)
+    assert elkit.quantile(light, [0.5, 0.9999], tail=elkit.Pareto()).k.tolist() == [0, 16]
+    result = measure(light, 0.9999, tail=elkit.Pareto())
     assert light.max() < result.estimate < result.confidence_interval().high < np.inf
     assert "50 times beyond the data" in str(result)
     with pytest.raises(ValueError, match=r"as at a cap.*censored="):

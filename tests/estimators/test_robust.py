@@ -120,10 +120,8 @@ def test_the_summary_of_an_unbounded_default_shows_what_else_gives(reference):
 def test_what_cannot_join_says_so():
     with pytest.raises(ValueError, match="TemperedPareto"):
         elkit.verify(sample(0), tail="robust")
-    with pytest.raises(ValueError, match="Pass 'robust'"):
+    with pytest.raises(ValueError, match="Pass 'auto', 'robust'"):
         elkit.mean(sample(0), tail="robsut")
-    with pytest.raises(ValueError, match="no one index"):
-        robust(sample(0)).tail_index()
 
 
 @pytest.mark.exhaustive

@@ -38,7 +38,7 @@ def test_a_batch_with_missing_values_and_automatic_tails():
 @pytest.mark.exhaustive
 def test_a_shortfall_with_both_tails_at_several_p():
     def answers(front, x):
-        result = front.expected_shortfall(x, np.array([0.03, 0.5, 0.999]), "auto", "auto")
+        result = front.expected_shortfall(x, np.array([0.03, 0.5, 0.999]), side="right")
         return result.m, result.estimate, *result.confidence_interval()
 
     assert_fronts_agree(answers, RNG.standard_t(2, 400))

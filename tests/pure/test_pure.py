@@ -55,7 +55,7 @@ def test_a_traced_size_and_gradients_match_the_eager_call(reference):
     @jax.jit
     def run(x, k, value):
         def twice(x, value):
-            return (answers(elkit.pure.mean(x, k), value),) * 2
+            return (answers(elkit.pure.mean(x, k, 0), value),) * 2
 
         return jax.jacrev(twice, (0, 1), has_aux=True)(x, value)
 
@@ -85,7 +85,7 @@ def test_a_traced_size_and_gradients_match_the_eager_call(reference):
 @pytest.mark.slow
 def test_a_second_derivative_matches_finite_differences(reference):
     x = reference("frechet")[:80]
-    bend = jax.jit(jax.grad(jax.grad(lambda value: elkit.pure.mean(x, 10).statistic(value))))
+    bend = jax.jit(jax.grad(jax.grad(lambda value: elkit.pure.mean(x, 10, 0).statistic(value))))
     around = elkit.mean(x, k=10, m=0).statistic(1.6 + 1e-3 * np.arange(-1, 2))
     assert float(bend(1.6)) == pytest.approx(np.diff(around, 2)[0] / 1e-6, rel=1e-3)
 
@@ -93,7 +93,7 @@ def test_a_second_derivative_matches_finite_differences(reference):
 @pytest.mark.exhaustive
 def test_the_variance_matches_the_eager_call(reference):
     x = np.sqrt(reference("frechet"))
-    run = jax.jit(lambda x: interval(elkit.pure.variance(x, 25)))
+    run = jax.jit(lambda x: interval(elkit.pure.variance(x, 25, 0)))
     for sample in (x, x * 1e100):
         expected = np.asarray(interval(elkit.variance(sample, k=25, m=0)))
         assert np.asarray(run(sample)) == pytest.approx(expected, rel=1e-7)

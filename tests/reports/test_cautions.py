@@ -1,7 +1,5 @@
 """Cautions as data: on a result, on what is made from it, in tables, and as warnings."""
 
-import warnings
-
 import numpy as np
 import pytest
 
@@ -96,11 +94,10 @@ def test_json_has_the_cautions(run_json):
 
 
 def test_the_same_advice_names_an_argument_or_a_flag(run):
-    with warnings.catch_warnings(action="ignore"):
-        (caution,) = elkit.expected_shortfall(LOSSES, 0.4, 58, 0).cautions
-    assert (caution.kind, 'side="left"' in caution.message) == ("wrong_side", True)
-    out = run("shortfall", "--dataset", "danish", "--k", 58, "--p", 0.4)[1]
-    assert "--side left" in " ".join(out.split())
+    with pytest.raises(ValueError, match='side="left"'):
+        elkit.expected_shortfall(LOSSES, 0.4)
+    error = run("shortfall", "--dataset", "danish", "--p", 0.4)[2]
+    assert "--side left" in " ".join(error.split())
 
 
 def test_a_tail_index_has_the_cautions_of_its_own_tail():

@@ -71,7 +71,7 @@ def test_an_end_of_the_index_interval_is_not_rounded_to_the_order():
 
 def test_the_summary_of_the_danish_losses_has_a_reason_and_no_caution():
     result = elkit.mean(elkit.datasets.danish())
-    assert 50 <= result.k <= 57
+    assert result.k == 171
     assert result.m == 0
     assert "standard size" in result.k_reason
     assert "no values lie beyond zero" in result.m_reason

@@ -34,8 +34,9 @@ class Fieller(Profile):
 def test_the_set_is_what_the_test_does_not_reject(seed):
     pairs = np.random.default_rng(seed).normal(0, 3, (3, 2))
     parts = [Fieller(np.array([a / b]), np.array([a / b]), YES, a, b) for a, b in pairs]
-    union, grid = Union.of(parts, YES), np.tan(np.linspace(-1.57, 1.57, 2001))
-    ((low, high, gap_low, gap_high),) = union.confidence_set(np.zeros(1, int), [CUT], YES)
+    union = Union.of(parts, YES, np.ones((1, 3), bool), np.ones(1))
+    grid = np.tan(np.linspace(-1.57, 1.57, 2001))
+    ((low, high, gap_low, gap_high),) = union.confidence_set(np.zeros(1, int), np.array([CUT]), YES)
     inside = (low <= grid) & (grid <= high) & ~((gap_low < grid) & (grid < gap_high))
     asked = np.zeros(len(grid), int), grid, np.ones(len(grid), bool)
     np.testing.assert_array_equal(inside, union.statistic(*asked) <= CUT)

@@ -38,7 +38,7 @@ class Exponential:
         lambda: elkit.mean(LOSSES, 58, 0).tail_index(),
         lambda: elkit.mean(LOSSES, tail="robust"),
         lambda: elkit.mean(np.log(LOSSES), 58, 0, tail=Exponential()),
-        lambda: elkit.ratio(elkit.mean(LOSSES, 58, 0), elkit.quantile(LOSSES, 0.5, 58, 0)),
+        lambda: elkit.ratio(elkit.mean(LOSSES, 58, 0), elkit.quantile(LOSSES[1:], 0.5, 58, 0)),
         lambda: elkit.sweep(LOSSES, [40, 58]).result,
     ],
 )

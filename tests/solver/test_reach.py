@@ -114,7 +114,8 @@ def test_nor_does_a_long_tail_take_that_group_to_infinity(seed):
 
 @pytest.mark.slow
 def test_a_far_ratio_that_the_edge_reaches_has_a_smooth_statistic():
-    ratio = elkit.compare(*(1.1 + np.random.default_rng(0).pareto(2, (2, 500)))).ratio
+    arms = 1.1 + np.random.default_rng(0).pareto(2, (2, 500))
+    ratio = elkit.compare(*arms, tail=elkit.Pareto()).ratio
     near, middle, far = ratio.statistic([300, 1000, 1e4 / 3])
     assert near < middle < far
     assert middle == pytest.approx((near + far) / 2, rel=1e-3)  # it grows as the logarithm

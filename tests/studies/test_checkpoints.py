@@ -156,12 +156,28 @@ def test_a_checkpoint_whose_digest_read_less_resumes(tmp_path):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("elkit._tracing.fingerprint._present_scope", lambda: FIRST_SCOPE)
         table = study(checkpoint=tmp_path / "first")
+    manifest = tmp_path / "first" / "study.json"
+    manifest.write_text(manifest.read_text().replace(',\n "plain_tail": "robust"', ""))
     study(checkpoint=tmp_path / "now")
     assert len({path.read_text() for path in tmp_path.glob("*/study.json")}) == 2
     assert study(checkpoint=tmp_path / "first") == table
     shifted.by = 2.0
     with pytest.raises(ValueError, match="do not come out the same"):
         study(checkpoint=tmp_path / "first")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("front", ["python", "command"])
+def test_a_checkpoint_begun_with_a_plain_pareto_tail_resumes_to_its_own_table(front, run):
+    saved = shutil.copytree(FIXTURES / f"checkpoint-v1-pareto-{front}", "saved")
+    if front == "python":
+        simulate(Frechet(2), n=100, replications=12, checkpoint=saved).save("table.json")
+    else:
+        study = "simulate --law frechet:2 --n 100 --replications 12 --checkpoint saved"
+        assert run(*study.split(), "--out", "table.json")[0] == 0
+    (row,) = SimulationTable.load("table.json")
+    (expected,) = SimulationTable.load(FIXTURES / "simulation-v1-pareto.json")
+    assert row == pytest.approx(expected)
 
 
 def test_a_checkpoint_of_version_1_resumes_and_a_later_one_is_refused(tmp_path):

@@ -317,3 +317,10 @@ def test_the_command_fails_if_a_form_is_wrong(capsys, monkeypatch):
     monkeypatch.setattr(TailForms, "hill", property(lambda t: (t.size - 1) / t.log_sum))
     assert main(["verify", "--dataset", "danish", "--k", "58", "--value", "3.2"]) == 4
     assert "FAILED" in capsys.readouterr().out
+
+
+def test_a_formula_is_not_checked_at_the_estimate_where_a_wrong_one_would_pass():
+    losses = elkit.datasets.danish()
+    estimate = elkit.mean(losses, 58).estimate
+    with pytest.raises(ValueError, match="multiplier"):
+        elkit.verify(losses, estimate, 58, closed_form=lambda _: {"lambda2": 0.0})
