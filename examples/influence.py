@@ -7,7 +7,7 @@ import elkit
 
 
 def upper_limit(x):
-    return elkit.pure.mean(x, k=58).confidence_interval(0.95).high
+    return elkit.pure.mean(x, k=58, m=0).confidence_interval(0.95).high
 
 
 if __name__ == "__main__":

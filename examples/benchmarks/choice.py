@@ -21,7 +21,7 @@ CASES = [  # law, n, samples, repeats
 
 def seconds(x, **sizes):
     start = time.process_time()
-    elkit.mean(x, axis=-1, **sizes).confidence_interval()
+    elkit.mean(x, axis=-1, tail=elkit.Pareto(), **sizes).confidence_interval()
     return time.process_time() - start
 
 
@@ -31,7 +31,7 @@ def main():
     for law, n, samples, repeats in CASES:
         x = law.sample(n, replications=samples, seed=0)
         x = x[0] if samples == 1 else x
-        chosen = elkit.mean(x, axis=-1)
+        chosen = elkit.mean(x, axis=-1, tail=elkit.Pareto())
         chosen.confidence_interval()  # compiles
         pairs = [(seconds(x, k=chosen.k, m=chosen.m), seconds(x)) for _ in range(repeats)]
         given, auto = 1e6 * np.median(pairs, axis=0) / samples

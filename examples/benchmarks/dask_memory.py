@@ -48,7 +48,7 @@ def main():
         rng = da.random.default_rng(0)
         x = rng.standard_exponential(int(args.values), chunks=int(args.chunk)) ** (-1 / ALPHA)
         start = time.perf_counter()
-        result = elkit.mean(x)
+        result = elkit.mean(x, tail=elkit.Pareto())
         low, high = result.confidence_interval(0.95)
         seconds = time.perf_counter() - start
         processes = {f"worker {i}": used for i, used in enumerate(client.run(usage).values())}

@@ -83,7 +83,7 @@ def rate(label, work, x):
 def batch():
     x = frechet(10_000, N)
     rate("Batch, one tail", partial(means, x, k=K, m=0), x)
-    rate("Batch, automatic k and m", partial(means, x), x)
+    rate("Batch, automatic k and m", partial(means, x, tail=elkit.Pareto()), x)
 
 
 @row
@@ -114,7 +114,7 @@ def robust():
 @row
 def pure():
     x = frechet(2000, N)
-    limits = jax.jit(jax.vmap(lambda each: elkit.pure.mean(each, K).confidence_interval()))
+    limits = jax.jit(jax.vmap(lambda each: elkit.pure.mean(each, K, 0).confidence_interval()))
     with jax.enable_x64(True):
         rate("jit(vmap(elkit.pure.mean))", lambda: jax.block_until_ready(limits(x)), x)
 
@@ -174,7 +174,9 @@ def regression():
     family = sm.families.Gamma(sm.families.links.Log())
 
     def work(rows):
-        return elkit.regression(y[:rows], design[:rows], link="log", m=0).confidence_interval()
+        return elkit.regression(
+            y[:rows], design[:rows], link="log", m=0, tail=elkit.Pareto()
+        ).confidence_interval()
 
     # The first call at each size compiles, and serves to measure the memory.
     quarter, whole = (peak_bytes(partial(work, rows)) for rows in (n // 4, n))

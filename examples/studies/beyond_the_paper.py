@@ -51,7 +51,7 @@ def main():
     print("| Moment | Law | k | m | ELM 0.90 | ELM 0.95 | NAM 0.95 | Unbounded 0.95 | Failed |")
     print("|---" * 9 + "|")
     for order, absolute, label, laws in STUDIES:
-        likelihood = partial(elkit.moment, order=order, absolute=absolute)
+        likelihood = partial(elkit.moment, order=order, absolute=absolute, tail=elkit.Pareto())
         normal = partial(normal_approximation, order=order, absolute=absolute)
         for law in laws:
             truth = law.moment(order, absolute=absolute)

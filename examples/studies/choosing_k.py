@@ -1,4 +1,4 @@
-"""The tables of docs/evidence.md: how the default choice of k and m covers the true value.
+"""The tables of docs/evidence.md: how a Pareto tail of automatic size covers the true value.
 
     python examples/studies/choosing_k.py OUT [PART ...]
 
@@ -87,6 +87,7 @@ def resample_counts(n):
 
 def over(laws, *, n=SIZES, replications=REPLICATIONS, **options):
     """The rows of one study for each law."""
+    options.setdefault("methods", {"mean": partial(elkit.mean, tail=elkit.Pareto())})
     for law in laws:
         seed = SEED + (LAWS.index(law) if law in LAWS else len(LAWS) + laws.index(law))
         yield from elkit.simulate(law, n=n, replications=replications, seed=seed, **options)
@@ -138,7 +139,7 @@ def run_hard():
     both = {"k": ["auto", "fixed"], "m": 0, "replications": 2000}
     for name, (quantile, truth) in own.items():
         yield from over([d.FromQuantile(quantile, name=name)], truth=truth, **both)
-    second = {"second moment": partial(elkit.moment, order=2)}
+    second = {"second moment": partial(elkit.moment, order=2, tail=elkit.Pareto())}
     yield from over([d.Frechet(3.5), d.Lomax(3.5), d.Lognormal(1)], methods=second, **both)
     yield from over([d.Frechet(1.75), d.Exponential()], n=[20, 50], **both)
 

@@ -192,7 +192,8 @@ def usual_coverage(estimates, influences, labels, truth):
 
 def row(name, estimator, labels, truth, usual, x):
     stated = {"time_series": True} if labels is None else {"clusters": labels}
-    plain, scaled = (estimator(axis=1, nan_policy="omit", **more) for more in ({}, stated))
+    options = {"axis": 1, "nan_policy": "omit", "tail": elkit.Pareto()}
+    plain, scaled = (estimator(**options, **more) for more in ({}, stated))
     ends = [np.array(each.confidence_interval()) for each in (plain, scaled)]
     before, after = (np.mean((low <= truth) & (truth <= high)) for low, high in ends)
     lengths = [np.nanmedian(high - low) for low, high in ends]

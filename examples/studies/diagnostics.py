@@ -1,4 +1,4 @@
-"""The table of docs/evidence.md: how often the summary of `elkit.mean(x)` gives a caution.
+"""The table of docs/evidence.md: how often the summary of a Pareto tail gives a caution.
 
 python examples/studies/diagnostics.py [REPLICATIONS]
 """

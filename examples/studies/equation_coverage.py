@@ -33,20 +33,24 @@ def error(terms):
 def variance(laws, samples, sizes):
     (x,) = samples
     squares = (x - x.mean(axis=1, keepdims=True)) ** 2
-    result = elkit.variance(x, axis=1, **sizes)
+    result = elkit.variance(x, axis=1, tail=elkit.Pareto(), **sizes)
     return result, laws[0].variance(), x.var(axis=1, ddof=1), error(squares)
 
 
 def difference(laws, samples, sizes):
     x, y = samples
-    result = elkit.difference(*(elkit.mean(each, axis=1, **sizes) for each in samples))
+    result = elkit.difference(
+        *(elkit.mean(each, axis=1, tail=elkit.Pareto(), **sizes) for each in samples)
+    )
     estimate = x.mean(axis=1) - y.mean(axis=1)
     return result, laws[0].mean() - laws[1].mean(), estimate, np.hypot(error(x), error(y))
 
 
 def ratio(laws, samples, sizes):
     x, y = samples
-    result = elkit.ratio(*(elkit.mean(each, axis=1, **sizes) for each in samples))
+    result = elkit.ratio(
+        *(elkit.mean(each, axis=1, tail=elkit.Pareto(), **sizes) for each in samples)
+    )
     estimate = x.mean(axis=1) / y.mean(axis=1)
     spread = np.hypot(error(x), estimate * error(y)) / y.mean(axis=1)
     return result, laws[0].mean() / laws[1].mean(), estimate, spread

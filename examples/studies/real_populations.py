@@ -61,12 +61,12 @@ METHODS = {
     "t": elkit.baselines.t_interval,
     "BCa": partial(BCa, k=0, m=0),
     "Owen": partial(elkit.mean, k=0, m=0),
+    "Pareto": partial(elkit.mean, tail=elkit.Pareto()),
     "default": elkit.mean,
-    "robust": partial(elkit.mean, tail="robust"),
 }
 # The method, and the multiple of the column's extremes at which its bounds lie.
 BOUNDED = {
-    f"{name}, {times}×": (name, times) for name in ("default", "robust") for times in (1, 10)
+    f"{name}, {times}×": (name, times) for name in ("Pareto", "default") for times in (1, 10)
 }
 
 
@@ -119,7 +119,7 @@ def measure(x, truth, methods, ends):
             "failed": int(np.isnan(high - low).sum()),
             "length": np.nanmedian(high - low),
         }
-        if name in ("default", "robust"):
+        if name in ("Pareto", "default"):
             errors = [np.nanmedian(np.abs(e - truth)) for e in (result.estimate, x.mean(axis=1))]
             cell[name]["error"] = errors[0] / errors[1]
     return cell
@@ -159,11 +159,11 @@ def report(cells, methods):
             f"| {method} | {np.sum(coverage < POOR)} | {coverage.min():.3f} | "
             f"{unbounded.mean():.0%} | {np.median(length):.2f} | {failed.sum()} |"
         )
-    for method in ("default", "robust"):
+    for method in ("Pareto", "default"):
         error = np.median(column(cells, method, "error"))
         print(f"Median error of the {method} estimate, over the sample mean's: {error:.2f}")
-    print("The robust tail's lowest cells:")
-    for key in sorted(cells, key=lambda key: cells[key]["robust"]["coverage"])[:5]:
+    print("The default's lowest cells:")
+    for key in sorted(cells, key=lambda key: cells[key]["default"]["coverage"])[:5]:
         print(*key, *(f"{method} {cells[key][method]['coverage']:.3f}" for method in methods))
 
 
@@ -198,7 +198,7 @@ def main():
     args = parser.parse_args()
     args.out.mkdir(parents=True, exist_ok=True)
     warnings.simplefilter("ignore", elkit.ElkitWarning)
-    methods = ["t", "default", "robust"] if args.laws or args.bounds else list(METHODS)
+    methods = ["t", "Pareto", "default"] if args.laws or args.bounds else list(METHODS)
     methods += list(BOUNDED) * args.bounds
     cells = run(
         args.out, laws() if args.laws else populations(args.more), methods, args.replications

@@ -101,7 +101,7 @@ def report(law, truths, n, replications, tails):
         result = elkit.mean(capped, m=0, censored=censored, tail=tail, axis=1)
         statistics = np.vstack([*found, result.statistic(mean)])
         rows[label] = np.mean(statistics <= CUT, axis=1), np.isnan(statistics).sum()
-        if label == "default":
+        if label == "Pareto":
             k = int(np.median(result.k))
     covered = [
         percentile_coverage(bootstrap(x, measure, p), true)
@@ -138,7 +138,7 @@ if __name__ == "__main__":
     parser.add_argument("--populations", help="an .npz file of further populations")
     options = parser.parse_args()
     warnings.simplefilter("ignore", elkit.ElkitWarning)  # the table counts what they report
-    tails, cases = {"default": elkit.Pareto()}, [(law, of_law(same)) for law, same in LAWS.items()]
+    tails, cases = {"Pareto": elkit.Pareto()}, [(law, of_law(same)) for law, same in LAWS.items()]
     if options.data == "real":
         tails, cases = tails | {"robust": "robust"}, list(populations(options.populations))
     print(f"{'':34}{'quantile':28}{'expected shortfall':28}censored")

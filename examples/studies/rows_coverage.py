@@ -14,6 +14,7 @@ from scipy import special
 
 import elkit
 
+OPTIONS = {"axis": 1, "tail": elkit.Pareto()}
 CUT = special.chdtri(1, 0.05)
 
 
@@ -41,20 +42,20 @@ def sandwich(y, design, log_link):
 def ratio_of_means(noise, rng):
     sessions = 1.0 + rng.poisson(2, noise.shape)
     revenue = sessions * noise
-    return elkit.ratio_of_means(revenue, sessions, axis=1), 1.0, *quotient(revenue, sessions)
+    return elkit.ratio_of_means(revenue, sessions, **OPTIONS), 1.0, *quotient(revenue, sessions)
 
 
 def weighted_mean(noise, rng):
     weights = rng.uniform(0.5, 2.5, noise.shape)
     x, truth = noise * (1 + weights / 2), 1 + (1.5**2 + 1 / 3) / 3
-    return elkit.mean(x, weights=weights, axis=1), truth, *quotient(weights * x, weights)
+    return elkit.mean(x, weights=weights, **OPTIONS), truth, *quotient(weights * x, weights)
 
 
 def slope(noise, rng, link="identity"):
     z = rng.uniform(size=noise.shape)
     design = np.stack([np.ones_like(z), z], axis=-1)
     y = noise * (np.exp(0.5 * z) if link == "log" else 1 + 0.5 * z)
-    result = elkit.regression(y, design, link=link, axis=1).profile(1)
+    result = elkit.regression(y, design, link=link, **OPTIONS).profile(1)
     return result, 0.5, *sandwich(y, design, link == "log")
 
 

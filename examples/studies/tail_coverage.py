@@ -71,7 +71,7 @@ def high_layer(replications):
         distributions.Pareto(1.5),
         k=["auto", 0],
         m=0,
-        methods={"layer": partial(elkit.expectation, g=payment)},
+        methods={"layer": partial(elkit.expectation, g=payment, tail=elkit.Pareto())},
         truth=2 * (100**-0.5 - 200**-0.5),
         replications=replications,
         seed=SEED,

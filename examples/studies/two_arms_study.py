@@ -105,10 +105,12 @@ def main():
     parser.add_argument("--populations", help="an .npz file of columns to draw from")
     parser.add_argument("--keys", nargs="+", default=["freMTPL2sev", "beMTPL97"])
     parser.add_argument("--k", type=int, help="the pooled tail's size, in place of the default")
+    parser.add_argument("--pareto", action="store_true", help="share a Pareto tail")
     parser.add_argument("--tail-only", action="store_true")
     parser.add_argument("--columns", action="store_true")
     arguments = parser.parse_args()
     options = {} if arguments.k is None else {"k": arguments.k}
+    options |= {"tail": elkit.Pareto()} if arguments.pareto else {}
     warnings.simplefilter("ignore", elkit.ElkitWarning)
 
     if arguments.tail_only:

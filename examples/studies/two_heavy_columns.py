@@ -57,7 +57,9 @@ def coverages(a, b, equations, initial, truth, terms):
         (a, b, lambda x, t, z: equations(x, z, t)),
     ]
     for x, z, g in ways:
-        result = elkit.estimating_equations(x, g, initial, covariates=z, axis=1)
+        result = elkit.estimating_equations(
+            x, g, initial, covariates=z, axis=1, tail=elkit.Pareto()
+        )
         yield np.mean(result.profile(-1).test(truth).pvalue >= 0.05)
     yield np.mean(np.abs(terms.mean(axis=1) - truth) < Z * terms.std(axis=1) / np.sqrt(SHAPE[1]))
 
