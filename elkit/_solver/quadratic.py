@@ -60,13 +60,15 @@ def minimise(
 
     def step(index: Scalar, state: tuple[Matrix, PointMask, Flag], on_bound: bool) -> tuple:
         matrix, moved, convex = state
-        pivot, slope = matrix[index, index], matrix[index, -1]
+        # The last row's slopes are unmoved by firm steps, so each step descends by itself.
+        pivot, slope = matrix[index, index], matrix[-1, index]
         moves = free[index] & (outward[index] * slope > 0 if on_bound else outward[index] == 0)
         upright = (pivot > 0) | (jnp.maximum(-pivot, jnp.abs(slope)) < _FLAT * floors[index])
-        row = matrix[index] / jnp.maximum(jnp.abs(pivot), floors[index])
+        pivot = jnp.maximum(jnp.abs(pivot), floors[index])
         # The slope can vanish on a ridge between two optima, so leave it with a firm step.
-        firm = jnp.where(slope < 0, -1.0, 1.0) * jnp.maximum(jnp.abs(row[-1]), radius / _OFF_RIDGE)
-        row = jnp.where((jnp.arange(size + 2) == size + 1) & ~upright, firm, row)
+        length = jnp.maximum(jnp.abs(slope) / pivot, jnp.where(upright, 0.0, radius / _OFF_RIDGE))
+        last = jnp.where(slope < 0, -length, length)
+        row = jnp.where(jnp.arange(size + 2) == size + 1, last, matrix[index] / pivot)
         after, convex = algebra.eliminate(matrix, index, row), convex & (upright | ~moves)
         if on_bound:
             # It waits a step if it would push out one that has just left its bound: clipped, the
