@@ -208,7 +208,7 @@ def in_tail(
         rows, p, beyond, goal, cut = asked
         (tail, params), n, threshold = law.tail(side, rows), law.n[rows], law.threshold[side][rows]
         # In the data's own unit, the slopes of x / threshold could overflow.
-        unit = tail.unit if tail.model.scale_free else 1 + 0 * tail.unit
+        unit = tail.unit if tail.law.scale_free else 1 + 0 * tail.unit
         if law.is_weighted:
             _, counts, importance = law.outside(rows, [side], 0 * n, width)
             rest = exact_middle(0 * counts, counts, None, importance)

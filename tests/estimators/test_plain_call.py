@@ -93,6 +93,17 @@ def test_an_offset_tail_is_the_plain_tail_of_the_distances(name):
         assert 10 < fit.get_xdata().min() < fit.get_xdata().max() < 2 * x.max()
 
 
+@pytest.mark.slow
+@pytest.mark.exhaustive(but=["mean"])
+@pytest.mark.parametrize("name", ["mean", "quantile", "expected_shortfall"])
+def test_an_offset_tail_is_the_same_in_any_unit(name):
+    x, p = 1 + RETURNS, () if name == "mean" else (0.995,)
+    expected = answers(getattr(elkit, name)(x, *p))
+    for unit in (1e-250, 1e250):
+        found = answers(getattr(elkit, name)(x * unit, *p))
+        assert np.divide(found, unit) == pytest.approx(expected)
+
+
 def test_a_few_refunds_get_no_tail_unless_they_are_large():
     sales = np.random.default_rng(0).lognormal(0, 1, 2000)
     for size, has_tail in ((1, False), (100, True)):

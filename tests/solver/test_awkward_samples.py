@@ -120,6 +120,17 @@ def test_a_kurtosis_comes_down_from_a_start_far_above_its_cut():
     assert (low, high) == (pytest.approx(elkit.kurtosis(x, 0, 0).confidence_interval().low), np.inf)
 
 
+@pytest.mark.exhaustive
+def test_a_statistic_that_stalls_on_a_vast_tail_is_the_cost_of_the_edges():
+    tenths = (
+        "-147 -99 -49 -37 -21 -19 -19 -16 -15 -11 -11 -10 -9 -9 -8 -6 -5 -5 2 2 2 2 2 2 2 2 2 3 "
+        "3 3 3 3 3 3 3 4 4 4 4 5 5 5 5 5 6 6 6 6 6 6 6 7 7 8 9 9 9 9 9 10 10 10 12 12 13 13 14 "
+        "15 15 15 17 18 22 24 29 31 34 42 43 54 59 60 64 80 93 273 433 665 792 2403"
+    )
+    near, far = elkit.mean(np.array(tenths.split(), float) / 10).statistic([0, -1e3])
+    assert 0 < near == pytest.approx(far)
+
+
 def test_a_shared_tail_that_may_have_no_mean_gives_infinite_limits():
     result = elkit.compare(
         [2.33, 2.42, 3.33, 7.33, 8.58], [0.01, 0.1, 6.33, 12.67, 24.17], 5, 0, tail="robust"
