@@ -113,6 +113,7 @@ class Solution(NamedTuple):
     arrived: Flag  # at the destination, rather than at the height
     blocked: Flag  # by the end of the objective's domain, at the destination or before it
     pull: Point
+    below: Point  # the last accepted point that was not above the height; NaN if there was none
     visited: Point  # the last point at which the objective was evaluated and accepted...
     extra: Any  # ...and its `extra` there
 
@@ -232,6 +233,7 @@ def _judge_convergence(
         arrived=arrived,
         blocked=jnp.where(verdict.settled, blocked, state.best.blocked),
         pull=here.pull,
+        below=jnp.where(local.value <= walk.height, here.point, state.best.below),
         visited=here.point,
         extra=local.extra,
     )
@@ -294,7 +296,7 @@ class WalkingNewton:
             iter_num=zero,
             error=zero + 1,
             heading=jnp.where(walk.held, walk.destination - point, 0.0),
-            best=Solution(point, zero + jnp.inf, no, no, no, zeros, point, extra),
+            best=Solution(point, zero + jnp.inf, no, no, no, zeros, zeros + jnp.nan, point, extra),
             retreat=point,
             ceiling=zero + jnp.inf,
             grace=zero,

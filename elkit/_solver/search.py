@@ -121,9 +121,11 @@ class _Task(NamedTuple):
     def has_turned(self, found: newton.Solution) -> Flag:
         """Whether a tail that can turn carries the target, and only its horizon stops it."""
         pressed = jnp.any(self.pressed(found, newton.SLIGHT) & self.problem.can_turn)
+        return pressed & self.is_vast(self.progress(found.point))
+
+    def is_vast(self, progress: Scalar) -> Flag:
         error = jnp.sum(self.problem.target.held * self.spread.error)
-        is_vast = self.progress(found.point) - self.progress(self.home) > _VAST * error
-        return self.scalar & pressed & is_vast
+        return self.scalar & (progress - self.progress(self.home) > _VAST * error)
 
 
 def _cancelling(costs: PerTail, above: Scalar) -> Scalar:
@@ -225,8 +227,10 @@ def _record(task: _Task, state: _Progress, found: newton.Solution) -> _Progress:
     value = jnp.where(found.arrived, value, jnp.inf)
     value = jnp.where(jnp.isfinite(edge_cost), problem.base + edge_cost, value)
     value = jnp.where(turned, state.turn.value, value)
-    within = converged | (found.value <= problem.base + task.rise)
-    score = jnp.where(task.is_limit, jnp.where(within, -task.progress(found.point), jnp.inf), value)
+    # A walk that fails still shows that a limit lies beyond the last point that it had within it.
+    score = jnp.where(
+        task.is_limit, -task.progress(jnp.where(converged, found.point, found.below)), value
+    )
     better = final & converged & (score < state.score)
     bound = problem.error_bound(found.visited, found.extra)
     if any(part.sample.middle.blocks is not None for part in problem.parts):
@@ -356,7 +360,7 @@ def search(
         return active & ~settled & more
 
     no, far = jnp.array(False), jnp.array(jnp.inf)
-    nothing = newton.Solution(home, far, no, no, no, jnp.zeros_like(home), home, zeros)
+    nothing = newton.Solution(home, far, no, no, no, jnp.zeros_like(home), home, home, zeros)
     none = jnp.zeros_like(every.is_turn)
     state = _Progress(
         jnp.array(0), jnp.array(_TO_GOAL), home, nothing, far, far, no, none, nothing, jnp.zeros(())
@@ -367,8 +371,11 @@ def search(
     value = jnp.maximum(state.score - problem.base, 0.0)
     least = jnp.where(is_limit, state.score, jnp.minimum(state.score, problem.base + cap))
     margin = 1e-7 * jnp.where(is_limit, jnp.abs(state.score) + jnp.sum(held * spread.error), 1.0)
+    beaten = state.threat < least - margin
+    # A vast limit that no walk has the digits to find is given as infinite.
+    lost = is_limit & (beaten | ~state.answered) & task.is_vast(-state.threat)
     # An optimum below the unconstrained one would show that to be no global optimum.
-    sound = ~(state.threat < least - margin) & (is_limit | (state.score > problem.base - 1e-4))
+    sound = ~beaten & (is_limit | (state.score > problem.base - 1e-4))
     # Stopping at a height explains nothing, unless some cheaper answer is known.
     sound &= is_limit | jnp.isfinite(least) | jnp.isinf(jnp.min(costs, initial=jnp.inf))
     capped = (cap <= value) & jnp.isfinite(cap) & ~is_limit
@@ -378,14 +385,14 @@ def search(
         alone == cap,
     )
     pressed &= jnp.isfinite(costs) | ~scalar
-    out_of_reach = task.has_turned(best) | task.has_stalled(best)
+    out_of_reach = task.has_turned(best) | task.has_stalled(best) | lost
     return Found(
         point=best.point,
         value=jnp.where(is_limit, rise, jnp.minimum(value, cap)),
         multipliers=best.extra,
         edges=jnp.where(capped, edges, pressed),
         endless=is_limit & (settled | best.arrived | jnp.any(pressed) | out_of_reach),
-        converged=settled | (state.answered & sound),
+        converged=settled | lost | (state.answered & sound),
         doubtful=jnp.any(state.wanted) & ~thorough,
         error_bound=state.error_bound,
     )

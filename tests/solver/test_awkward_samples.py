@@ -60,6 +60,15 @@ def test_two_values_have_the_binomial_likelihood():
     assert elkit.gini(x).confidence_interval() == pytest.approx(1 - p[::-1])
 
 
+def test_a_vast_limit_that_is_lost_does_not_give_way_to_a_nearer_optimum():
+    """The kurtosis is about 1/p as p falls, and has a second optimum as p rises."""
+    levels = stats.chi2.cdf([CUT, 18], 1)
+    near, far = elkit.kurtosis([0, 0, 0, 0, 1], 0, 0).confidence_interval(levels).high
+    p = binomial_limits(1, 5)[0]
+    assert near == pytest.approx(1 / (p * (1 - p)) - 6, rel=1e-3)
+    assert far > 1e5
+
+
 def test_a_top_group_that_holds_every_amount_has_a_share_of_one():
     result = elkit.top_share(np.append(np.zeros(380), np.arange(1, 21)), 0.1)
     assert (result.estimate, *result.confidence_interval()) == (1, 1, 1)
