@@ -34,7 +34,7 @@ _TRAITS = ("shift_invariant", "needs_positive_threshold", "breadth")
 _ANY_SHAPE = ("initial", "tail_index", "sufficient_points")  # so one trace cannot stand for them
 
 # How far a model's density may differ from its quantiles' own: at the fit, and anywhere.
-_MATCHED, _BROKEN = 1e-5, 1e-4
+_MATCHED, _BROKEN = 1e-5, 3e-5
 
 SOUND, MISMATCHED, MISPLACED_POWER = range(3)
 _FLAWS = {

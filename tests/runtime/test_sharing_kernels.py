@@ -25,7 +25,7 @@ def test_six_kernels_serve_a_ratio_of_200_to_50000_rows(monkeypatch):
     for module in (asking, running):
         monkeypatch.setattr(module, "map_rows", spy)
     for n in np.geomspace(200, 50_000, 14).astype(int):
-        result = elkit.ratio_of_means(*rows(n))
+        result = elkit.ratio_of_means(*rows(n), tail=elkit.Pareto())
         low, high = result.confidence_interval()
         assert low < result.estimate < high
     assert len(layouts) == 6
