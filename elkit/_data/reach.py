@@ -93,7 +93,7 @@ def check(prepared: Prepared, p: Array, side: int, given: Array = None) -> None:
     extremes, n, name = prepared.sides[side], prepared.n, SIZE_NAME[side]
     beyond = is_beyond_data(n, p, side)
     if extremes.model.joins_owen:  # to join an unbounded interval would say nothing
-        beyond = expected_beyond(n, p, side) < _FEWEST_BEYOND
+        beyond = expected_beyond(n, p, side) < _FEWEST_BEYOND - _ROUNDING
 
     def explain(row: int) -> str:
         reason = Reason.GIVEN if extremes.reason is None else extremes.reason[row]

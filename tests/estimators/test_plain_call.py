@@ -104,6 +104,14 @@ def test_an_offset_tail_is_the_same_in_any_unit(name):
         assert np.divide(found, unit) == pytest.approx(expected)
 
 
+@pytest.mark.slow
+def test_a_top_group_of_exactly_two_needs_no_tail_however_p_is_rounded():
+    x = np.append(np.zeros(14), [1, 2, 3, 4, 10, 20])
+    assert 20 * (1 - 0.9) < 2
+    assert elkit.top_share(x, 0.1).estimate == pytest.approx(0.75)
+    assert elkit.quantile(x, 0.9).estimate == 4
+
+
 def test_a_few_refunds_get_no_tail_unless_they_are_large():
     sales = np.random.default_rng(0).lognormal(0, 1, 2000)
     for size, has_tail in ((1, False), (100, True)):
