@@ -133,7 +133,7 @@ def test_compare_two_groups_or_two_files(run, run_json):
 
 def test_a_ratio_set_with_a_gap_is_not_called_an_interval(run, run_json):
     path = save_groups(a=NORTH, b=SOUTH - elkit.mean(SOUTH, k=30).estimate + 0.05)
-    arguments = ["compare", path, "--by", "region", "--k", "30", "--m", "0"]
+    arguments = ["compare", path, "--by", "region", "--k", "30", "--m", "0", "--no-shared-tail"]
     gap_low, gap_high = run_json(*arguments)["ratio"]["gap"]
     assert gap_low < 0 < gap_high
     assert f"set -inf to {gap_low:.7g} and {gap_high:.7g} to inf" in run(*arguments)[1]

@@ -94,7 +94,7 @@ def test_an_offset_tail_is_the_plain_tail_of_the_distances(name):
 
 
 @pytest.mark.slow
-@pytest.mark.exhaustive(but=["mean"])
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("name", ["mean", "quantile", "expected_shortfall"])
 def test_an_offset_tail_is_the_same_in_any_unit(name):
     x, p = 1 + RETURNS, () if name == "mean" else (0.995,)

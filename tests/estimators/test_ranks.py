@@ -126,6 +126,7 @@ def test_a_premium_needs_an_index_above_the_reciprocal_of_its_power():
     assert 1e3 < near < past == np.inf
 
 
+@pytest.mark.exhaustive
 def test_a_share_tends_to_one_as_the_tail_loses_its_mean():
     x = LOSSES**1.6
     result = elkit.gini(x, k=K)
