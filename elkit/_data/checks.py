@@ -49,15 +49,16 @@ def of_values(found: Faults, census: Census, n: Array, policy: str, table: Table
     )
 
 
-def of_weights(found: Faults, least: Array) -> None:
-    found.flag(
-        "bad_weights",
-        least < 0,
-        lambda row: (
-            f"weights must be positive or zero, not {least[row]:g}. Correct those rows, or give "
-            "them the weight zero, which leaves them out."
-        ),
-    )
+def of_weights(found: Faults, table: Table, rows: Array) -> None:
+    def message(row: int) -> str:
+        weights, places = table.importance[rows[row]], table.place[rows[row]]
+        return (
+            f"weights must be positive or zero, not {weights.min():g} as at index "
+            f"{places[weights.argmin()]}. Correct those rows, or give them the weight zero, which "
+            "leaves them out."
+        )
+
+    found.flag("bad_weights", table.importance.min(axis=1)[rows] < 0, message)
 
 
 def of_sizes(found: Faults, n: Array, sizes: dict[int, Array], taken: Array) -> None:

@@ -61,7 +61,7 @@ def spans_a_constant(design: Array) -> bool:
 
 def _coded(column: frames.Series) -> tuple[list[str], Array]:
     """The categories that occur, in order, and each row's place among them."""
-    rows, stated = frames.labels(column.data)
+    rows, stated = column.labels(), column.stated_order()
     found = {each for each in set(rows) if each is not None and each == each}
     if stated is not None:
         categories = [each for each in stated if each in found]

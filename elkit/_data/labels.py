@@ -1,6 +1,7 @@
 """Labels of any type, as whole numbers that are equal where the labels are."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
+from numbers import Real
 from typing import Any
 
 import jax
@@ -57,11 +58,15 @@ def _as_array(name: str, column: Any) -> Array:
         next(iter(column), 0), list | np.ndarray
     ):
         return np.fromiter(column, object, len(column))  # NumPy would make text of 1 beside "a"
-    array = np.asarray(column)
-    # A missing value turns a column of long integers into floats, which cannot tell them apart.
-    if array.ndim == 1 and array.dtype.kind == "f" and frames.series(column):
-        return np.fromiter(frames.labels(column)[0], object, len(array))
-    return array
+    arrays = []
+    for each in frames.series(column):
+        array = each.array()
+        # A missing value turns a column of long integers into floats, which cannot tell them apart.
+        is_rounded = array.dtype.kind == "f"
+        arrays.append(np.fromiter(each.labels(), object, len(array)) if is_rounded else array)
+    if not arrays:
+        return np.asarray(column)
+    return np.column_stack(arrays) if frames.is_frame(column) else arrays[0]
 
 
 def _by_hashing(labels: list[Any]) -> Array:
@@ -72,8 +77,25 @@ def _by_hashing(labels: list[Any]) -> Array:
             f"clusters holds a label that cannot be compared ({error}). Use numbers, text, dates "
             "or tuples of them."
         ) from None
+    _check_one_type(distinct)
     codes = {each: np.nan if _is_missing(each) else code for code, each in enumerate(distinct)}
     return np.fromiter(map(codes.get, labels), float, len(labels))
+
+
+def _check_one_type(distinct: Collection[Any]) -> None:
+    """7 and "7" are more likely one label, from two sources, than two."""
+    texts = {each.strip() for each in distinct if isinstance(each, str)}
+    others = (each for each in distinct if not (isinstance(each, str) or _is_missing(each)))
+    for label in others if texts else ():
+        spellings = {str(label)}
+        if isinstance(label, Real) and label % 1 == 0:
+            spellings |= {f"{label:.0f}", f"{label:.1f}"}
+        if twins := spellings & texts:
+            raise ValueError(
+                f"clusters has both the {type(label).__name__} {label!s:.40} and the text "
+                f"{min(twins)!r:.40}. If they are one cluster, give its rows the same label of the "
+                "same type. If not, rename one."
+            )
 
 
 def _is_missing(label: Any) -> bool:

@@ -11,7 +11,7 @@ from elkit import _choice
 from elkit._arrays import Array, namespace, unsorted
 from elkit._choice import TRACEABLE
 from elkit._choice.automatic import CAP_TIES
-from elkit._data import frames, passes
+from elkit._data import passes
 from elkit._data.bounded import Growths
 from elkit._data.dependence import Dependence, Stated
 from elkit._data.opening import open_source
@@ -141,16 +141,13 @@ def observe(
     stated: Stated,
     axis: int | None,
     *,
-    name: str,
     nan_policy: str,
     signs: bool,
     traced: bool,
 ) -> Observations:
-    """`name` is what the estimator calls x. The values beyond zero are counted only for `signs`."""
+    """The values beyond zero are counted only for `signs`."""
     source = open_source(x, axis, traced=traced)
     dependence, unlabelled = stated.read(source, x, axis, nan_policy)
-    if columns.given or stated.clusters is not None:
-        frames.warn_of_order({name: x, **columns.as_given(), "clusters": stated.clusters}, axis)
     # The shapes in a trace cannot shrink, so there a missing value is a row with no count.
     if columns.given or unlabelled is not None or (traced and nan_policy == "omit"):
         table = read_table(source, columns, axis, np.shape(x), unlabelled)

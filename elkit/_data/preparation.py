@@ -283,7 +283,6 @@ def prepare(
     growth: dict[int, float],
     homogeneity: float | None = None,
     columns: Columns = _NO_COLUMNS,
-    name: str = "x",
     against: dict[str, tuple[int, ...]] | None = None,
     bounds: Any = None,
     dependence: Stated = _INDEPENDENT,
@@ -292,9 +291,8 @@ def prepare(
 ) -> Prepared:
     """Validate, choose k and m for a function of this `growth`, and find the tails.
 
-    `name` is what the estimator calls x. The batch is broadcast `against` the shapes of any other
-    arguments, such as p. `any_sign` says that the quantity has a meaning for values of either sign,
-    so that a tail may cross zero.
+    The batch is broadcast `against` the shapes of any other arguments, such as p. `any_sign` says
+    that the quantity has a meaning for values of either sign, so that a tail may cross zero.
     """
     validation.nan_policy(nan_policy)
     check = validation.traceable_size if traced else validation.tail_size_or_rule
@@ -303,7 +301,7 @@ def prepare(
     automatic = tuple(s for s, size in ((RIGHT, k), (LEFT, m)) if validation.is_automatic(size))
     signs = validation.is_rule(k) or validation.is_rule(m)
     observations = observe(
-        x, columns, dependence, axis, name=name, nan_policy=nan_policy, signs=signs, traced=traced
+        x, columns, dependence, axis, nan_policy=nan_policy, signs=signs, traced=traced
     )
     ceilings = stated_bounds.read(bounds, traced=traced)
     shared = against or {}, ceilings, dependence.arms, automatic, any_sign
@@ -339,7 +337,7 @@ def _split(observations: Observations, settings: Settings) -> Prepared:
     if table is not None:
         found.refuse(~table.is_sound[rows], str)
         if table.importance is not None:
-            checks.of_weights(found, table.importance.min(axis=1)[rows])
+            checks.of_weights(found, table, rows)
 
     sides, choices = {}, Choices(observations, settings)
     for side in (RIGHT, LEFT):

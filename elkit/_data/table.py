@@ -20,7 +20,6 @@ class Matrix(NamedTuple):
     """A covariate with several entries in each row, which lie along its last axis."""
 
     data: Any
-    origin: Any = None  # the table that it was made from, if that is not `data` itself
 
 
 class Columns(NamedTuple):
@@ -34,14 +33,6 @@ class Columns(NamedTuple):
     def by_name(self) -> dict[str, Any]:
         named = {"counts": self.counts, "censored": self.censored, "weights": self.weights}
         return {n: c for n, c in named.items() if c is not None} | dict(self.covariates or {})
-
-    def as_given(self) -> dict[str, Any]:
-        """The user's own objects, by the names of their arguments."""
-        given = self.by_name()
-        for name, column in given.items():
-            if isinstance(column, Matrix):
-                given[name] = column.data if column.origin is None else column.origin
-        return given
 
     @property
     def given(self) -> bool:
@@ -244,5 +235,6 @@ def _is_sound(name: str, column: Array) -> Array:
             "elsewhere, not {:g}. For a limit, pass censored=x >= limit."
         )
     if xp is np and bad.any():
-        raise ValueError(message.format(column[bad][0]))
+        where = f" The first is at index {np.argwhere(bad)[0, 1]}."
+        raise ValueError(message.format(column[bad][0]) + where)
     return ~bad.any(axis=(1, 2))

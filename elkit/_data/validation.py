@@ -47,10 +47,11 @@ def numbers(x: Any, name: str = "x", *, traced: bool = False) -> Array:
             raise ValueError(f"{name} holds complex numbers. Convert it to real numbers first.")
         return x
     refuse_tracers(x, name)
-    if frames.is_frame(x) and not _is_plain_frame(x):
+    if not frames.has_plain_numbers(x) and (columns := frames.series(x)):
+        if not frames.is_frame(x):
+            return numbers(columns[0].array(), name)
         # As a whole, polars would turn dates into counts of microseconds.
-        columns = [column_numbers(column, name) for column in frames.series(x)]
-        return np.column_stack(columns) if columns else np.zeros((0, 0))
+        return np.column_stack([column_numbers(column, name) for column in columns])
     if isinstance(x, np.ma.MaskedArray):
         return np.where(np.ma.getmaskarray(x), np.nan, numbers(x.data, name))
     if isinstance(x, list | tuple) and _holds_masks(x):
@@ -79,13 +80,6 @@ def numbers(x: Any, name: str = "x", *, traced: bool = False) -> Array:
     )
 
 
-def _is_plain_frame(x: Any) -> bool:
-    """Whether a table holds only NumPy's own numbers, and so can be converted in one step."""
-    return frames.library(x) == "pandas" and all(
-        isinstance(dtype, np.dtype) and dtype.kind in "iuf" for dtype in set(x.dtypes)
-    )
-
-
 def column_numbers(column: frames.Series, argument: str) -> Array:
     """`numbers` for one column of a table."""
     name = f"The column {column.name!r} of {argument}"
@@ -95,7 +89,7 @@ def column_numbers(column: frames.Series, argument: str) -> Array:
             "unit of your choice, such as days since the first."
         )
     try:
-        return numbers(column.data, argument).astype(float)
+        return numbers(column.array(), argument).astype(float)
     except ValueError as error:
         raise ValueError(f"{error} It is the column {column.name!r}.") from None
 

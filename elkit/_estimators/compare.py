@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from elkit._arrays import Array, namespace
-from elkit._data import arms, frames, validation
+from elkit._data import arms, validation
 from elkit._data.arms import ARM_NAMES, CONSTANT_ARM, ArmMiddles
 from elkit._data.dependence import Stated
 from elkit._data.middles import Middles
@@ -129,9 +129,6 @@ class TwoMeans(Estimand):
                 labels = arms.pooled_labels(data, options.clusters, shapes, axes)
                 stated = stated._replace(clusters=labels)
             data, columns = arms.as_one_table(data, pairs, shapes, axes)
-        for place, (name, x, along) in enumerate(zip(ARM_NAMES, self.x, axes, strict=True)):
-            own = {f"{column}[{place}]": pair[place] for column, pair in named.items()}
-            frames.warn_of_order({name: x, **own}, along)
         pooled = replace(self, x=data, covariates=columns.covariates)
         options = options._replace(
             counts=columns.counts, censored=columns.censored, weights=columns.weights, axis=-1

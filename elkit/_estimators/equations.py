@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from elkit._arrays import Array
-from elkit._data import faults, frames, validation
+from elkit._data import frames, validation
 from elkit._data.middles import Middles
 from elkit._data.preparation import Prepared
 from elkit._data.table import Matrix
@@ -136,18 +136,18 @@ def estimating_equations(
     probed = estimating.at_rows(traced, z.reshape(-1, *row or (1,)), theta.size)
     column, labels = covariates, ("the covariate",)
     if row:
-        column = Matrix(z, covariates)
+        column = Matrix(z)
         labels = frames.column_labels(frames.column_names(covariates), "covariates", *row)  # type: ignore[assignment]
     return Root(g=traced, probed=probed, covariates={"covariates": column}, labels=labels, **known)
 
 
 def _as_numbers(covariates: Any) -> Array:
+    if any(column.kind == "categories" for column in frames.series(covariates)):
+        raise ValueError(
+            "covariates holds text or categories, but g gets numbers. Pass a column of 0 and 1 for "
+            "each category, as pandas.get_dummies makes them, or convert quantities to floats."
+        )
     z = validation.numbers(covariates, "covariates", traced=True).astype(float)
     if not z.size:
         raise ValueError(f"covariates is empty (its shape is {z.shape}). Pass at least one column.")
-    if any(column.kind == "categories" for column in frames.series(covariates)):
-        faults.warn(
-            "covariates holds categories, and g gets their labels as numbers. If g needs a column "
-            "of 0 and 1 for each, pass those, as pandas.get_dummies makes them."
-        )
     return z

@@ -5,7 +5,8 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any
 
-from elkit._data import validation
+from elkit._data import frames, validation
+from elkit._data.arms import ARM_NAMES
 from elkit._data.validation import NanPolicy, Tails, TailSize
 from elkit._estimators.estimand import Estimand, Options
 from elkit._runtime.precision import require_float64
@@ -66,6 +67,7 @@ _OPTIONS: dict[str, tuple[Any, Any, str]] = {
     ),
 }
 _BY_POSITION = ("k", "m")
+_BY_ROW = ("X", "covariates", "denominator", "weights", "counts", "censored", "clusters")
 
 
 class _Unset:
@@ -134,7 +136,38 @@ def _bind(
         given = signature.bind(*args, **kwargs).arguments
     except TypeError as error:
         raise TypeError(f"{describe.__name__}() {error}") from None
+    _match_frames(given)
     return given, {name: given.pop(name, signature.parameters[name].default) for name in _OPTIONS}
+
+
+def _match_frames(given: dict[str, Any]) -> None:
+    """Pair the arguments with the sample as pandas would: by index, and each p with each column."""
+    (x_name, x), axis = next(iter(given.items())), given.get("axis", 0)
+    axis, names = 0 if axis is _ONE_SAMPLE else axis, [name for name in _BY_ROW if name in given]
+    # If the sample has no index, the first argument that has one sets the order.
+    lead = next((name for name in (x_name, *names) if frames.axes(given[name])), x_name)
+    if lead != x_name:
+        frames.check_lists(given[lead], lead, x, x_name)
+    for name in names:
+        if "control" not in given and name != lead:
+            along = 0 if lead == "X" else axis
+            given[name] = frames.aligned(given[name], name, given[lead], lead, along)
+        elif "control" in given and _is_pair(given[name]):
+            given[name] = [
+                frames.aligned(given[name][i], f"{name}[{i}]", given[arm], arm, axis)
+                for i, arm in enumerate(ARM_NAMES)
+            ]
+    for name in given.keys() & {"k", "m"}:
+        given[name] = frames.by_sample(given[name], x, axis)
+    if _is_pair(given.get("bounds")):
+        given["bounds"] = tuple(frames.by_sample(end, x, axis) for end in given["bounds"])
+    if "p" in given and axis is not None and frames.is_frame(x):
+        p = validation.numbers(given["p"], "p", traced=True)
+        given["p"] = p[:, None] if p.ndim == 1 else p
+
+
+def _is_pair(value: Any) -> bool:
+    return isinstance(value, tuple | list) and len(value) == 2
 
 
 def _documented(docstring: str) -> str:

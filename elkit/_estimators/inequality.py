@@ -149,7 +149,7 @@ def top_share(x: Any, p: ArrayLike, *, majority: bool = False) -> Estimand:
     Args:
         x: Independent amounts that are not negative, in memory; otherwise as for `mean`.
         p: The size of the top group, such as 0.01 for the top 1%, or an array that broadcasts
-            against the batch.
+            against the batch. For a data frame, each p is taken of each column.
         majority: Confirms a p above 0.5, which is otherwise refused as a likely slip for 1 - p.
 
     Returns:

@@ -63,6 +63,7 @@ def quantile(x: Any, p: ArrayLike) -> Estimand:
     Args:
         x: Independent observations, as for `mean`. They must be in memory.
         p: A probability strictly between 0 and 1, or an array that broadcasts against the batch.
+            For a data frame, each p is taken of each column.
         k: The size of the right tail, as for `mean`. A named rule gives even a light tail a model
             if fewer than two observations are expected beyond the quantile.
 
@@ -108,6 +109,7 @@ def expected_shortfall(
     Args:
         x: Independent observations, as for `mean`. They must be in memory.
         p: A probability strictly between 0 and 1, or an array that broadcasts against the batch.
+            For a data frame, each p is taken of each column.
         k: The size of the right tail, as for `mean`. A named rule gives even a light tail a model
             if fewer than two observations are expected beyond the quantile.
         side: Which outcomes are averaged: "right" for the highest 1 - p, "left" for the lowest p.

@@ -97,9 +97,7 @@ class Coefficients(Estimand):
 
     def prepare(self, options: Options) -> Prepared:
         homogeneity = None if self.log_link else 1.0
-        return self.split(
-            options, name="y", growth={RIGHT: 1.0, LEFT: 1.0}, homogeneity=homogeneity
-        )
+        return self.split(options, growth={RIGHT: 1.0, LEFT: 1.0}, homogeneity=homogeneity)
 
     def _labels(self, prepared: Prepared) -> tuple[str, ...]:
         size = prepared.observations.table.covariates.shape[-1]  # type: ignore[union-attr]
@@ -171,6 +169,6 @@ def regression(y: Any, X: Any, *, link: Literal["identity", "log"] = "identity")
     if not isinstance(link, str) or link not in ("identity", "log"):
         raise ValueError(f"link must be 'identity' or 'log', not {link!r:.40}.")
     matrix, names = factors.expand(X)
-    covariates = {"X": Matrix(matrix, X)}
+    covariates = {"X": Matrix(matrix)}
     given: Any = {"log_link": link == "log", "names": names, "any_sign": link != "log"}
     return Coefficients(title="regression", x=y, covariates=covariates, **given)

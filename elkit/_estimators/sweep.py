@@ -9,7 +9,7 @@ import numpy as np
 
 from elkit._arrays import Array
 from elkit._choice.automatic import standard_size
-from elkit._data import passes, validation
+from elkit._data import frames, passes, validation
 from elkit._data.opening import open_source
 from elkit._data.split import SIDE_NAME, SIZE_NAME
 from elkit._data.table import Columns, read_table
@@ -181,7 +181,8 @@ def room_for_tails(
         census = passes.census(source, np.zeros(1, int), signs=True)
         n = source.length - int(census.missing[0])
     else:
-        table = read_table(source, Columns(counts), 0, np.shape(x))
+        columns = Columns(frames.aligned(counts, "counts", x, "x", 0))
+        table = read_table(source, columns, 0, np.shape(x))
         census, n = table.census(), int(table.counts.sum())
     room = {RIGHT: int(census.positive[0]), LEFT: int(census.negative[0])}
     for side, model in validation.tail_models(tail).items():

@@ -81,12 +81,13 @@ def _read(x: Any, columns: Columns) -> Prepared:
     """The sample with the default tails. Censored values are only counted, and may lie anywhere."""
     if len(np.shape(x)) > 1:
         raise ValueError("plot.hill draws one sample, but x has several columns. Pass one of them.")
+    given = {name: frames.aligned(c, name, x, "x", 0) for name, c in columns.by_name().items()}
+    columns = Columns(**given)
     options: dict[str, Any] = {"tail": PARETO, "axis": 0, "nan_policy": "omit"}
     growth, plain = {RIGHT: 1.0, LEFT: 1.0}, Columns(columns.counts)
     sample = prepare(x, k="auto", m="auto", growth=growth, columns=plain, **options)
     if columns.censored is None:
         return sample
-    frames.warn_of_order({"x": x, "censored": columns.censored})
     table = read_table(sample.source, columns, 0, np.shape(x))
     return replace(sample, observations=sample.observations._replace(table=table))
 

@@ -219,9 +219,9 @@ class OfSmooth(OfOneBatch):
             return names.index(of)
         position = validation.component(of, self.profile.value_shape)
         if str(of) in names and names[position] != str(of):
-            faults.warn(
-                f"{of} is taken as a position, which gives the coefficient of "
-                f"{names[position]!r}. For the column named {of}, pass '{of}'."
+            raise ValueError(
+                f"{of} is both the name of a column and the position of {names[position]!r}. Pass "
+                f"the name that you mean as a string: '{of}' or {names[position]!r}."
             )
         return position
 

@@ -72,7 +72,7 @@ def test_samples_with_different_tails_share_a_batch(reference):
 
 
 def test_a_new_n_k_or_order_does_not_compile(samples, caplog):
-    elkit.mean(samples[0], k=20, m=0).confidence_interval()
+    elkit.moment(samples[0], 1.1, k=20, m=0).confidence_interval()  # The mean has its own kernel.
     with jax.log_compiles():
         for n in range(200, 600, 37):
             elkit.moment(samples[0, :n], 300 / (n + 200), k=n // 15, m=0).confidence_interval()

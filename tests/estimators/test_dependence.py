@@ -207,7 +207,7 @@ def test_counts_are_repeats_and_an_omitted_row_is_a_dropped_one():
     [
         [f"user {each}" for each in IDS],
         [(each // 10, str(each % 10)) for each in IDS.tolist()],
-        [each // 2 if each % 2 else str(each // 2) for each in IDS.tolist()],
+        [each // 2 if each % 2 else f"no. {each // 2}" for each in IDS.tolist()],
         2**62 + IDS,
         IDS / 7,
         np.datetime64("2020-01-01") + IDS.astype("timedelta64[D]"),
