@@ -37,6 +37,7 @@ def add_options(parser: argparse.ArgumentParser, *uses: str) -> None:
 
 def _check(args: argparse.Namespace) -> None:
     options.refuse(args, "censored", ["censored_at"], "each says which values are censored")
+    options.refuse(args, "counts", ["no_counts"], "each says whether the rows have counts")
     for use in HELP:
         same = [o for o in HELP if o != use and getattr(args, o, None) == getattr(args, use, None)]
         options.refuse(args, use, same, "they name the same column")
@@ -85,10 +86,6 @@ def written_out(sample: Loaded, args: argparse.Namespace, user: str) -> Any:
     if args.counts is None:
         return sample.values
     counts = sample.beside[args.counts]
-    if (odd := counts[(counts < 0) | (counts % 1 != 0)]).size:
-        raise ValueError(
-            f"--counts needs whole numbers, 0 or more, but {quote(args.counts)} holds {odd[0]:g}."
-        )
     if counts.sum() > MOST_WRITTEN_OUT:
         raise ValueError(
             f"{user} writes out every observation, and the counts sum to {counts.sum():,.0f}. The "

@@ -2,9 +2,20 @@
 
 import argparse
 import os
+import re
 
 from elkit._cli import columns, inputs, options
-from elkit._files.request import Loaded, listing, quote, warn
+from elkit._files.request import NO_GROUP, Loaded, listing, quote, warn
+
+_CONTROL = re.compile(
+    r"(?<![a-z])(control|ctrl|ctl|baseline|placebo|holdout|untreated)s?(?![a-z])", re.I
+)
+# Two sorted names, as A/B, of which the first may be the control.
+_MAY_BE_REVERSED = re.compile(
+    r"n/y$|no/yes$|(0|false|off|before|pre|old|original|current|default|(no|without)[ _-].*)/"
+    r"|(?!treat|test|varia).*/(.*(treat|test|varia|experiment|exposed)|new$)",
+    re.I,
+)
 
 
 def add_command(subparsers: options.Subparsers) -> None:
@@ -37,8 +48,13 @@ def add_command(subparsers: options.Subparsers) -> None:
         "--groups",
         nargs=2,
         metavar=("A", "B"),
-        help="which two groups, and in which order (default: the only two, sorted)",
+        help="which two groups, and in which order (default: the only two; one that is named as "
+        "a control comes second, and others are sorted)",
     )
+    parser.add_argument(
+        "--drop-blank", action="store_true", help="with --groups, leave out rows with no label"
+    )
+    inputs.add_labels_option(parser)
     parser.add_argument(
         "--control",
         metavar="NAME",
@@ -92,6 +108,8 @@ def run(args: argparse.Namespace) -> None:
         rest = columns.describe(args)
         contrasts.print_pair(f"A: {a.label}{rest}\nB: {b.label}{rest}", a, b, args)
         return
+    # A row with no label may belong to either of the groups.
+    args.needs_groups = bool(args.groups) and not args.drop_blank and NO_GROUP not in args.groups
     label, groups = inputs.load_groups(args.file, args)
     source = f"Data: {label}{columns.describe(args)}, by {quote(args.by)}"
     if args.control is None:
@@ -130,6 +148,7 @@ def _two_groups(groups: dict[str, Loaded], args: argparse.Namespace) -> list[Loa
             f"A comparison needs two groups, and --by {quote(args.by)} gives {len(names)}: "
             f"{listing([quote(name) for name in names])}." + (cure if len(names) > 2 else "")
         )
+    names = names if args.groups else _treatment_first(*names)
     if names[0] == names[1]:
         raise ValueError("--groups names one group twice. Name two different ones.")
     if others := [
@@ -137,3 +156,15 @@ def _two_groups(groups: dict[str, Loaded], args: argparse.Namespace) -> list[Loa
     ]:
         warn(f"--groups leaves out the rows with other labels: {listing(others)}.")
     return [groups[name] for name in names]
+
+
+def _treatment_first(a: str, b: str) -> list[str]:
+    """Two sorted names. They stay so unless they tell of a treatment and its control."""
+    if bool(_CONTROL.search(a)) != bool(_CONTROL.search(b)):
+        return [b, a] if _CONTROL.search(a) else [a, b]
+    if _MAY_BE_REVERSED.match(f"{a}/{b}"):
+        raise ValueError(
+            f"The treatment comes first, and {quote(a)} may be the control. Pass --groups with the "
+            f"two names in the order that you mean: {quote(a)} and {quote(b)}."
+        )
+    return [a, b]

@@ -10,7 +10,10 @@ from elkit._cli import columns, options
 from elkit._files.request import Loaded, Request, listing, quote
 
 DATASETS = {"danish": "Danish fire losses"}
-FILE_HELP = "CSV, TSV, one number a line, xlsx, Parquet or npy, gzipped or not; - for stdin"
+FILE_HELP = (
+    "CSV or other text, JSON Lines, a workbook, Parquet, npy, Stata, SPSS or SAS, compressed or "
+    "not; - for stdin"
+)
 DELIMITERS = {"tab": "\t", r"\t": "\t", "space": " ", "none": ""}
 
 
@@ -32,6 +35,17 @@ def add_reading_options(parser: argparse.ArgumentParser, *uses: str) -> None:
     group = parser.add_argument_group("reading a file (elkit says when it needs one of these)")
     group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
     group.add_argument(
+        "--hidden",
+        choices=("drop", "keep"),
+        help="leave out the rows that a workbook filters out or hides, or keep them as data",
+    )
+    group.add_argument(
+        "--table",
+        type=_table,
+        metavar="NUMBER",
+        help="which of several tables, one under another, from 1; or all, to pool them",
+    )
+    group.add_argument(
         "--header", type=_row, metavar="ROW", help="the row of column names, from 1; 0 for none"
     )
     group.add_argument(
@@ -46,6 +60,12 @@ def add_reading_options(parser: argparse.ArgumentParser, *uses: str) -> None:
         help="the decimal mark: 1,234 is over a thousand with point, and under two with comma",
     )
     group.add_argument(
+        "--multipliers",
+        action="store_const",
+        const=True,
+        help="a bare k, m or b after a number means thousand, million or billion",
+    )
+    group.add_argument(
         "--encoding", type=_encoding, metavar="NAME", help="the text encoding, such as cp1251"
     )
     group.add_argument(
@@ -55,9 +75,30 @@ def add_reading_options(parser: argparse.ArgumentParser, *uses: str) -> None:
         help="one more way in which a missing value is written; may be repeated",
     )
     group.add_argument(
+        "--keep-codes",
+        action="store_const",
+        const=True,
+        help="a 999999, or a formula's 0, is a real value and no code for a missing one",
+    )
+    group.add_argument(
+        "--no-counts",
+        action="store_const",
+        const=True,
+        help="each row is one observation, though another column looks like its count",
+    )
+    group.add_argument(
         "--totals",
         choices=("drop", "keep"),
         help="leave out rows that look like totals, or keep them as data",
+    )
+
+
+def add_labels_option(parser: argparse.ArgumentParser) -> None:
+    """For a command that forms groups."""
+    parser.add_argument(
+        "--labels",
+        choices=("merge", "keep"),
+        help="whether labels that differ only in case, spaces or a final stop are one group",
     )
 
 
@@ -120,8 +161,9 @@ def _check_source(args: argparse.Namespace, beside: Sequence[str] = ()) -> None:
         raise ValueError("Give a FILE or --dataset, not both.")
     if args.dataset is not None:
         for field in dataclasses.fields(Request):
-            if getattr(args, field.name, None) is not None:
-                raise ValueError(f"--{field.name} is for files, and does nothing with --dataset.")
+            if field.name != "counts" and getattr(args, field.name, None) is not None:
+                flag = field.name.replace("_", "-")
+                raise ValueError(f"--{flag} is for files, and does nothing with --dataset.")
         if beside := (*columns.named(args), *beside):
             raise ValueError(
                 f"--dataset {args.dataset} has only its values, and no column {quote(beside[0])}. "
@@ -133,6 +175,8 @@ def _request(args: argparse.Namespace, beside: Sequence[str]) -> Request:
     given = {field.name: getattr(args, field.name, None) for field in dataclasses.fields(Request)}
     further = (*columns.named(args), *beside)
     given |= {"na": tuple(args.na or ()), "beside": further, "covariates": tuple(beside)}
+    given["amounts"] = tuple(options.given(args, "counts", "weights", "per").values())
+    given["caps"] = tuple(options.given(args, "min", "max", "censored_at").values())
     given["seeks_dates"] = (
         getattr(args, "time_series", False) is not False and not given["clusters"]
     )
@@ -143,6 +187,12 @@ def _row(text: str) -> int:
     if not text.isdecimal() or len(text) > 9:
         raise argparse.ArgumentTypeError(f"{text!r} is not a row number, or 0 for no header")
     return int(text)
+
+
+def _table(text: str) -> int | str:
+    if text != "all" and not (text.isdecimal() and len(text) < 10 and int(text)):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a table's number from 1, or all")
+    return text if text == "all" else int(text)
 
 
 def _delimiter(text: str) -> str:

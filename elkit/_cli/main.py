@@ -18,7 +18,7 @@ from typing import Any, NoReturn
 
 import elkit
 from elkit._cli.options import UsageError
-from elkit._cli.output import tell
+from elkit._cli.output import WARNINGS, tell
 from elkit._errors import ConvergenceError, ElkitWarning, RejectedAssumption
 from elkit._wording import FLAGS_IN_USE
 
@@ -52,6 +52,8 @@ class _Store(argparse.Action):
 
     def __call__(self, parser: Any, namespace: Any, value: Any, flag: str | None = None) -> None:
         if self.is_set and value != getattr(namespace, self.dest):
+            if self.metavar == "COLUMN":  # A second one reads as if it added to the first.
+                parser.error(f"{flag} takes one column. Join the two into one column of the file")
             tell("warning", f"{flag} is given more than once, and only the last one counts.")
         self.is_set = True
         setattr(namespace, self.dest, value)
@@ -131,6 +133,7 @@ def _main(argv: Sequence[str] | None, owns_process: bool) -> int:
 
 
 def _run(argv: Sequence[str] | None, owns_process: bool) -> int:
+    WARNINGS.set([])
     parser = build_parser()
     try:
         args, unknown = parser.parse_known_args(argv)

@@ -6,22 +6,27 @@ import re
 import sys
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 from elkit._text import for_json, for_terminal
 
 SAID = "said"  # the key under which a record keeps its notes as data, for the text alone
+WARNINGS: ContextVar[list[str]] = ContextVar("warnings")  # that the running command has given
 _NUMERAL = re.compile(r"(< )?[-+.\de]*")
 
 
 def tell(kind: str, message: object) -> None:
     """Write `elkit: KIND: MESSAGE` to stderr."""
+    if kind == "warning":
+        WARNINGS.get([]).append(str(message))
     text = "\n  ".join(for_terminal(line) for line in str(message).split("\n"))
     print(f"elkit: {kind}: {text}", file=sys.stderr)
 
 
-def print_json(record: Mapping[str, Any]) -> None:
+def print_json(record: Mapping[str, Any], *, with_warnings: bool = True) -> None:
     """Print one strict JSON object. Infinities become strings, and NaN becomes null."""
+    record = {**record, "warnings": WARNINGS.get([])} if with_warnings else record
     print(json.dumps(_strict(record), indent=2, allow_nan=False))
 
 

@@ -185,6 +185,7 @@ def _add_shared_options(
     parser.set_defaults(p=None, plot=None, compare=False)
     inputs.add_input_options(parser, *columns.OF_ANY_ESTIMATOR, *uses)
     parser.add_argument("--by", metavar="COLUMN", help="give an interval for each group")
+    inputs.add_labels_option(parser)
     model = options.add_model_options(parser, tails=tails)
     options.add_alternative_option(parser, model, "a true value above --value")
     group = parser.add_argument_group("output")

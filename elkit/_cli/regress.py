@@ -32,6 +32,7 @@ def add_command(subparsers: options.Subparsers) -> None:
     parser.add_argument(
         "--control", metavar="NAME", help="the category that gets none (default: first in order)"
     )
+    inputs.add_labels_option(parser)
     model = options.add_model_options(parser)
     model.add_argument(
         "--link",

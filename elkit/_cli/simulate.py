@@ -177,7 +177,7 @@ def run(args: argparse.Namespace) -> None:
             table.save(args.out)
     finally:  # A long run is worth printing even if the disk is full.
         if args.json:
-            output.print_json(as_record(table))
+            output.print_json(as_record(table), with_warnings=args.file is not None)
         else:
             print(table)
 

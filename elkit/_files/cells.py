@@ -1,12 +1,13 @@
 """The meaning of one cell of text: a number, a missing value, or neither."""
 
+import contextlib
 import functools
 import re
 import unicodedata
 from typing import NamedTuple
 
 MISSING = frozenset(
-    {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "nil", "missing"}
+    {"", "na", "n/a", "n.a.", "nan", "-nan", "null", "none", "missing"}
     | {"#n/a", "#na", "<na>", "(blank)", "(null)", r"\n", "."}
     | {"n.a", "n/d", "n.d.", "not available", "not applicable", "no data", "..", "(x)", "[x]"}
 )
@@ -18,6 +19,13 @@ TRUTHS = {
 }
 # A workbook's formula that has no result stands as its text, after this.
 UNSAVED = "formula ="
+FORMULA_CURE = (
+    "A formula has no saved value: open the workbook in a spreadsheet program, recalculate it "
+    "and save it. If it shows a 0 that is its true result, pass --keep-codes."
+)
+# This invisible mark stands before a number that the file stored as one, so its point is no doubt.
+STORED = "\u2063"
+YEAR = re.compile(r"(19|20)\d\d")
 
 # Any three capitals will not do for a currency: CLM 0042 is the number of a claim.
 _CODES = (
@@ -26,6 +34,12 @@ _CODES = (
 )
 _UNIT = re.compile(
     rf"[A-Z]{{0,2}}\$|[¢£¤¥฿\u20a0-\u20c0￥￡円元%]|{_CODES}|(?:[Dd]?[Kk]r|Fr|Rs|руб)\.?|zł|Kč|Ft|lei"
+)
+UNIT_OF_MEASURE = re.compile(
+    rf"[(\[].{{2,}}[)\]]|--+|[^\W\d]{{1,4}}/\w{{1,5}}|[kc]?m[23²³]|°[CF]|'?000s"
+    rf"|(in )?(1[ ,.']?000 )?({_UNIT.pattern})( ?(k|m|bn|'?000s?))?|[kmc]?[gm]|[nµm]?s|[km]wh?"
+    "|t|h|min|sec|(in )?(second|minute|hour|day|year|tonne|dollar|euro|thousand|million)s|percent",
+    re.IGNORECASE,
 )
 _POWERS = (
     dict.fromkeys(("k", "thousand"), 3)
@@ -37,7 +51,7 @@ _MULTIPLIER = re.compile(rf"(?<=\d) ?({'|'.join(_POWERS)})\.?(?=[-) ]*$)", re.I 
 _TYPOGRAPHY = str.maketrans(
     dict.fromkeys("\u00a0\u2007\u2009\u202f\t", " ")
     | dict.fromkeys("\u2010\u2011\u2012\u2013\u2014\u2212\uff0d", "-")
-    | dict.fromkeys("\u200b\u200e\u200f\u2060", "")
+    | dict.fromkeys("\u200b\u200e\u200f\u2060" + STORED, "")
     | {"’": "'", "．": ".", "，": ","}
 )
 _FRAME = re.compile(r"(?P<before>[-+( ]*)(?P<digits>[\d.,].*?)(?P<after>[-) ]*)")
@@ -86,12 +100,16 @@ def parse(cell: str) -> Number | None:
     """
     # Spreadsheets guard text with a leading apostrophe, or as ="12".
     text = cell.translate(_TYPOGRAPHY).strip().removeprefix("=").strip("\"' ")
+    if text.lower() == "nil":
+        return Number(0.0, 0.0)
     unit = ""
     if found := _UNIT.search(text):
         before, after = text[: found.start()], text[found.end() :]
         if re.search(r"\d", before) and re.search(r"\d", after):
             return None
         unit, text = found[0].rstrip("."), (before + after).strip()
+        if text.lstrip("'") == "000":  # $000 is the unit of a column in thousands.
+            return None
         if text == "-":  # Zero in a spreadsheet's accounting format.
             return Number(0.0, 0.0, unit)
     multiplier = exponent = ""
@@ -118,10 +136,24 @@ def _read(digits: str, sign: int, grammar: re.Pattern[str]) -> float | None:
     return sign * float(f"{whole}.{parts['fraction'] or ''}{parts['exponent'] or ''}")
 
 
+def stored(number: float) -> str:
+    """The cell for a number that a file holds as one."""
+    return STORED + repr(number) if number % 1 else f"{number:.0f}"
+
+
 def is_number(cell: str) -> bool:
     """Is the cell a number, whatever the rest of its column holds?"""
     number = parse(cell)
     return number is not None and not number.may_be_measure
+
+
+def code(text: str) -> float | None:
+    """The one number that a text can mean."""
+    with contextlib.suppress(ValueError):
+        return float(text)
+    number = parse(text)
+    readings = {number.point, number.comma} - {None} if number and not number.unit else set()
+    return readings.pop() if len(readings) == 1 and text.lower() != "nil" else None
 
 
 def is_truth(cell: str) -> bool:

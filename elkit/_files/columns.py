@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pyarrow.compute as pc
 
 from elkit._files import cells
-from elkit._files.contents import SAMPLED_CELLS, Column, Contents
+from elkit._files.contents import HEAD_ROWS, Column, Contents
 from elkit._files.frequencies import counts_hint
 from elkit._files.request import Request, listing, quote
 
@@ -30,13 +30,13 @@ class Named(NamedTuple):
 
 
 def named_columns(table: Contents, request: Request) -> Named:
-    by = None if request.by is None else _named_column(table, request.by, "--by")
-    column = None if request.column is None else _named_column(table, request.column, "--column")
+    column, by, clusters, time = (
+        None
+        if (name := getattr(request, flag)) is None
+        else _named_column(table, name, f"--{flag}")
+        for flag in ("column", "by", "clusters", "time")
+    )
     beside = {name: _named_column(table, name) for name in request.beside}
-    clusters = None
-    if request.clusters is not None:
-        clusters = _named_column(table, request.clusters, "--clusters")
-    time = None if request.time is None else _named_column(table, request.time, "--time")
     if column is not None and column is by:
         raise ValueError("--column and --by name the same column. Group by another one.")
     if column is not None and column in (clusters, time, *beside.values()):
@@ -49,11 +49,12 @@ def named_columns(table: Contents, request: Request) -> Named:
 
 def _named_column(table: Contents, name: str, flag: str = "") -> Column:
     """The column with this name, in any case or spacing, or else at this position."""
-    matches = [c for c in table.columns if c.name and c.name == cells.tidy(name)] or [
-        c for c in table.columns if c.name and cells.name_key(c.name) == cells.name_key(name)
+    named = [(c, (c.name, *c.names)) for c in table.columns if c.names]
+    matches = [c for c, own in named if cells.tidy(name) in own] or [
+        c for c, own in named if cells.name_key(name) in map(cells.name_key, own)
     ]
     if len(matches) > 1:
-        positions = listing([str(column.position) for column in matches])
+        positions = listing([f"{c.position} ({c.title})" for c in matches])
         example = f"{flag} {matches[0].position}".strip()
         raise ValueError(
             f"Columns {positions} are all named {quote(name)}. Give the position, as in {example}."
@@ -74,6 +75,8 @@ def _named_column(table: Contents, name: str, flag: str = "") -> Column:
         f"There is no column {quote(name)}{flag and ' for '}{flag}. The columns are "
         f"{listing([c.title for c in table.columns], 30)}."
         + (f" Did you mean {names[close[0]]}?" if close else "")
+        + " If the names look garbled, pass --encoding, such as cp1251 or shift_jis."
+        * (not close and not name.isascii())
     )
 
 
@@ -103,8 +106,9 @@ def value_column(table: Contents, request: Request, named: Named) -> Column:
     if len(numeric) > 1:
         one_number = table.delimiter in (",", " ") and len(numeric) == len(table.columns) == 2
         raise ValueError(
-            several_columns(numeric)
-            + (f" {hint}" if (hint := counts_hint(table, request)) else "")
+            f"Several columns hold numbers: {listing([c.title for c in numeric], 30)}. Choose one "
+            "with --column."
+            + next(filter(None, (counts_hint(table, c, named.by, request) for c in numeric)), "")
             + (" If each line is one number, pass --delimiter none." if one_number else "")
         )
     if not numeric:
@@ -120,19 +124,14 @@ def value_column(table: Contents, request: Request, named: Named) -> Column:
     return numeric[0]
 
 
-def several_columns(numeric: list[Column]) -> str:
-    titles = listing([column.title for column in numeric], 30)
-    return f"Several columns hold numbers: {titles}. Choose one with --column."
-
-
 def _holds_numbers(column: Column, request: Request) -> bool:
-    if column.kind is not None:
+    if column.kind:
         return False
     if not column.is_text:
         return column.cells.null_count < len(column.cells)
     # Unless the column is sparse, its first cells are enough to judge by.
-    for part in (column.cells[:SAMPLED_CELLS], column.cells):
-        distinct = pc.unique(part)[:SAMPLED_CELLS].to_pylist()
+    for part in (column.cells[:HEAD_ROWS], column.cells):
+        distinct = pc.unique(part)[:HEAD_ROWS].to_pylist()
         present = [cell for cell in distinct if not cells.is_missing(cell, request.na)]
         if present:
             return sum(map(_may_be_number, present)) >= len(present) / 5
@@ -140,7 +139,7 @@ def _holds_numbers(column: Column, request: Request) -> bool:
 
 
 def _holds_truths(column: Column, request: Request) -> bool:
-    texts = pc.unique(column.cells)[:SAMPLED_CELLS].to_pylist() if column.is_text else []
+    texts = pc.unique(column.cells)[:HEAD_ROWS].to_pylist() if column.is_text else []
     present = [cell for cell in texts if not cells.is_missing(cell, request.na)]
     return bool(present) and all(map(cells.is_truth, present))
 

@@ -3,78 +3,71 @@
 import re
 
 import numpy as np
-from numpy.typing import NDArray
 
 from elkit._files import cells
-from elkit._files.contents import SAMPLED_CELLS, Column, Contents
+from elkit._files.contents import HEAD_ROWS, Column, Contents, Floats
 from elkit._files.request import Request
 
-Floats = NDArray[np.float64]
-
-_COUNT = re.compile(
-    r"\b(n|cnt|counts?|freq|frequency|frequencies|occurrences|times|tally|(num|number|no) of"
-    r"|antal|anzahl|häufigkeit|aantal|effectif|frecuencia)\b|^(num|number|len)$"
-)
-_IDENTIFIER = re.compile(
+_COUNT = "n|cnt|counts?|freq|frequency|frequencies|occurrences|times|tally|antal|anzahl|häufigkeit"
+_COUNT += "|aantal|effectif|frecuencia"
+_COUNTS = re.compile(rf"\b({_COUNT}|(num|number|no) of)\b|^(num|number|len)$")
+_AMOUNTS = re.compile(r"\b(amount|loss|price|cost|value|revenue|sales|paid|income|salary|size)\b")
+_IDENTIFIERS = re.compile(
     r"\b(id|key|code|index|row|rank|ref|zip|year|month|week|day|date|hour)\b|^(no|nr)$"
     r"|\w (no|nr|num|number)$|(user|customer|claim|policy|order)id$"
 )
-_AMOUNT = re.compile(r"\b(amount|loss|price|cost|value|revenue|sales|paid|income|salary|size)\b")
-FEW = 5  # The largest value of a heavy tail is seen about once.
 
 
-def counts_hint(table: Contents, request: Request) -> str:
-    """A sentence that names --counts, or nothing if the table does not look like value,count."""
-    if request.further or request.by is not None or len(table.columns) != 2 or len(table) < 3:
+def counts_hint(table: Contents, column: Column, by: Column | None, request: Request) -> str:
+    """A sentence that names --counts, if the table looks like these values and their counts."""
+    # The row numbers of pandas or R have no name.
+    others = [c for c in table.others(column) if c is not by and (c.names or not column.names)]
+    has_identifiers = any(_IDENTIFIERS.search(_words(c)) for c in (column, *others))
+    if request.further or request.no_counts or has_identifiers:
         return ""
-    if any(column.position > 2 or _IDENTIFIER.search(_words(column)) for column in table.columns):
-        return ""
-    for values, counts in (table.columns, table.columns[::-1]):
-        if _are_frequencies(values, counts):
+    for counts in (c for c in others if len(others) == 1 or re.fullmatch(_COUNT, _words(c))):
+        if _are_frequencies(column, counts, is_alone=len(others) == 1, is_grouped=by is not None):
             name = counts.name if re.fullmatch(r"[^\W\d]\w{0,39}", counts.name) else counts.position
             return (
-                f"If column {counts.title} says how often each value of column {values.title} "
-                f"occurs, pass --counts {name}."
+                f" If column {counts.title} says how often each value of column {column.title} "
+                f"occurs, as with {table.cell(counts, 0)}, pass --counts {name}."
             )
     return ""
 
 
-def _are_frequencies(value_column: Column, count_column: Column) -> bool:
-    is_named = bool(_COUNT.search(_words(count_column)))
-    if not is_named and _AMOUNT.search(_words(count_column)):
-        return False
-    values, counts = _ends(value_column), _ends(count_column)
+def _are_frequencies(column: Column, other: Column, *, is_alone: bool, is_grouped: bool) -> bool:
+    name, values, counts = _words(other), _ends(column), _ends(other)
     present = ~np.isnan(values + counts)
     values, counts = values[present], counts[present]
-    if values.size < max(3, present.size / 2) or np.unique(values).size < values.size:
+    are_whole = (counts >= 0).all() and not (counts % 1).any() and (counts > 1).any()
+    if values.size < max(2, present.size / 2) or not are_whole:
         return False
-    if (counts < 0).any() or (counts != np.round(counts)).any() or counts.max() < 2:
+    is_distinct = np.unique(values).size == values.size
+    if is_alone and re.fullmatch(_COUNT, name):
+        return is_distinct or is_grouped
+    steps = np.diff(values)
+    is_sorted = np.unique(np.sign(steps)).size == 1 or (np.diff(counts) <= 0).all()
+    numbers_rows = not name and (np.diff(counts) == 1).all()
+    if values.size < 3 or not is_distinct or not is_sorted or numbers_rows:
         return False
-    if is_named:  # Unless the values are the unnamed row numbers of pandas or R.
-        return bool(value_column.name) or not (np.diff(values) == 1).all()
-
-    # Without a telling name: the table is sorted, and the counts thin out as the values grow.
-    is_sorted = np.unique(np.sign(np.diff(values))).size == 1 or (np.diff(counts) <= 0).all()
-    order = np.argsort(values)
-    values, counts = values[order], counts[order]
-    third = values.size // 3
-    numbers_rows = values[0] != 0 and (np.diff(values) == 1).all()
-    top = counts[-third:]
-    thins_out = top[-1] <= FEW and np.median(counts[:third]) > 2 * np.median(top)
-    # Amounts beside sorted identifiers go up and down.
-    falls = np.diff(counts[counts.argmax() :]) <= 0
-    return bool(is_sorted and thins_out and falls.mean() > 2 / 3 and not numbers_rows)
+    if _COUNTS.search(name) or _AMOUNTS.search(name):
+        return bool(_COUNTS.search(name))
+    # With no telling name: the values are a scale, or the counts thin out as the values grow.
+    counts, third = counts[np.argsort(values)], values.size // 3
+    thins_out = np.median(counts[:third]) > 2 * np.median(counts[-third:])
+    thins_out &= counts[-1] <= max(5, counts.max() / 100)
+    falls = np.diff(counts[counts.argmax() :]) <= 0  # Amounts beside identifiers go up and down.
+    return bool((name and np.ptp(steps) == 0) or (thins_out and falls.mean() > 2 / 3))
 
 
 def _ends(column: Column) -> Floats:
     """The first and last cells as numbers, which are enough to judge by. NaN is any other cell."""
-    size = len(column.cells)
-    rows = sorted({*range(size)[:SAMPLED_CELLS], *range(size)[-SAMPLED_CELLS:]})
-    numbers = [cells.parse(column.text(row)) for row in rows]
-    return np.array([n and (n.comma if n.point is None else n.point) for n in numbers], dtype=float)
+    every = range(len(column.cells))
+    numbers = [
+        cells.parse(column.text(i)) for i in sorted({*every[:HEAD_ROWS], *every[-HEAD_ROWS:]})
+    ]
+    return np.array([n and (n.comma if n.point is None else n.point) for n in numbers], float)
 
 
 def _words(column: Column) -> str:
-    return " ".join(
-        re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", column.name))
-    ).lower()
+    return " ".join(re.findall(r"[A-Z]?[^\W_A-Z]+|[A-Z]+", column.name)).lower()

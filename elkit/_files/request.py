@@ -1,41 +1,48 @@
 """What the reader is asked for, what it returns, and its limits. Nothing heavy is imported."""
 
-from __future__ import annotations
-
+import contextlib
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from elkit._errors import ElkitWarning
-
-if TYPE_CHECKING:
-    import numpy as np
-    from numpy.typing import NDArray
 
 MAX_BYTES = 2 * 10**9  # after decompression
 MAX_LINE_BYTES = 10**6
 MAX_COLUMNS = 2000
 MAX_GROUPS = 10_000
+NO_GROUP = "(blank)"  # is the name of the rows that have none
 
 
 @dataclass(frozen=True)
 class Request:
-    """The user's flags. None leaves the matter to the reader."""
+    """The user's flags, under their own names. None leaves the matter to the reader."""
 
     column: str | None = None
     by: str | None = None
     clusters: str | None = None
     time: str | None = None
-    seeks_dates: bool = False  # whether a lone column of dates counts as `time`
+    counts: str | None = None
+    no_counts: bool | None = None
     sheet: str | None = None
+    table: int | Literal["all"] | None = None
     header: int | None = None
     delimiter: str | None = None
-    decimal: Literal["point", "comma"] | None = None
     encoding: str | None = None
+    decimal: Literal["point", "comma"] | None = None
+    multipliers: bool | None = None
     na: tuple[str, ...] = ()
+    keep_codes: bool | None = None
     totals: Literal["drop", "keep"] | None = None
+    hidden: Literal["drop", "keep"] | None = None
+    labels: Literal["merge", "keep"] | None = None
     beside: tuple[str, ...] = ()  # further numeric columns, by name or position
     covariates: tuple[str, ...] = ()  # those of them for which --factor is another way
+    amounts: tuple[str, ...] = ()  # those of them that cannot be negative
+    caps: tuple[float, ...] = ()  # stated limits, at which values may pile up
+    seeks_dates: bool = False  # whether a lone column of dates counts as `time`
+    needs_groups: bool | None = None  # whether every row must have a label in `by`
 
     @property
     def further(self) -> tuple[str, ...]:
@@ -44,24 +51,19 @@ class Request:
 
 
 class Loaded(NamedTuple):
-    """Finite numbers, a label that says where they are from, and the count of rows left out.
+    """Finite numbers, a label that says where they are from, and the count of rows left out."""
 
-    `beside` has the further columns of the same rows, under the text that asked for each.
-    `clusters` has their labels, and in a group `rows` has their places in the whole file, by
-    date if it has dates.
-    """
-
-    values: NDArray[np.float64]
+    values: Any
     label: str
     missing: int = 0
-    beside: dict[str, NDArray[np.float64]] = {}  # noqa: RUF012 (never changed in place)
-    clusters: NDArray[np.object_] | None = None
-    rows: NDArray[np.intp] | None = None
+    beside: dict[str, Any] = {}  # noqa: RUF012 (by the text that asked for each; never changed)
+    clusters: Any = None
+    rows: Any = None  # in a group, their places in the whole file, by date if it has dates
     dates: str | None = None  # the title of the column by which the rows have been sorted
 
 
 def warn(message: str) -> None:
-    """Tell the user of something that the reader left out or assumed."""
+    """Tell the user of something that the reader left out."""
     warnings.warn(message, ElkitWarning, stacklevel=2)
 
 
@@ -74,12 +76,6 @@ def quote(text: object) -> str:
 def listing(items: list[str], most: int = 12) -> str:
     rest = f" and {len(items) - most} more" if len(items) > most else ""
     return ", ".join(items[:most]) + rest
-
-
-def row_list(rows: range | NDArray[np.intp], indices: NDArray[np.intp]) -> str:
-    """The first few of some rows, to end a sentence."""
-    shown = ", ".join(str(rows[index]) for index in indices[:5])
-    return f"row{'s' if len(indices) > 1 else ''} {shown}{', ...' if len(indices) > 5 else '.'}"
 
 
 def check_width(columns: int) -> None:
@@ -96,3 +92,17 @@ def check_size(size: int) -> None:
             f"The data are over the limit of {MAX_BYTES / 1e9:g} GB, uncompressed. Save only the "
             "column that you need, or pass a NumPy memmap or a Dask array to elkit.mean in Python."
         )
+
+
+@contextlib.contextmanager
+def damage_reported(what: str, other_cause: str = "") -> Iterator[None]:
+    """Around a library's parser. They share no base class for their errors."""
+    try:
+        yield
+    except (MemoryError, ImportError):
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"The {what} is truncated or damaged{other_cause} ({quote(error)}). Copy it again, or "
+            "save it anew."
+        ) from error

@@ -53,7 +53,7 @@ def command(path: Path) -> None:
 def measure(table: pa.Table, folder: Path, repeats: int, with_command: bool) -> Iterator[str]:
     path, short = folder / "long.csv", folder / "short.csv"
     pyarrow.csv.write_csv(table, path, pyarrow.csv.WriteOptions(quoting_style="none"))
-    read = partial(read_sample, str(path), Request(column="loss"))
+    read = partial(read_sample, str(path), Request(column="loss", seeks_dates=True))
     np.testing.assert_array_equal(read().values, table["loss"].to_numpy())
 
     pandas, pandas_cpu = best(partial(pd.read_csv, path), repeats)

@@ -85,6 +85,9 @@ VALUES = {
     "--link": "log",
     "--tolerance": "1e-6",
     "--solver": "nonlinear-cg",
+    "--hidden": "drop",
+    "--table": "1",
+    "--labels": "merge",
     "--law": "frechet:2",
     "--zeros": "0.2",
     "--method": "t",
@@ -287,7 +290,8 @@ def test_no_message_names_a_flag_that_no_command_has():
     readers = [flags for flags in FLAGS.values() if "--column" in flags]
     assert named_flags(" ".join(messages("_files/*.py"))) - set.intersection(*readers) == {
         # Each is said only of a column that it named, or by a command that has it.
-        *("--by", "--on", "--factor", "--clusters", "--time", "--no-time-series")
+        *("--by", "--on", "--factor", "--clusters", "--no-time-series"),
+        *("--labels", "--drop-blank", "--min", "--max", "--weights"),
     }
 
 
@@ -318,9 +322,9 @@ def test_two_sheets_of_one_workbook(run, run_json, files):
 
 @pytest.mark.slow
 def test_groups_says_what_it_leaves_out(run):
-    save("x.csv", loss=LOSSES[:900], arm=np.resize(["a", "b", "A "], 900))
+    save("x.csv", loss=LOSSES[:900], arm=np.resize(["a", "b", "c"], 900))
     code, _, err = run("compare", "x.csv", "--by", "arm", "--groups", "a", "b")
-    assert (code, "other labels: 'A' (300)" in err) == (0, True)
+    assert (code, "other labels: 'c' (300)" in err) == (0, True)
 
 
 def test_yes_and_no_have_the_mean_of_ones_and_zeros(run_json):

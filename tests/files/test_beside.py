@@ -94,14 +94,19 @@ def test_the_commands_pass_further_columns_on(tmp_path):
         ("Freq,loss 3,7.5 40,1 9,20", "Freq"),
         ("loss;Number_of_claims 1,5;3 2;40 20;9", "Number_of_claims"),
         ("claims,policies 0,9000 1,800 2,50 3,4 4,1", "policies"),
+        ("claims,policies 0,63232 1,4333 2,271 3,18 5,6", "policies"),
+        ("rating,respondents 1,12 2,30 3,75 4,210 5,160", "respondents"),
         ("0.5,120 1.5,40 2.5,11 10.5,2 250.5,1", "2"),
     ],
 )
-def test_a_table_of_counts_gets_a_hint(lines, counts):
+def test_a_table_of_counts_stops_the_reading(lines, counts):
     content = lines.replace(" ", "\n")
     with pytest.raises(ValueError, match=rf"--column\. If column .* pass --counts {counts}\."):
         read(content)
-    assert f"--counts {counts}." in read(content, column="1")[1]
+    values = "2" if counts == "Freq" else "1"
+    with pytest.raises(ValueError, match=rf"in row \d, pass --counts {counts}\..*--no-counts"):
+        read(content, column=values)
+    assert len(read(content, column=values, no_counts=True)[0]) >= 3
     assert load(content, beside=(counts,))[1] == ""
 
 
@@ -112,4 +117,36 @@ def test_identifiers_and_amounts_get_no_hint(header):
         for ids in (np.arange(1, n + 1), np.sort(rng.choice(10**6, n, replace=False))):
             amounts = np.ceil(20 * rng.pareto(1.2, n)).astype(int)
             content = header + "".join(f"\n{i},{a}" for i, a in zip(ids, amounts, strict=True))
-            assert "--counts" not in read(content, column="2", totals="keep")[1]
+            assert read(content, column="2", totals="keep")[0] == amounts.tolist()
+
+
+@pytest.mark.parametrize(
+    ("content", "flags"),
+    [
+        ("loss,Frequency,Percent,Cum %\n1,40,77,77\n7.5,3,6,83\n20,9,17,100\n", {}),
+        ("loss,count,paid\n0,500,0\n1,230,230\n2,90,180\n", {}),
+        ("loss,count\n0,500\n12.5,7\n", {}),
+        (",loss,count\n0,1,40\n1,7.5,3\n2,20,9\n", {}),
+        ("arm,loss,n\na,1,40\na,7.5,3\nb,1,35\nb,20,9\n", {"by": "arm"}),
+    ],
+)
+def test_so_do_counts_beside_shares_row_numbers_or_groups(content, flags):
+    with pytest.raises(ValueError, match="table of counts"):
+        read(content, column="loss", **flags)
+
+
+def test_a_count_of_something_else_is_no_frequency():
+    assert read("x,order_count\n20.5,2\n7.25,1\n90,3\n12,4\n", column="x")[0] == [
+        20.5,
+        7.25,
+        90,
+        12,
+    ]
+
+
+@pytest.mark.parametrize(
+    ("cell", "flags", "what"), [("-2", {}, "amounts"), ("0.5", {"counts": "w"}, "whole numbers")]
+)
+def test_a_bad_weight_or_count_is_refused_with_its_row(cell, flags, what):
+    with pytest.raises(ValueError, match=f"'w' must hold {what}.*'{cell}' in row 4"):
+        load(f"x,w\n1,1\nNA,-1\n5,{cell}\n", beside=("w",), amounts=("w",), **flags)

@@ -37,6 +37,13 @@ def test_so_do_typed_dates_and_within_groups(tmp_path, name):
     assert groups["b"].values.tolist() == VALUES[1::2].tolist()
 
 
+@pytest.mark.parametrize("name", ["a.csv", "a.xlsx", "a.parquet"])
+def test_so_do_serial_numbers_in_a_column_named_date(tmp_path, name):
+    path = save(tmp_path / name, "Monday", Date=45_000.5 + np.arange(60))
+    sample = read_sample(path, Request(column="loss", seeks_dates=True))
+    assert sample.values.tolist() == VALUES.tolist()
+
+
 def test_two_columns_of_dates_make_no_series_until_one_is_named(tmp_path):
     path = save(tmp_path / "a.csv", DAYS, paid=DAYS[::-1])
     assert read_sample(path, SEEKING).dates is None

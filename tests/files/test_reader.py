@@ -1,7 +1,9 @@
 """The reader: files as people save them give the clean numbers, or a refusal that says why."""
 
+import bz2
 import datetime
 import gzip
+import lzma
 import random
 import zipfile
 from decimal import Decimal
@@ -34,9 +36,13 @@ def accounting(value):
     return " $ -  " if value == 0 else f'"${value:,.2f} "' if value > 0 else f"(${-value:.2f})"
 
 
-def archive(stream):
-    with zipfile.ZipFile(stream, "w") as file:
-        file.writestr("claims.csv", table())
+def archive(**files):
+    def write(stream):
+        with zipfile.ZipFile(stream, "w", zipfile.ZIP_DEFLATED) as file:
+            for name, content in files.items():
+                file.writestr(name, content)
+
+    return written(write)
 
 
 ROWS = [["claim", "date", "loss"], *(["C", datetime.date(2024, 1, 2), v] for v in VALUES)]
@@ -50,6 +56,11 @@ QUIET = {
     "no final newline": lines().rstrip(),
     "no header": table(header=None),
     "gzip": gzip.compress(table().encode()),
+    "bzip2": bz2.compress(table().encode()),
+    "xz": lzma.compress(table().encode()),
+    "zip": archive(**{"data/": "", "data/claims.csv": table(), "__MACOSX/._claims.csv": "x"}),
+    "zipped workbook": archive(claims=workbook(claims=ROWS)),
+    "json lines": lines(lambda v: f'{{"level": "info", "claim": {{"loss": {v}}}}}'),
     "mark": ("loss\n" + lines()).encode("utf-8-sig"),
     "mark and no header": lines().encode("utf-8-sig"),
     "utf-16": table(sep="\t").encode("utf-16"),
@@ -100,10 +111,10 @@ ALOUD = {
     "title": ("Fire claims\n\n" + table(), "'Fire claims' as a title"),
     "title with a comma": ("Fire claims, Denmark\n" + table(), "as a title"),
     "title with a year": ("Claims, 2024\n" + table(), "as a title"),
-    "title over one column": ("Fire claims\nloss\n" + lines(), "'loss' in row 2"),
+    "title over one column": ("Fire claims\nloss\n" + lines(), "row 2 as the header"),
     "title and no header": ("Fire claims\n" + table(header=None), "as a title"),
-    "settings": ("Version,3\nRows,6\n\n" + table(), "in row 4 as the header"),
-    "code page": (table(lambda v: f"€{v}").encode("cp1252"), "cp1252"),
+    "settings": ("Version,3\nRows,6\n\n" + table(), "row 4 as the header"),
+    "code page": (table(lambda v: f"€{v}").encode("cp1252"), "1252"),
     "missing": (table() + "C7,\nC8,NA\nC9,#N/A\n", "3 empty or NA cells"),
     "missing first": ("loss\nNA\n\n" + lines(), "rows 2, 3"),
     "missing for long": ("claim,loss\n" + "C,\n" * 300 + table(header=None), "300 empty"),
@@ -160,7 +171,7 @@ REFUSED = {
     "one row": ("1,2,3,4.5,6\n", "only one row"),
     "spilt into a spare column": ("c,loss,\na,1,234\nb,567,\n", "last comma may be part"),
     "spilt under a name": ("loss, EUR\n1,5\n2,25\n3\n", "last comma may be part"),
-    "year for a name": (table(header=("region", "2023")), "looks like a year"),
+    "year for a name": (table(header=("region", "2023")), "row 1 may be a header"),
     "bare total": (lines() + TOTAL, r"row 7 \(1251807.1\) is the sum"),
     "bare total on top": (TOTAL + "\n" + lines(), "row 1 .* is the sum"),
     "total of rounded values": (table(values=[3, 8, 2, 5, 9, 4]) + ",32\n", "is the sum"),
@@ -175,8 +186,12 @@ REFUSED = {
     "cut utf-16": (QUIET["utf-16"][:-1], "truncated"),
     "zero bytes": (lines() * 9000 + "\0" * 64, "Line 54001 has a zero byte"),
     "binary": (random.Random(0).randbytes(5000), "binary file"),
-    "old workbook": (b"\xd0\xcf\x11\xe0" + bytes(100), r"old \.xls"),
-    "zip": (written(archive), "zip archive"),
+    "old workbook": (b"\xd0\xcf\x11\xe0" + bytes(100), "damaged, or has a password"),
+    "zip of two": (archive(a=table(), b=table()), "holds 2 files: 'a', 'b'"),
+    "cut bzip2": (QUIET["bzip2"][:-12], "truncated"),
+    "cut xz": (QUIET["xz"][:-12], "truncated"),
+    "cut json": (QUIET["json lines"][:-5], "Line 6, .* is not a whole JSON object"),
+    "json array": ('[{"loss": 1}]', "one object on each line"),
     "web page": ("<!DOCTYPE html>\n<p>404</p>", "HTML"),
     "pickle": (npy(np.array([1, None])), "Python objects"),
     "cube": (npy(np.ones((2, 2, 2))), "shape"),
@@ -211,6 +226,8 @@ def test_refusals_name_the_cause(form):
         ("x,X\n1,2\n3,4\n", {"column": "X"}, [2, 4]),
         ("region,2022,2023\na,1,2\nb,3,4\n", {"column": "2023"}, [2, 4]),
         ("id;Убыток\n1;2\n3;4\n".encode("cp1251"), {"column": "убыток"}, [2, 4]),
+        ("名前,損失\nあ,2\nい,4\n".encode("cp932"), {"column": "損失"}, [2, 4]),
+        ("0\n1.5\n7\n", {"column": "0"}, [1.5, 7]),
         ("id;Beløb\n1;2\n3;4\n".encode("cp850"), {"column": "beløb", "encoding": "cp850"}, [2, 4]),
         ("2023\n1.5\n", {"header": 0}, [2023, 1.5]),
         ("2023\n1.5\n", {"header": 1}, [1.5]),
@@ -237,11 +254,19 @@ def test_a_misspelt_column_gets_a_suggestion():
         read(table(), column="los")
 
 
-def test_three_decimals_throughout_are_decimals():
-    assert read("c,loss\na,1.234\nb,12.500\n") == ([1.234, 12.5], "")
-    values, said = read("1.234\n12.500\n")
-    assert values == [1.234, 12.5]
-    assert "--decimal comma" in said
+@pytest.mark.parametrize("content", ["c,loss\na,1.200\nb,12.500\n", "c,x\na,1.200\nb,950\n"])
+def test_three_decimals_may_be_thousands(content):
+    with pytest.raises(
+        ValueError, match=r"'1\.200' in row 2 is 1\.2 with --decimal point, but 1200"
+    ):
+        read(content)
+    assert read(content, decimal="point")[0][0] == 1.2
+    assert read(content, decimal="comma")[0][0] == 1200
+
+
+def test_another_column_or_a_dollar_sign_settles_the_mark():
+    assert read("w,x\n0.500,1.200\n2.000,12.500\n", column="x") == ([1.2, 12.5], "")
+    assert read('x\n"$1,200"\n$950\n') == ([1200, 950], "")
 
 
 def test_one_late_cell_settles_the_mark_for_the_whole_column():
@@ -324,10 +349,13 @@ def test_damage_to_any_format_never_escapes_as_another_exception():
     assert refused > 50
 
 
-def test_the_size_limit_holds_after_decompression(monkeypatch):
+@pytest.mark.parametrize(
+    "pack", [gzip.compress, bz2.compress, lzma.compress, lambda data: archive(a=data)]
+)
+def test_the_size_limit_holds_after_decompression(monkeypatch, pack):
     monkeypatch.setattr(request, "MAX_BYTES", 100_000)
     with pytest.raises(ValueError, match="over the limit"):
-        read(gzip.compress(b"1.5\n" * 100_000))
+        read(pack(b"1.5\n" * 100_000))
 
 
 def test_groups_are_tidied_sorted_and_free_of_totals():
@@ -336,6 +364,10 @@ def test_groups_are_tidied_sorted_and_free_of_totals():
     assert "Left out as totals" in said
     found = [(name, s.values.tolist(), s.missing) for name, s in groups.items()]
     assert found == [("(blank)", [3], 0), ("w2", [2, 4], 0), ("w10", [1], 1)]
+
+
+def test_a_footnote_makes_no_group():
+    assert list(read("note,g,x\n,a,1.5\n,b,7\nSource: accounts\n", by="g")[0]) == ["a", "b"]
 
 
 def test_a_numeric_group_column_is_no_rival_for_the_values():

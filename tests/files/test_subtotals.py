@@ -44,3 +44,35 @@ def test_data_with_some_labels_missing_are_data(share):
             labels = np.where(rng.random(n) < share, "", np.sort(rng.choice(list("abcdefg"), n)))
             content = "g,x\n" + "".join(f"{g},{v}\n" for g, v in zip(labels, x, strict=True))
             assert read(content) == (x.tolist(), "")
+
+
+@pytest.mark.parametrize(
+    "label", ["Subtotal", "Total", "North subtotal", "North Total", "Total Q1"]
+)
+@pytest.mark.parametrize("rest", ["", "Subtotal,900\n", "Total,1287\n"])
+def test_an_inner_total_whose_sum_is_off_stops_the_reading(label, rest):
+    content = f"item,loss\na,160\nb,100\nc,70\n{label},300\nd,15\ne,900\nf,42\n{rest}"
+    with pytest.raises(ValueError, match=r"row 5 .* is labelled like a total"):
+        read(content)
+    assert read(content, totals="drop")[0] == DATA
+
+
+@pytest.mark.parametrize("place", [0, 3, 6])
+@pytest.mark.parametrize("amount", [900, 85, 70, 5000, 330, 1287])
+def test_a_total_loss_is_never_dropped_unasked(place, amount):
+    rows = [("partial", value) for value in DATA]
+    rows.insert(place, ("Total loss", amount))
+    content = "kind,loss\n" + "".join(f"{kind},{value}\n" for kind, value in rows)
+    is_a_sum = amount == 1287 or (place, amount) == (3, 330)
+    if is_a_sum:
+        with pytest.raises(ValueError, match="--totals keep"):
+            read(content)
+    assert read(content, totals="keep" if is_a_sum else None) == ([v for _, v in rows], "")
+
+
+def test_total_as_one_of_several_categories_is_data():
+    rng = np.random.default_rng(0)
+    for n in (30, 300):
+        x, kinds = rng.pareto(1.2, n).round(2), rng.choice(["partial", "total"], n)
+        content = "damage,x\n" + "".join(f"{k},{v}\n" for k, v in zip(kinds, x, strict=True))
+        assert read(content) == (x.tolist(), "")

@@ -1,16 +1,18 @@
 """Parquet and npy: precision, checksums, columns that are not numbers, and large files."""
 
+import contextlib
 import datetime
 import gzip
+from decimal import Decimal
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet
 import pytest
 from file_helpers import load, npy, parquet, read, written
 
-from elkit._files import parquet as parquet_reader
-from elkit._files import request
+from elkit._files import request, typed
 
 
 @pytest.mark.parametrize("write", [lambda x: parquet(x=x), npy], ids=["parquet", "npy"])
@@ -78,7 +80,7 @@ def test_columns_of_one_name_are_told_apart_by_position():
 @pytest.fixture
 def small_limits(monkeypatch):
     monkeypatch.setattr(request, "MAX_BYTES", 200)
-    monkeypatch.setattr(parquet_reader, "SMALL_CELLS", 10)
+    monkeypatch.setattr(typed, "SMALL_CELLS", 10)
 
 
 @pytest.mark.usefixtures("small_limits")
@@ -89,7 +91,7 @@ def test_only_the_columns_that_are_read_count_towards_the_limit():
     assert sample.values.tolist() == [7, 2.5, 4, 9]
     assert sample.beside["31"].tolist() == [30, 2.5, 4, 9]
     assert "'Total'" in said
-    with pytest.raises(ValueError, match="Several columns hold numbers: 'c0', 'c1'"):
+    with pytest.raises(ValueError, match=r"too many columns to search\. Name one with --column"):
         read(content)
     with pytest.raises(ValueError, match="Did you mean 'claim'"):
         read(content, column="claims")
@@ -101,3 +103,35 @@ def test_only_the_columns_that_are_read_count_towards_the_limit():
 def test_the_only_numeric_column_of_a_large_file_is_found():
     empty = pa.array([None] * 4, pa.float64())
     assert read(parquet(a=list("abcd"), b=empty, x=[1.5, 2, 4, 9])) == ([1.5, 2, 4, 9], "")
+
+
+def test_long_decimal_identifiers_stay_apart():
+    users = pa.array([Decimal(10**20 + i // 2) for i in range(400)], pa.decimal128(38, 0))
+    sample, _ = load(parquet(user=users, x=np.arange(400.0) ** 2), clusters="user")
+    assert len(set(sample.clusters)) == 200
+
+
+@pytest.mark.parametrize("is_registered", [True, False])
+def test_periods_are_dates(is_registered):
+    quarters = pd.PeriodIndex(["2020Q3", "2020Q1", "2020Q2", "2020Q1"], freq="Q")
+    content = written(pd.DataFrame({"when": quarters, "x": [1.5, 7, 2, 30]}).to_parquet)
+    with contextlib.ExitStack() as stack:
+        if not is_registered:  # as in a process that has not imported pandas
+            stack.callback(pa.register_extension_type, pa.array(pd.Series(quarters)).type)
+            pa.unregister_extension_type("pandas.period")
+        assert read(content, seeks_dates=True)[0] == [7, 30, 2, 1.5]
+        assert read(content, by="when")[0] == {"2020Q1": [7, 30], "2020Q2": [2], "2020Q3": [1.5]}
+        with pytest.raises(ValueError, match="holds dates"):
+            read(content, column="when")
+
+
+def test_a_log_whose_fields_come_and_go_and_change_type():
+    content = (
+        '{"event": "start", "status": "ok"}\n\n'
+        '{"ms": 1.200, "status": 200, "user": {"id": 100000000000000000001}}\n'
+        '{"ms": null, "tags": ["a"]}\n'
+        '{"user": {"id": 100000000000000000002}, "ms": "950"}\n'
+    )
+    sample, said = load(content, column="ms", clusters="user.id")
+    assert (sample.values.tolist(), len(set(sample.clusters))) == ([1.2, 950], 2)
+    assert said.endswith("rows 1, 4.")

@@ -5,8 +5,11 @@ import io
 import re
 import zipfile
 
+import odf.table
 import pytest
-from file_helpers import load, read, workbook
+import xlwt
+from file_helpers import load, read, workbook, written
+from odf.opendocument import OpenDocumentSpreadsheet
 
 
 def edited(content, change, part="xl/worksheets/sheet1.xml"):
@@ -37,7 +40,7 @@ def test_an_amount_merged_into_the_column_is_read_and_said():
     rows = [["claim", "low", "high"], ["a", 1, 2], ["b", 900.125], ["c", 3, 4]]
     values, said = read(merged(rows, "B3:C3"), column="high")
     assert values == [2, 900.125, 4]
-    assert "merged cells: '900.125' in row 3" in said
+    assert "merged cells in row 3" in said
     assert read(merged(rows, "B3:C3"), column="low") == ([1, 900.125, 3], "")
 
 
@@ -134,11 +137,74 @@ def test_a_calculated_zero_is_a_zero():
 
 def test_results_that_the_writer_supplied_are_read():
     assert read(with_results(FORMULAS, 2, 1, 8), column="gross") == ([2, 1, 8], "")
-    values, said = read(with_results(FORMULAS, 2, 0, 8), column="gross")
-    assert values == [2, 0, 8]
-    assert "row 3 of column 2 as 0, which may be a placeholder" in said
+
+
+def test_a_zero_among_results_that_the_writer_supplied_may_be_a_placeholder():
+    content = with_results(FORMULAS, 2, 0, 8)
+    with pytest.raises(ValueError, match=r"row 3\..*--keep-codes"):
+        read(content, column="gross")
+    assert read(content, column="gross", keep_codes=True) == ([2, 0, 8], "")
 
 
 def test_durations_get_advice_of_their_own():
     with pytest.raises(ValueError, match=r"such as seconds, and save the file again\.$"):
         read(workbook(a=[["wait"], [datetime.timedelta(seconds=5)], [datetime.timedelta(2)]]))
+
+
+CLAIMS = [["region", "loss"], ["N", 1.234], [None, 900], ["S", 7], ["S", 20]]
+
+
+def as_xlsx():
+    """The claims, with the first region merged down and row 4 hidden."""
+    hide = '<row r="4" hidden="1"'
+    return edited(merged(CLAIMS, "A2:A3"), lambda xml: xml.replace('<row r="4"', hide))
+
+
+def as_strict_xlsx():
+    def strict(xml):
+        old, new = "schemas.openxmlformats.org", "purl.oclc.org/ooxml"
+        xml = xml.replace(f"{old}/spreadsheetml/2006", f"{new}/spreadsheetml")
+        return xml.replace(f"{old}/officeDocument/2006", f"{new}/officeDocument")
+
+    content = as_xlsx()
+    for part in zipfile.ZipFile(io.BytesIO(content)).namelist():
+        content = edited(content, strict, part)
+    return content
+
+
+def as_xls():
+    book = xlwt.Workbook()
+    sheet = book.add_sheet("a")
+    for i, row in enumerate(CLAIMS):
+        for j, value in enumerate(row):
+            sheet.write(i, j, value) if value else None
+    sheet.merge(1, 2, 0, 0)
+    sheet.row(3).hidden = True
+    return written(book.save)
+
+
+def as_ods():
+    book, sheet = OpenDocumentSpreadsheet(), odf.table.Table(name="a")
+    for i, values in enumerate(CLAIMS):
+        row = odf.table.TableRow(visibility="filter" if i == 3 else "visible")
+        for value in values:
+            kind = {"valuetype": "string", "stringvalue": value, "numberrowsspanned": 1 + (i == 1)}
+            kind = kind if isinstance(value, str) else {"valuetype": "float", "value": value}
+            row.addElement(odf.table.TableCell(**kind) if value else odf.table.CoveredTableCell())
+        sheet.addElement(row)
+    book.spreadsheet.addElement(sheet)
+    return written(book.write)
+
+
+@pytest.mark.parametrize("save", [as_xlsx, as_strict_xlsx, as_xls, as_ods])
+def test_every_kind_of_workbook_has_its_merged_cells_and_asks_about_hidden_rows(save):
+    content = save()
+    with pytest.raises(ValueError, match=r"hides 1 of its rows: row 4\..*--hidden drop"):
+        read(content)
+    assert read(content, by="region", hidden="drop") == ({"N": [1.234, 900], "S": [20]}, "")
+    assert read(content, hidden="keep") == ([1.234, 900, 7, 20], "")
+
+
+def test_an_error_in_a_cell_is_not_a_missing_value():
+    with pytest.raises(ValueError, match="'#DIV/0!' in row 3"):
+        read(workbook(a=[["x"], [1.5], ["#DIV/0!"], ["#N/A"]]))

@@ -1,6 +1,7 @@
 """Multipliers, codes for missing values, repeated headers and quotes in text files."""
 
 import contextlib
+import io
 import random
 
 import pytest
@@ -29,10 +30,21 @@ def test_multipliers_are_exact(cell, value):
 
 @pytest.mark.parametrize("form", ["{}\n", "a,{}\n"])
 @pytest.mark.parametrize("written", [("537K", "1.2M"), ("537 K", "1.2 M"), ("537k", "1200000")])
-def test_bare_letters_multiply_with_a_warning_where_they_form_a_scale(form, written):
-    values, said = read("".join(map(form.format, written)))
-    assert values == [537_000, 1_200_000]
-    assert "k as a thousand" in said
+def test_bare_letters_multiply_where_they_form_a_scale(form, written):
+    assert read("".join(map(form.format, written))) == ([537_000, 1_200_000], "")
+
+
+@pytest.mark.parametrize("other", ["5k", "2 million", "70"])
+def test_a_bare_m_may_be_metres_or_minutes(other):
+    content = f"run;length\na;{other}\nb;400m\n"
+    with pytest.raises(ValueError, match=r"'400m' in row 3.*--multipliers"):
+        read(content)
+    assert read(content, multipliers=True)[0][1] == 4e8
+
+
+def test_nil_is_zero_unless_it_is_said_to_be_missing():
+    assert read("loss\nNil\n5\nnil\n0\n") == ([0, 5, 0, 0], "")
+    assert read("loss\nNil\n5\nnil\n0\n", na=("nil",))[0] == [5, 0]
 
 
 @pytest.mark.parametrize(
@@ -95,16 +107,20 @@ def test_the_fast_parser_agrees_with_the_careful_one_or_declines():
     rng, compared = random.Random(0), 0
     for _ in range(1500):
         data = ("x," + "".join(rng.choices('a "",', k=rng.randrange(7))) + "\nb,c\n").encode()
-        if fast := delimited._read_rectangle(data, 0, ",", 2):
+        if fast := delimited._rectangle(data, 0, ",", 2):
             with contextlib.suppress(ValueError):  # Only the careful one objects to `"a"b"`.
-                careful = list(delimited._even_rows(data, 0, ",", 2, 2, has_names=True))
+                careful = list(delimited._rows(io.BytesIO(data), ",", []))
                 assert [c.strip() for c in fast[1].to_pylist()] == [r[1].strip() for r in careful]
                 compared += 1
     assert compared > 300
 
 
-@pytest.mark.parametrize("twin", ["NORTH", "North.", "Ｎｏｒｔｈ", "'North'", '\t"North"'])
-def test_groups_that_look_alike_are_pointed_out(twin):
-    groups, said = read(f"x,g\n1,North\n5,North\n2,{twin}\n", by="g", delimiter=",")
-    assert groups["North"] == [1, 5]
-    assert "kept apart" in said
+@pytest.mark.parametrize(
+    "twin", ["NORTH", "No rth", "North.", "Ｎｏｒｔｈ", "'North'", '\t"North"']
+)
+def test_groups_that_look_alike_stop_the_reading(twin):
+    content, flags = f"x,g\n2,{twin}\n1,North\n5,North\n", {"by": "g", "delimiter": ","}
+    with pytest.raises(ValueError, match=r"in row 2 differs from 'North'.*--labels merge"):
+        read(content, **flags)
+    assert read(content, **flags, labels="merge")[0] == {"North": [2, 1, 5]}
+    assert read(content, **flags, labels="keep")[0]["North"] == [1, 5]
