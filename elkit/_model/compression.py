@@ -101,7 +101,9 @@ def compressed_middle(sums: Vector, low: Scalar, high: Scalar, nodes: int) -> Mi
     degree = sums.shape[-1]
     points, to_chebyshev, to_weights = _bases(degree, nodes)
     # Two steps confine the first map's rounding to high degrees, where it does not matter.
-    weights = (sums @ to_chebyshev) @ to_weights
+    # A product of matrices would wake the threads of BLAS, which then spin on the solver's cores.
+    product = partial(namespace(sums).einsum, "...i,ij->...j")
+    weights = product(product(sums, to_chebyshev), to_weights)
     points = points.reshape((1,) * low.ndim + (-1,))
     values = (low / 2 + high / 2)[..., None] + (high / 2 - low / 2)[..., None] * points
     size = sums[..., :1]

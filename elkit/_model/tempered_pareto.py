@@ -41,8 +41,9 @@ class TemperedPareto(BuiltInTail):
 
     def log_density(self, params: Array, x: Array, threshold: Array) -> Array:
         """log(α + 2βt) - αt - βt² - log x."""
-        hazard = params[0] + 2 * params[1] * jnp.log(x / threshold)
-        return jnp.log(hazard) - jnp.log(x) + self.log_survival(params, x, threshold)
+        t = jnp.log(x / threshold)
+        log_hazard = jnp.log(params[0] + 2 * params[1] * t) - (t + jnp.log(threshold))
+        return log_hazard + self.log_survival(params, x, threshold)
 
     def quantile(self, params: Array, survival: Array, threshold: Array) -> Array:
         """u e^t, where t is the root of αt + βt² = -log s."""

@@ -21,6 +21,7 @@ from elkit._runtime.placement import float64, is_tracing
 Options = dict[str, Any]  # how hard XLA is to work on one of elkit's kernels for a CPU
 
 _SHARING = "cpu-parallel-task-assigner"  # elkit shares out the cores, and this breaks `one_loop`
+_SPLITTING = "tree_reduction_rewriter"  # it cuts a sum into pieces, which LLVM cannot vectorise
 _SLOW_PASSES = ("while-loop-invariant-code-motion", "while-loop-constant-sinking")
 
 # For long arrays.
@@ -28,12 +29,14 @@ OPTIMISED: Options = {
     "xla_backend_optimization_level": 2,
     "xla_cpu_experimental_ynn_fusion_type": "",  # halves the time to run
     "xla_cpu_use_fusion_emitters": False,  # halves the time to compile
-    "xla_disable_hlo_passes": _SHARING,
+    "xla_cpu_prefer_vector_width": 512,  # where the processor has it
+    "xla_disable_hlo_passes": f"{_SHARING},{_SPLITTING}",
 }
 # For a batch of short rows, which runs no faster for more effort.
 LIGHTLY_OPTIMISED: Options = OPTIMISED | {
     "xla_backend_optimization_level": 1,
-    "xla_disable_hlo_passes": ",".join([_SHARING, *_SLOW_PASSES]),
+    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",  # repeats less work in each fusion
+    "xla_disable_hlo_passes": ",".join([_SHARING, _SPLITTING, *_SLOW_PASSES]),
 }
 # For so little work that optimising would only delay the answer. It runs 4 to 10 times slower.
 UNOPTIMISED: Options = LIGHTLY_OPTIMISED | {

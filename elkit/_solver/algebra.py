@@ -13,8 +13,6 @@ from jaxtyping import Float
 from elkit._model.shapes import Flag, Matrix, Scalar, Vector
 from elkit._runtime.arrays import Array, take
 
-_LONGEST_UNROLLED = 4
-
 
 def expand(function: Callable[[Vector], tuple[Scalar, Any]], size: int) -> tuple[Any, ...]:
     """The value, gradient and Hessian of a function at zero, and its second output."""
@@ -28,13 +26,11 @@ def expand(function: Callable[[Vector], tuple[Scalar, Any]], size: int) -> tuple
 
 
 def for_each(indices: Iterable[int], step: Callable[[Any, Any], Any], state: Any) -> Any:
-    """Apply `step(index, state)` in turn: unrolled if that is short, else as one compiled loop."""
+    """Apply `step(index, state)` in turn. Unrolled, XLA would redo early steps in each later one."""
     indices = list(indices)
-    if len(indices) > _LONGEST_UNROLLED:
+    if len(indices) > 1:
         return jax.lax.scan(lambda s, i: (step(i, s), None), state, jnp.array(indices))[0]
-    for index in indices:
-        state = step(index, state)
-    return state
+    return step(indices[0], state) if indices else state
 
 
 def for_alike(function: Callable[[Any], Any], items: Sequence[Any], *, at_once: bool) -> list[Any]:

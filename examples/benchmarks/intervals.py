@@ -82,8 +82,21 @@ def rate(label, work, x):
 @row
 def batch():
     x = frechet(10_000, N)
-    rate("Batch, one tail", partial(means, x, k=K, m=0), x)
-    rate("Batch, automatic k and m", partial(means, x, tail=elkit.Pareto()), x)
+    rate("Batch, default", partial(means, x), x)
+    rate("Batch, k stated", partial(means, x, k=K, m=0), x)
+    rate("Batch, Pareto, automatic k and m", partial(means, x, tail=elkit.Pareto()), x)
+
+
+@row
+def bounds():
+    x = frechet(2000, N)
+    rate("Batch, default, with bounds", partial(means, x, bounds=(0, 2 * x.max())), x)
+
+
+@row
+def gini():
+    x = frechet(1000, N)
+    rate("Batch of Gini coefficients", lambda: elkit.gini(x, axis=1).confidence_interval(), x)
 
 
 @row
@@ -106,12 +119,6 @@ def generalized_pareto():
 
 
 @row
-def robust():
-    x = frechet(1000, N)
-    rate("Batch, robust tail", partial(means, x, m=0, tail="robust"), x)
-
-
-@row
 def pure():
     x = frechet(2000, N)
     limits = jax.jit(jax.vmap(lambda each: elkit.pure.mean(each, K, 0).confidence_interval()))
@@ -122,7 +129,7 @@ def pure():
 @row
 def single():
     x = frechet(200, N)
-    for label, sizes in ("One sample", {"k": K, "m": 0}), ("One sample, automatic k and m", {}):
+    for label, sizes in ("One sample, default", {}), ("One sample, k stated", {"k": K, "m": 0}):
         rate(label, lambda sizes=sizes: np.transpose([means(each, **sizes) for each in x]), x)
 
 
@@ -153,10 +160,28 @@ def compare():
 
 
 @row
+def difference():
+    pairs = frechet(20, 2, N)
+
+    def operands():
+        return [elkit.gini(x).confidence_interval() for pair in pairs for x in pair]
+
+    def differences():
+        return [elkit.difference(*map(elkit.gini, pair)).confidence_interval() for pair in pairs]
+
+    operands(), differences()
+    ours, theirs = in_turns(differences, operands, repeats=3)
+    print(
+        f"The difference of two Gini coefficients: {ours / theirs:.1f} times its operands "
+        f"({ours / len(pairs) * 1e3:.0f} ms)"
+    )
+
+
+@row
 def long():
     n = 10**7
     x, k = frechet(n), int((best := 2 * n ** (2 / 3)) / np.log(best))
-    for label, sizes in ("", {"k": k, "m": 0}), (", automatic k and m", {}):
+    for label, sizes in (", default", {}), (", k stated", {"k": k, "m": 0}):
         work = partial(means, x, **sizes)
         work()
         ours, partition = in_turns(work, partial(np.partition, x, n - k))
@@ -206,6 +231,26 @@ def command():
             work = partial(python, "-m", "elkit", *line.split(), XDG_CACHE_HOME=cache)
             ours, floor = in_turns(work, importing, repeats=repeats)
             print(f"{label}: {ours / floor:.2f} times importing jaxopt ({ours:.2f} s)")
+
+
+FACTOR = """
+import resource, sys, time
+import numpy as np, pandas as pd, elkit
+n, rng = int(sys.argv[1]), np.random.default_rng(0)
+level = rng.integers(50, size=n)
+y = (1 + level / 50) * rng.standard_exponential(n) ** (-1 / 2.5)
+start = time.perf_counter()
+elkit.regression(y, pd.DataFrame({"level": pd.Categorical(level)}))
+print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+"""
+
+
+@row
+def factor():
+    """The peak of the whole process, which Linux gives in kilobytes."""
+    for power in (5, 6):
+        took, peak = map(float, python("-c", FACTOR, str(10**power)).split())
+        print(f"Regression of 10^{power} rows on 50 levels: {peak / 1e6:.1f} GB, {took:.0f} s")
 
 
 def first_interval(name):
