@@ -105,9 +105,8 @@ def _from_origins(
     with np.errstate(all="ignore"):  # a sample that is flagged may hold anything
         shared = automatic.right_origin(values[RIGHT], values[LEFT])
         for side in plain:
-            origin = side * shared + 0.0
-            if not batch.settings.any_sign:
-                origin = xp.where(values[side].count >= MIN_COUNT, origin, 0.0)
+            may_move = batch.settings.any_sign | (values[side].count >= MIN_COUNT)
+            origin = xp.where(may_move, side * shared + 0.0, 0.0)
             views[side] = origin, *automatic.seen_from(origin, values[side], values[-side])
     return read, views
 

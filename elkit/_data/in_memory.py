@@ -51,6 +51,7 @@ class InMemory:
     batch_shape: tuple[int, ...]
     length: int
     place: Literal["host", "trace", "devices", "shards"]
+    is_sorted: bool = False  # one traced sample, which ascends and is then padded with NaN
     is_streamed = False
 
     def reduce(self, job: Pass) -> Any:

@@ -9,14 +9,13 @@ import numpy as np
 from elkit._data import lengths, passes
 from elkit._data.panels import graded_middles, stacked
 from elkit._data.preparation import Prepared
-from elkit._data.sources import Source
 from elkit._data.split import SMALLEST_MIDDLE, Clipping
 from elkit._model.functionals import Functional
 from elkit._model.sample import LEFT, RIGHT, Middle, Tail, exact_middle
 from elkit._runtime.arrays import Array, take
 
 _POINTS_AT_ONCE = 2**22
-_SPARED = 16
+_SPARED, _SPARED_OF_MANY = 16, 1024
 _NARROW = 1e-7
 _SHORTEST_COMPRESSED = 100  # under a trace
 _LONGEST_EXACT = lengths.SHORT  # beyond this, graded panels are as exact and have fewer points
@@ -34,30 +33,28 @@ def padded(middle: Middle, *, alone: bool) -> Middle:
     return middle._replace(counts=pad(middle.counts, "constant"), **jax.tree.map(pad, columns))
 
 
-def _sparing_extremes(
-    source: Source, rows: Array, clipping: Clipping, functional: Functional, missing: Array
-) -> Middle:
+def _sparing_extremes(prepared: Prepared, members: Array, functional: Functional) -> Middle:
     """Whole samples, compressed but for a few values at each end, which stay as they are.
 
     With no tail to take them, those values would stretch the range almost to the logarithm's pole.
     """
-    depth, gaps = min(_SPARED + 1, source.length), bool(missing.any())
-    size = np.minimum(_SPARED, (source.length - missing - SMALLEST_MIDDLE) // 2)
-    top, bottom = (
-        side * passes.largest(source, rows, side, depth, missing=gaps) for side in (RIGHT, LEFT)
+    xp, source, missing = prepared.xp, prepared.source, prepared.census.missing[members]
+    spared = _SPARED if source.length < lengths.LONG else _SPARED_OF_MANY
+    size = xp.minimum(spared, (prepared.n[members] - SMALLEST_MIDDLE) // 2)
+    rank, unit = xp.minimum(np.arange(spared + 1)[None], size[:, None]), prepared.unit[members]
+    bottom, top = (
+        side * xp.take_along_axis(prepared.largest(side, spared + 1, members), rank, axis=1)
+        for side in (LEFT, RIGHT)
     )
-    least, greatest = (ends[np.arange(len(rows)), size] for ends in (bottom, top))
-    inner = Clipping(least, greatest, clipping.unit, size, size + missing)
+    inner = Clipping(bottom[:, -1], top[:, -1], unit, size, size + missing)
+    rows, gaps = prepared.rows[members], prepared.may_have_gaps
     middle = passes.compressed_middle(source, rows, inner, functional, missing=gaps)
-
-    rank = np.minimum(np.arange(_SPARED)[None], size[:, None])
-    spared = np.hstack([np.take_along_axis(ends, rank, axis=1) for ends in (bottom, top)])
-    values = functional(spared / clipping.unit[:, None])
+    values = functional(xp.hstack([bottom[:, :-1], top[:, :-1]]) / unit[:, None])
     return middle._replace(
-        values=np.hstack([middle.values, values]),
-        counts=np.hstack([middle.counts, *[rank < size[:, None]] * 2]),
-        low=np.minimum(middle.low, values.min(axis=1)),
-        high=np.maximum(middle.high, values.max(axis=1)),
+        values=xp.hstack([middle.values, values]),
+        counts=xp.hstack([middle.counts, *[rank[:, :-1] < size[:, None]] * 2]),
+        low=xp.minimum(middle.low, values.min(axis=1)),
+        high=xp.maximum(middle.high, values.max(axis=1)),
     )
 
 
@@ -102,20 +99,24 @@ class Middles:
         if prepared.is_traced and not prepared.has_columns:
             if self.uncompressed() is None:
                 return passes.full_middle(source.gather(members), prepared.clipping, g)
-            return passes.compressed_middle(source, members, prepared.clipping, g, missing=False)
-        least, greatest = take(prepared.census[:2], members)
-        # Far from zero, rounding would move the nodes by a noticeable share of the range.
-        if self._degree is None or (
-            self._degree > 1 and any(greatest - least < _NARROW * abs(least))
-        ):
-            return self._every_row(members)
-        columns = prepared.rows, prepared.clipping, prepared.census.missing
-        rows, clipping, missing = take(columns, members)
-        tailless = not any(side.size[members].any() for side in prepared.sides.values())
+            has_tail = any(prepared.most.values())
+        else:
+            least, greatest = (ends[members] for ends in prepared.census[:2])
+            # Far from zero, rounding would move the nodes by a noticeable share of the range.
+            if self._degree is None or (
+                self._degree > 1 and any(greatest - least < _NARROW * abs(least))
+            ):
+                return self._every_row(members)
+            has_tail = any(side.size[members].any() for side in prepared.sides.values())
         with np.errstate(all="ignore"):
-            if tailless and not source.is_streamed:  # to a stream, that would be two more passes
-                return _sparing_extremes(source, rows, clipping, g, missing)
-            return passes.compressed_middle(source, rows, clipping, g, missing=bool(missing.any()))
+            if (
+                not has_tail and not source.is_streamed
+            ):  # to a stream, that would be two more passes
+                return _sparing_extremes(prepared, members, g)
+            rows, clipping = take((prepared.rows, prepared.clipping), members)
+            return passes.compressed_middle(
+                source, rows, clipping, g, missing=prepared.may_have_gaps
+            )
 
     def uncompressed(self) -> Uncompressed | None:
         """Under a trace, this takes the place of `exact`. It is None if `quick` is exact."""

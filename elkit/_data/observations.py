@@ -8,6 +8,7 @@ import numpy as np
 from elkit._data import passes
 from elkit._data.automatic import CAP_TIES
 from elkit._data.dependence import Dependence, Stated
+from elkit._data.in_memory import InMemory
 from elkit._data.sources import Source, open_source
 from elkit._data.table import Columns, Table, read_table
 from elkit._model.sample import RIGHT
@@ -42,6 +43,13 @@ class Observations(NamedTuple):
             return None
         extreme = (self.census.greatest if side == RIGHT else self.census.least)[rows, None]
         return self.dependence.some(rows).occasions(self.source.gather(rows) == extreme) < CAP_TIES
+
+
+def observe_sorted(x: Array) -> Observations:
+    """Of one traced sample, which ascends and is then padded with NaN."""
+    source = InMemory(x[None], (), len(x), "trace", is_sorted=True)
+    census = passes.census(source, np.zeros(1, int), signs=True)
+    return Observations(source, None, census, source.length - census.missing)
 
 
 def observe(

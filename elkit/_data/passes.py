@@ -84,6 +84,11 @@ def _largest(block: Array, *, side: int, depth: int, missing: bool) -> Array:
 
 def largest(source: Source, rows: Array, side: int, depth: int, *, missing: bool) -> Array:
     """The `depth` largest values of side × sample, descending. -inf stands for a missing one."""
+    if source.is_sorted:
+        x, rank = source.gather(rows)[0], jnp.arange(depth)
+        n = jnp.sum(~jnp.isnan(x))
+        values = x[jnp.maximum(n - 1 - rank, 0)] if side == RIGHT else -x[:depth]
+        return jnp.where(rank < n, values, -jnp.inf)[None]
 
     def merge(a: Array, b: Array) -> Array:
         return _largest(np.concatenate([a, b], axis=1), side=RIGHT, depth=depth, missing=False)
@@ -130,11 +135,11 @@ def range_in_middle(
 
 
 def _power_sums(
-    block: Array, low: Array, high: Array, *clipping: Array, degree: int, **how: Any
+    block: Array, low: Array, high: Array, *clipping: Array, degree: int, is_lone: bool, **how: Any
 ) -> Array:
     """The power sums of g on a clipped block, with [low, high] mapped onto [-1, 1]."""
-    values = _clipped(block, *clipping, **how)
-    return compression.power_sums(compression.standardise(values, low, high), degree)
+    z = compression.standardise(_clipped(block, *clipping, **how), low, high)
+    return (compression.power_sums_by_product if is_lone else compression.power_sums)(z, degree)
 
 
 def compressed_middle(
@@ -144,7 +149,7 @@ def compressed_middle(
     # In a longer sample λ is smaller, so the pole is further off and fewer moments do.
     degree = 32 if source.length < 500 else 16 if source.length < 2**22 else 8
     xp, nodes = namespace(clipping.least), max(degree, 16)
-    if len(rows) == 1 and xp is np:
+    if len(rows) == 1 and (xp is np or source.is_sorted):
         # All single samples share one kernel, and should seldom wait for another, on all points.
         degree, nodes = 32 if source.length < _LONG_SAMPLE else degree, 32
     left = xp is not np or bool(clipping.below.any())
@@ -154,7 +159,8 @@ def compressed_middle(
     ends = clipping.at_ends(functional)
     low, high = ends.T if functional.increasing else range_in_middle(source, rows, clipping, **how)
     low, high = frozen((low, high), xp)  # the nodes may lie anywhere, so need not follow the data
-    job = Pass(_power_sums, np.add, rows, (low, high, *clipping[:3]), how | {"degree": degree})
+    how |= {"degree": degree, "is_lone": source.is_sorted}
+    job = Pass(_power_sums, np.add, rows, (low, high, *clipping[:3]), how)
     # XLA takes power sums some five times as fast as NumPy. But data that need scaling may be
     # subnormal, which it reads as zero.
     is_quicker_compiled = isinstance(functional, Power) and not scaled

@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from elkit._data import censoring, lengths, validation
+from elkit._data import censoring, frames, lengths, passes, validation
 from elkit._data.checks import Checked, checked
 from elkit._data.choices import choose_tails, most_in_tails
 from elkit._data.dependence import Stated
@@ -55,12 +55,12 @@ def prepare(
         k,
         m,
         tail,
-        bounds,
-        traced,
-        nan_policy=nan_policy,
+        nan_policy,
+        bounds=bounds,
+        traced=traced,
         growth=growth,
         homogeneity=homogeneity,
-        against=against or {},
+        against=against,
         arms=dependence.arms,
         any_sign=any_sign,
     )
@@ -71,6 +71,28 @@ def prepare(
     return Prepared.of(observations, settings)
 
 
+def few_values(x: Any, options: Mapping[str, Any]) -> Array | None:
+    """A copy of x, if it is one short sample of independent values and these options keep it so."""
+    axis = options.get("axis", 0)
+    if (
+        options.keys() - {"tail", "axis", "nan_policy"}
+        or type(axis) is not int
+        or axis not in (0, -1)
+    ):
+        return None
+    is_array = type(x) is np.ndarray or (frames.axes(x) and frames.date_order(x, axis) is None)
+    if not (x.ndim == 1 if is_array else type(x) is list) or not 0 < len(x) <= lengths.SHORT:
+        return None
+    values = np.array(validation.numbers(x), float)
+    return values if values.ndim == 1 else None
+
+
+def prepare_values(x: Array, settings: Settings) -> "Prepared":
+    """`prepare` for what `few_values` gave."""
+    how: Any = {"nan_policy": settings.nan_policy, "signs": True, "traced": False}
+    return Prepared.of(observe(x, _NO_COLUMNS, _INDEPENDENT, 0, **how), settings)
+
+
 def _split(batch: Checked, sides: dict[int, Extremes]) -> Clipping:
     """Flag the samples whose tails cannot be fitted, and find the ends of each middle."""
     settings, table = batch.settings, batch.observations.table
@@ -79,8 +101,7 @@ def _split(batch: Checked, sides: dict[int, Extremes]) -> Clipping:
         check_tail(batch.faults, side, extremes, growth)
     if table is not None and table.censored is not None:
         censoring.check(batch.faults, take(table, batch.rows), sides[RIGHT])
-    missing = batch.census.missing if namespace(batch.n) is np else 0
-    return Clipping.of(sides, missing, settings.homogeneity)
+    return Clipping.of(sides, batch.census.missing, settings.homogeneity)
 
 
 @dataclass(frozen=True)
@@ -138,6 +159,15 @@ class Prepared(Checked):
         return len(self.rows) == 1
 
     @property
+    def is_short(self) -> bool:
+        """Whether this is one usable sample of a few independent values, in their own units."""
+        source, table, _, _, dependence = self.observations
+        if self.is_traced or self.faults.shape or table is not None or dependence is not None:
+            return False
+        is_few = not source.is_streamed and source.length <= lengths.SHORT
+        return bool(is_few and self.faults.usable[0] and self.unit[0] == 1)
+
+    @property
     def has_columns(self) -> bool:
         return self.observations.table is not None
 
@@ -161,11 +191,29 @@ class Prepared(Checked):
     def is_robust(self) -> bool:
         return any(each.model.joins_owen for each in self.sides.values())
 
+    @property
+    def needs_owen(self) -> bool:
+        """Whether some sample has a robust tail, which is joined with Owen's likelihood."""
+        return any(e.model.joins_owen and self.has_tail(side) for side, e in self.sides.items())
+
     def has_tail(self, side: int) -> bool:
         """Whether some usable sample may have a tail on that side."""
         if self.is_traced:
             return self.most[side] > 0
         return bool(self.sides[side].size[self.faults.usable].any())
+
+    @property
+    def may_have_gaps(self) -> bool:
+        """Whether a pass over the source may meet a NaN that is to be left out."""
+        return self.source.is_sorted if self.is_traced else bool(self.census.missing.any())
+
+    def largest(self, side: int, depth: int, members: Array) -> Array:
+        """At least so many reflected values of samples with no columns, or all that they have."""
+        depth, known = min(depth, self.source.length), self.sides[side].largest
+        if known.shape[1] >= depth:
+            return known[members, :depth]
+        rows = self.rows[members]
+        return passes.largest(self.source, rows, side, depth, missing=self.may_have_gaps)
 
     def weighs_tail(self, side: int) -> bool:
         """Whether a tail's shape follows the user's weights, which may well vary with the value."""

@@ -44,6 +44,8 @@ class InChunks:
     is provisional until the first pass has counted the values.
     """
 
+    is_sorted = False
+
     def __init__(
         self,
         shape: tuple[int, ...],

@@ -94,14 +94,14 @@ def check_tail(found: Faults, side: int, extremes: Extremes, growth: float) -> N
     model, size, _, largest, repeats, origin, _ = extremes
     if not may_hold(size):
         return
-    if (alpha := model.stated_indices()[1]) <= growth:
-        found.refuse(
-            size > 0,
-            lambda _: (
-                f"With the index fixed at alpha = {alpha:g}, nothing that grows as x^{growth:g} "
-                f"has an expectation. Assume an index above {growth:g}, or estimate a lower moment."
-            ),
-        )
+    alpha = model.stated_indices()[1]
+    found.refuse(
+        (alpha <= growth) & (size > 0),
+        lambda _: (
+            f"With the index fixed at alpha = {alpha:g}, nothing that grows as x^{growth:g} has an "
+            f"expectation. Assume an index above {growth:g}, or estimate a lower moment."
+        ),
+    )
     name, threshold = SIZE_NAME[side], extremes.threshold
     beyond = "positive" if side == RIGHT else "negative"
 

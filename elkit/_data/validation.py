@@ -346,16 +346,28 @@ class Settings(NamedTuple):
 
     @staticmethod
     def of(
-        k: TailSize, m: TailSize, tail: Tails, bounds: Any, traced: bool, **rest: Any
+        k: TailSize,
+        m: TailSize,
+        tail: Tails,
+        policy: str,
+        *,
+        bounds: Any = None,
+        traced: bool = False,
+        against: dict[str, tuple[int, ...]] | None = None,
+        arms: tuple[int, ...] = (),
+        **rest: Any,
     ) -> "Settings":
         """From the user's arguments, checked."""
-        nan_policy(rest["nan_policy"])
+        nan_policy(policy)
         k, m = size_or_rule(k, "k", traced=traced), size_or_rule(m, "m", traced=traced)
         return Settings(
             k=k,
             m=m,
             models=tail_models(tail, k, m),
+            nan_policy=policy,
+            against=against or {},
             bounds=stated_bounds(bounds, traced=traced),
+            arms=arms,
             automatic=tuple(side for side, size in ((RIGHT, k), (LEFT, m)) if is_automatic(size)),
             is_robust_plain=_PLAIN_TAIL.get().joins_owen,
             **rest,

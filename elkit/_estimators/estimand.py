@@ -18,9 +18,10 @@ from elkit._model.equations import Equations
 from elkit._model.sample import LEFT, RIGHT
 from elkit._profiles import scaled
 from elkit._profiles.fitted import WORDING, Fitted, Wording
+from elkit._profiles.lone import LoneProgram
 from elkit._profiles.profile import Profile
 from elkit._profiles.smooth import Selection, Smooth, expecting
-from elkit._profiles.union import Union
+from elkit._profiles.union import TINY, Union
 from elkit._results.facts import Facts
 from elkit._results.pure_fit import fit_of
 from elkit._results.remarks import give_warnings
@@ -31,7 +32,6 @@ from elkit._solver.fit import Defect
 Given = dict[str, Any]  # k, m, every option, and whether the call is `traced`
 # A user's own equations get advice on g and `initial` for these, which a named estimator lacks.
 _OF_EQUATIONS = tuple(each for each in Defect if Defect.TAIL < each < Defect.CONTRADICTED)
-_TINY = 36  # observations, below which Owen's statistic needs a correction
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -85,7 +85,7 @@ class Estimand(ABC):
         parts = [self.profile(prepared)]
         if not prepared.is_robust:
             return parts[0]
-        if any(e.model.joins_owen and prepared.has_tail(s) for s, e in prepared.sides.items()):
+        if prepared.needs_owen:
             untailed = prepared.for_owen()
             parts.append(self.profile(untailed))
             prepared.faults.flag(
@@ -119,10 +119,12 @@ class Estimand(ABC):
 
     def result(self, prepared: Prepared) -> Any:
         """What the eager function returns."""
-        with np.errstate(all="ignore"):  # a sample that is flagged may hold anything
-            facts = self.facts(prepared, self.joined(prepared))
-        give_warnings(facts)
+        give_warnings(facts := self.solved(prepared))
         return self.result_type(facts)
+
+    def solved(self, prepared: Prepared) -> Facts:
+        with np.errstate(all="ignore"):  # a sample that is flagged may hold anything
+            return self.facts(prepared, self.joined(prepared))
 
     def fit(self, prepared: Prepared) -> Any:
         """What the traceable function returns."""
@@ -139,7 +141,7 @@ def _small_sample_factor(prepared: Prepared) -> Array:
         return xp.ones(len(n))
     fewest = n * (len(arms) * min(arms) / sum(arms) if arms else 1.0)
     has_tail = sum(each.size for each in prepared.sides.values()) > 0
-    return xp.where(has_tail, 1.0, xp.sqrt(_TINY / xp.clip(fewest, 1, _TINY)))
+    return xp.where(has_tail, 1.0, xp.sqrt(TINY / xp.clip(fewest, 1, TINY)))
 
 
 def traced_result(prepared: Prepared, profile: Profile) -> Any:
@@ -173,6 +175,10 @@ class Parameter(Estimand):
     def check(self, prepared: Prepared) -> None:
         """Flag the samples for which the quantity has no meaning."""
 
+    def program(self, prepared: Prepared) -> LoneProgram | None:
+        """One that does all the work on a short sample, if there is such a thing."""
+        return None
+
     def fitted(self, prepared: Prepared) -> Fitted:
         equations = self.equations
         middles = Middles(prepared, equations.in_middle, equations.degree)
@@ -184,7 +190,13 @@ class Parameter(Estimand):
         wording = {defect: (WORDING[defect][0], undefined) for defect in _OF_EQUATIONS}
         wording, expect = {**wording, **self.wording}, expecting(Selection(np.zeros(1, int)))
         return Fitted.of(
-            middles, equations, self.powers, wording, is_scalar=is_scalar, expect=expect
+            middles,
+            equations,
+            self.powers,
+            wording,
+            is_scalar=is_scalar,
+            expect=expect,
+            program=self.program(prepared),
         )
 
     def profile(self, prepared: Prepared) -> Profile:

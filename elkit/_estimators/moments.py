@@ -1,22 +1,26 @@
 """`mean` and `moment`."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
 
 from elkit._data import validation
-from elkit._data.preparation import Prepared
-from elkit._data.validation import TailSize
-from elkit._estimators.decorator import Options, estimator
+from elkit._data.preparation import Prepared, few_values, prepare_values
+from elkit._data.validation import Settings, TailSize
+from elkit._estimators.decorator import DEFAULTS, Options, estimator
 from elkit._estimators.estimand import Estimand, Parameter
 from elkit._estimators.variance import TWO_VALUES, Variance
 from elkit._model.central import CentralMoment
 from elkit._model.equations import Expectation
 from elkit._model.functionals import Power
-from elkit._model.sample import LEFT
+from elkit._model.sample import LEFT, RIGHT
 from elkit._profiles.fitted import Wording
-from elkit._results.result import Result
+from elkit._profiles.lone import LoneProgram
+from elkit._results import headline
+from elkit._results.facts import Facts
+from elkit._results.result import Result, of_headline
 from elkit._solver.fit import Defect
 from elkit._text import phrase
 
@@ -67,6 +71,25 @@ class _Central(Parameter):
 
 @dataclass(frozen=True, kw_only=True)
 class Moment(Parameter):
+    def estimate(self, k: TailSize, m: TailSize, **options: Any) -> Any:
+        if (x := few_values(self.x, options)) is not None:
+            given, (order,) = DEFAULTS | options, self.powers
+            own = {"growth": {RIGHT: order, LEFT: order}, "homogeneity": order}
+            settings = Settings.of(
+                k, m, given["tail"], given["nan_policy"], any_sign=self.any_sign, **own
+            )
+            if found := headline.of(x, settings, self.equations):
+                return of_headline(found, partial(replace(self, x=x)._in_full, settings))
+        return super().estimate(k, m, **options)
+
+    def _in_full(self, settings: Settings) -> Facts:
+        return self.solved(prepare_values(self.x, settings))
+
+    def program(self, prepared: Prepared) -> LoneProgram | None:
+        if found := LoneProgram.of(prepared, self.equations):
+            headline.remember(found.form)
+        return found
+
     def check(self, prepared: Prepared) -> None:
         if not self.any_sign:
             prepared.faults.flag(

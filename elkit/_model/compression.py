@@ -68,6 +68,14 @@ def power_sums(z: Floats, degree: int) -> Floats:
     return sums[:, :-1]
 
 
+def power_sums_by_product(z: Floats, degree: int) -> Floats:
+    """The same under a trace. A library does the work, so it is quick in unoptimised code too."""
+    low, high = (
+        jnp.stack([z**j for j in some], axis=1) for some in (range(4), range(0, degree, 4))
+    )
+    return (high @ low.mT).reshape(len(z), degree)
+
+
 @partial(jax.custom_jvp, nondiff_argnums=(1,))
 def _traced_power_sums(z: Floats, degree: int) -> Floats:
     """One reduction with many outputs, which XLA makes in a single pass over z."""

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from elkit._model import quadrature
 from elkit._model.sample import Tail
 from elkit._model.shapes import Floats, Params, Scalar
-from elkit._runtime.arrays import namespace, pytree
+from elkit._runtime.arrays import is_traced, namespace, pytree
 
 
 class Functional(Protocol):
@@ -65,7 +65,7 @@ class Power:
 
     @property
     def increasing(self) -> bool:
-        return bool(self.left_sign < 0)
+        return not is_traced(self.left_sign) and bool(self.left_sign < 0)
 
     def __call__(self, x: Floats) -> Floats:
         xp = namespace(x)

@@ -59,7 +59,7 @@ class TemperedPareto(BuiltInTail):
         return np.zeros(2), np.full(2, np.inf)
 
     def log_survival(self, params: Array, x: Array, threshold: Array) -> Array:
-        t = jnp.log(x / threshold)
+        t = namespace(params).log(x / threshold)
         return -(params[0] + params[1] * t) * t
 
     def tail_index(self, params: Array) -> Array:

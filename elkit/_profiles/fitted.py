@@ -19,6 +19,7 @@ from elkit._model.sample import Sample, Tail
 from elkit._model.tail_model import TailModel
 from elkit._profiles import influence
 from elkit._profiles.influence import OnEquations
+from elkit._profiles.lone import LoneProgram
 from elkit._profiles.running import every_row
 from elkit._runtime.arrays import Array, may_hold, namespace, pytree, select, take
 from elkit._solver.fit import Defect, fit
@@ -100,6 +101,7 @@ class Fitted:
     costs: tuple[int, ...] = field(metadata={"static": True})  # each group's: see `map_rows`
     is_scalar: bool = field(metadata={"static": True})  # whether λ is shown as one number
     influence: OnEquations | None = None  # if the rows are dependent
+    program: LoneProgram | None = None  # on the host, if the sample is alone and one has fitted it
 
     @staticmethod
     def of(
@@ -110,6 +112,7 @@ class Fitted:
         *,
         is_scalar: bool = False,
         expect: Callable[["Fitted"], None] | None = None,
+        program: LoneProgram | None = None,
     ) -> "Fitted":
         """Fit a prepared batch, and flag the samples that have no fit.
 
@@ -121,6 +124,7 @@ class Fitted:
             wording: What to say of a defect, if the words for a user's own equations will not do.
             is_scalar: Whether the one equation is the paper's (2.4).
             expect: What to do while the fit compiles, given one like it that holds only zeros.
+            program: The one that is to fit a lone sample, and to answer its questions.
         """
         prepared = middles.prepared
         groups: list[Group] = []
@@ -135,7 +139,10 @@ class Fitted:
                 every = 0 * rows, rows, None, rows >= 0
                 expect(Fitted(equations, (group,), *every, bits, (costs[-1],), False))
 
-        for members, tails in middles.groups():
+        if known := program and program.fitted(prepared):
+            groups.append(Group(np.zeros(1, int), *known))
+            costs.append(max(map(equations.cost, known[0].tails), default=0))
+        for members, tails in () if known else middles.groups():
             sample = Sample(prepared.n[members].astype(float), middles.quick(members), tails)
             group_of[members], row_in_group[members] = len(groups), np.arange(len(members))
             costs.append(max(map(equations.cost, tails), default=0))
@@ -164,6 +171,7 @@ class Fitted:
             bits,
             tuple(costs),
             is_scalar,
+            program=program if known else None,
         )
         if not prepared.is_dependent:
             return fitted

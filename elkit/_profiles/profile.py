@@ -162,7 +162,7 @@ class Questions(NamedTuple):
             validation.flat(level, shape),
         )
         if not direction:
-            found = self.put(_sets, rows, 2 * special.erfinv(level * (level > 0)) ** 2)
+            found = self.put(_sets, rows, chi_squared_quantile(level))
         else:
             # At a level of one half the bound is the estimate, and below that it lies beyond it.
             z = special.ndtri(level)
@@ -226,6 +226,11 @@ class Questions(NamedTuple):
         if self.check is None:
             require_float64("elkit.pure")
         return self.check is None
+
+
+def chi_squared_quantile(level: Array) -> Array:
+    """With one degree of freedom."""
+    return 2 * special_functions(level).erfinv(level * (level > 0)) ** 2
 
 
 def rows_of(batch: tuple[int, ...], **shapes: tuple[int, ...]) -> tuple[tuple[int, ...], Array]:

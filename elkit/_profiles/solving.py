@@ -12,14 +12,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from elkit._model import compression
 from elkit._model.equations import Equations
 from elkit._model.sample import Sample
-from elkit._model.targets import Target
+from elkit._model.targets import Components, Target
 from elkit._profiles.fitted import Fitted
 from elkit._profiles.running import every_row, pick, seek_rows
 from elkit._runtime.arrays import Array, in_order, is_traced, namespace, select, take
-from elkit._runtime.batches import EitherWay, expect_rows, map_rows
+from elkit._runtime.batches import FEW, EitherWay, expect_rows, map_rows
 from elkit._solver import continuation, solutions
 from elkit._solver.problem import Part, Problem, SampleFit
 from elkit._solver.search import search
@@ -108,16 +107,6 @@ def _nearest_boundary(data: Data) -> Array:
     return reduce(xp.minimum, losses, np.inf + data[0][0].n)
 
 
-def _needs_restarts(answer: Answer) -> Array:
-    return answer.doubtful & (answer.error_bound <= compression.TOLERANCE)
-
-
-def _needs_all_points(answer: Answer) -> Array:
-    return ~(answer.error_bound <= compression.TOLERANCE) | namespace(answer.value).isnan(
-        answer.value
-    )
-
-
 def kernel(
     shared: Any, data: Data, target: Target, goals: Array, critical: Array, wanted: Array
 ) -> Answer:
@@ -167,10 +156,14 @@ class Batch(NamedTuple):
         return EitherWay((equations, (True, steps)), (equations, (thorough, steps)))
 
     def solve(self, question: Question) -> Answer:
-        answer = self.run(kernel, self.settings(thorough=len(self.places) == 1), *question)
-        self._amend(answer, question, _needs_restarts(answer), exactly=False)
+        program, is_few = self.subject.samples[0][0].program, len(self.places) <= FEW
+        if program and is_few and isinstance(self.subject.target, Components):
+            answer = program.ask(*question)
+        else:
+            answer = self.run(kernel, self.settings(thorough=len(self.places) == 1), *question)
+        self._amend(answer, question, answer.needs_restarts(), exactly=False)
         if _is_compressed(self.data):
-            self._amend(answer, question, _needs_all_points(answer), exactly=True)
+            self._amend(answer, question, answer.needs_all_points(), exactly=True)
         return answer
 
     def _amend(self, old: Answer, question: Question, where: Array, *, exactly: bool) -> None:
@@ -261,7 +254,7 @@ def _ask_traced(subject: Subject, question: Question) -> tuple[Array, Array]:
         return select(wanted & needed, seek_rows(_seek, *given, subject.cost), old)
 
     def one_pass(old: Answer, thorough: Array) -> Answer:
-        return improved(old, ~thorough | _needs_restarts(old), thorough)
+        return improved(old, ~thorough | old.needs_restarts(), thorough)
 
     tails, zeros = [tail for _, fit in data for tail in fit.tails], jnp.zeros(len(wanted))
     positions = sum(tail.params.shape[-1] for tail in tails)
@@ -270,7 +263,7 @@ def _ask_traced(subject: Subject, question: Question) -> tuple[Array, Array]:
     blank = Answer(zeros + np.nan, point[:, positions:], point, boundaries, zeros > 0, zeros)
     answer = in_order(one_pass, blank, (False, True), jnp)
     if _is_compressed(data):
-        answer = improved(answer, _needs_all_points(answer), jnp.array(True), whole)
+        answer = improved(answer, answer.needs_all_points(), jnp.array(True), whole)
     columns = data, whole, subject.target, answer, goals, critical
     value, coordinates = every_row(_finish, subject.equations, *columns, wanted=wanted)
     return value.reshape(count, each), coordinates.reshape(count, each, -1)

@@ -15,6 +15,7 @@ from elkit._profiles.design_effect import Influence
 from elkit._profiles.profile import WAYS, Profile
 from elkit._runtime.arrays import Array, each_of, frozen, may_hold, pytree, select
 
+TINY = 36  # observations, below which Owen's statistic needs a divisor
 _NO_VALUES = np.array([[np.inf, -np.inf, np.nan, np.nan]])  # the set of a part that does not exist
 
 

@@ -30,6 +30,9 @@ _OUTLIER_LEVEL = 0.001
 _HEAVY_LEVEL = 0.005
 _OFFSET_EFFECT = 1.25  # on the index. A long sample can show a smaller one, which does no harm
 _BARE_INDEX, _AMPLE_INDEX = 1.05, 3.0  # times the functional's growth
+_RARITY = np.linspace(
+    0, 40, 4001
+)  # minus the logs of the survival probabilities that are told apart
 _SMALLEST_TESTED = 8  # the tests rest on normal approximations
 
 
@@ -70,10 +73,10 @@ def diagnose(
             notes += _check_weight(prepared, side, growth[side], np.inf, title)
             continue
         tail = extremes(prepared, side, int(size[0]))
-        moved = tail._replace(values=tail.values - prepared.sides[side].origin[0])
-        pareto = tail if model.is_power_law else _as_pareto(moved, model, params[side])
-        if quick and not assumption(model) and not any(check_fit(tail, pareto, side, False)):
+        origin = prepared.sides[side].origin[0]
+        if quick and not (assumption(model) or may_misfit(tail, model, params[side], origin)):
             continue
+        moved = tail._replace(values=tail.values - origin)
         # A tail that fails one check often fails the later ones: only the first is reported.
         checks = [_check_ties(prepared, tail, side, max(inflation, 1.0))]
         alpha, exact = moved.hill(tail.size)
@@ -84,11 +87,19 @@ def diagnose(
         else:
             notes += _describe_fit(model, params[side], moved, side, level, inflation)
             # Owen's likelihood guards a robust result against a tail that is lighter than its fit.
+            pareto = _as_pareto(moved, model, params[side])
             checks.append(check_fit(tail, pareto, side, prepared.is_robust))
         if model.scale_free and not quick:  # where zero lies then matters
             checks.append(_check_weight(prepared, side, growth[side], alpha, title))
         notes += islice(chain(*checks), 1)
     return notes
+
+
+def may_misfit(tail: TailRows, model: TailModel, params: Array, origin: float) -> bool:
+    """False only if every check of the tail's fit would pass."""
+    moved = tail._replace(values=tail.values - origin)
+    pareto = tail if model.is_power_law else _as_pareto(moved, model, params)
+    return any(_check_fit(tail, pareto, RIGHT, False, 1.0))
 
 
 def index_interval(alpha: ArrayLike, size: ArrayLike, level: float) -> tuple[Array, Array]:
@@ -269,9 +280,14 @@ def _check_fit(
 
 def _as_pareto(tail: TailRows, model: TailModel, params: Array) -> TailRows:
     """One over each value's fitted survival probability, which is Pareto if the model is right."""
-    rarity = np.linspace(0, 40, 4001)
-    quantiles = fitted_quantiles(model, params, np.exp(-rarity), tail.values[-1])
-    return tail._replace(values=np.exp(np.interp(tail.values, quantiles, rarity)))
+    values, rarity = tail.values, _RARITY
+    if model.scale_free and not user_tail.has_users_code(model):  # NumPy can evaluate these
+        found = np.minimum(-model.log_survival(params, values, values[-1]), rarity[-1])
+    else:
+        found = np.interp(
+            values, fitted_quantiles(model, params, np.exp(-rarity), values[-1]), rarity
+        )
+    return tail._replace(values=np.exp(found))
 
 
 def _check_weight(

@@ -21,10 +21,11 @@ from elkit._model import user_tail
 from elkit._model.sample import LEFT, RIGHT
 from elkit._profiles import regions, smooth
 from elkit._profiles.jaxopt_route import JaxoptRoute
-from elkit._profiles.profile import Questions, rows_of
+from elkit._profiles.profile import Profile, Questions, rows_of
 from elkit._results import remarks, text
 from elkit._results.cautions import checks
 from elkit._results.facts import Facts
+from elkit._results.headline import Headline
 from elkit._results.summary import summary_lines
 from elkit._results.text import Line, Note
 from elkit._runtime.arrays import Array, unflatten
@@ -54,12 +55,23 @@ class Result:
             `clusters` or `time_series`; otherwise 1. A vector has one for each component.
     """
 
+    _headline: Headline | None = None
+    _find_facts: Callable[[], Facts]
+
     def __init__(self, facts: Facts) -> None:
-        self._facts, self._profile, self._shape = facts, facts.profile, facts.shape
+        self._facts, self._shape = facts, facts.shape
         columns = (facts.profile.estimate, *facts.sizes(), facts.status())
         self.estimate, self.n, self.k, self.m, self.status = (
             unflatten(np.array(column), self._shape) for column in columns
         )
+
+    @cached_property
+    def _facts(self) -> Facts:
+        return self._find_facts()
+
+    @property
+    def _profile(self) -> Profile:
+        return self._facts.profile
 
     @property
     def k_reason(self) -> Array:
@@ -102,6 +114,10 @@ class Result:
         Raises:
             ConvergenceError: If a solve fails. A batch gets NaN there, and one warning.
         """
+        is_usual = isinstance(confidence_level, float) and 0.5 < confidence_level < 1
+        is_plain = is_usual and solver is None and not validation.alternative(alternative)
+        if is_plain and self._headline and (limits := self._headline.interval(confidence_level)):
+            return limits
         found = questions(self._facts, solver).confidence_set(confidence_level, alternative)
         _warn_of_gaps(np.ravel(found.gap_low), np.ravel(found.gap_high))
         return ConfidenceInterval(found.low, found.high)
@@ -296,6 +312,15 @@ class EquationsResult(Result):
 
 
 # For the rest of elkit. They are no methods, because all that a result has is public for good.
+
+
+def of_headline(headline: Headline, find_facts: Callable[[], Facts]) -> Result:
+    """A result whose facts are found only if more is asked of it."""
+    result = object.__new__(Result)
+    result._headline, result._find_facts, result._shape = headline, find_facts, ()
+    result.estimate, result.n, result.k, result.m, *_ = headline
+    result.status = faults.OK
+    return result
 
 
 def facts_of(result: Result) -> Facts:

@@ -23,7 +23,7 @@ _CPU_CHUNK, _ACCELERATOR_CHUNK = 64, 16384  # the most rows
 _POINTS_PER_ROW = 128  # a row counts as at least so many, and a chunk of longer ones has fewer rows
 _BYTES_PER_POINT = 1024  # on an accelerator, with all that a solve makes from it
 _FEWEST_POINTS = 2**18  # in all the rows. Less is solved on the CPU
-_FEW = 4  # up to this many samples are solved one by one, which spares a compile
+FEW = 4  # up to this many samples are solved one by one, which spares a compile
 _LONG = 1024  # so are samples of this many points on a CPU, which gains nothing by batching them
 _LONGEST_SHARED = 2**16  # each core that solves a longer sample would need a copy of it
 _PER_NODE = 4  # a node of a quadrature takes about as long as so many numbers of a middle
@@ -108,9 +108,13 @@ def pack(batch: Any) -> tuple[Array, Layout]:
 
 @pytree
 @dataclass(frozen=True)
-class _Packed:
+class Packed:
     array: Array
     layout: Layout = field(metadata={"static": True})
+
+    def unpack(self) -> Any:
+        """On the host, once the kernel that makes it has finished."""
+        return self.layout.unpack(np.array(self.array))
 
 
 class EitherWay(NamedTuple):
@@ -130,18 +134,18 @@ def kernel(
     """
 
     @jax.jit
-    def on_row(shared: Any, row: Array) -> _Packed:
+    def on_row(shared: Any, row: Array) -> Packed:
         answer = function(shared, *take(layout.unpack(row[None]), 0))
         packed, its_layout = pack(jax.tree.map(lambda leaf: jnp.asarray(leaf)[None], answer))
-        return _Packed(packed[0], its_layout)
+        return Packed(packed[0], its_layout)
 
-    def on_chunk(shared: Any, chunk: Array) -> _Packed:
+    def on_chunk(shared: Any, chunk: Array) -> Packed:
         alone, together = shared if isinstance(shared, EitherWay) else (shared, shared)
         if in_turn:
             program, outline = jax.make_jaxpr(on_row, return_shape=True)(alone, chunk[0])
             if one_loop.is_plain(program):
                 solve, width = (lambda *at: on_row(*at).array), outline.array.size
-                return _Packed(one_loop.in_turn(solve, alone, chunk, width), outline.layout)
+                return Packed(one_loop.in_turn(solve, alone, chunk, width), outline.layout)
         return jax.vmap(on_row, (None, 0))(together, chunk)
 
     if not spread:
@@ -151,6 +155,14 @@ def kernel(
     return jax.shard_map(
         on_chunk, mesh=by_rows(spread).mesh, in_specs=specs, out_specs=_ROWS, check_vma=False
     )
+
+
+def traced_rows(function: Callable[..., Any], shared: Any, *batch: Any, in_turn: bool) -> Any:
+    """`map_rows`, as a part of a larger program."""
+    packed, layout = pack(batch)
+    in_turn = in_turn and one_loop.IS_AVAILABLE and placement.is_cpu(placement.current())
+    found = kernel(function, layout, spread=(), in_turn=in_turn)(shared, packed)
+    return found.layout.unpack(found.array)
 
 
 @lru_cache(maxsize=256)
@@ -166,7 +178,7 @@ def _compiled(
     in_turn = on_cpu and one_loop.IS_AVAILABLE
     program = kernel(function, layout, spread=spread, in_turn=in_turn)
     simpler = kernel(function, layout, spread=spread)
-    return Kernel(program, (_Packed, function, layout, len(spread), in_turn), options, simpler)
+    return Kernel(program, (Packed, function, layout, len(spread), in_turn), options, simpler)
 
 
 @lru_cache(maxsize=64)
@@ -189,7 +201,7 @@ def chunk_size(points: int, device: Device) -> int:
 
 
 def _is_small(layout: Layout, rows: int, cost: int) -> bool:
-    return rows <= _FEW or rows * max(cost, layout.widest, _POINTS_PER_ROW) < _FEWEST_POINTS
+    return rows <= FEW or rows * max(cost, layout.widest, _POINTS_PER_ROW) < _FEWEST_POINTS
 
 
 class _Plan(NamedTuple):
@@ -208,9 +220,9 @@ def _plan(function: Callable[..., Any], layout: Layout, rows: int, cost: int, of
         rows = max(rows, of)
     else:
         size = placement.rounded_up(rows, size * len(devices))
-    singly = rows <= _FEW or (on_cpu and layout.widest >= _LONG)
+    singly = rows <= FEW or (on_cpu and layout.widest >= _LONG)
     spread = devices if len(devices) > 1 and not singly else ()
-    small = rows <= _FEW and max(_PER_NODE * cost, layout.widest) < _MUCH
+    small = rows <= FEW and max(_PER_NODE * cost, layout.widest) < _MUCH
     return _Plan(
         _compiled(function, layout, spread, on_cpu, small),
         1 if singly else size + -size % len(devices),
@@ -246,7 +258,7 @@ def map_rows(
     """
     packed, layout = pack(batch)
 
-    def with_zeros(outline: _Packed) -> None:
+    def with_zeros(outline: Packed) -> None:
         assert meanwhile is not None
         meanwhile(outline.layout.unpack(np.zeros((len(packed), outline.array.shape[1]))))
 
@@ -254,8 +266,7 @@ def map_rows(
         compiled, size, spread, threaded = _plan(function, layout, len(packed), cost, of)
         solve = partial(compiled, shared, meanwhile=meanwhile and with_zeros)
         if len(packed) == size == 1 and not spread:
-            answer = solve(packed)
-            return answer.layout.unpack(np.array(answer.array))
+            return solve(packed).unpack()
         order = np.argsort(effort) if effort is not None and len(packed) > size > 1 else None
         rows = packed if order is None else packed[order]
         answer = in_chunks(solve, rows, size, spread=spread, threaded=threaded)

@@ -26,7 +26,7 @@ def expand(function: Callable[[Vector], tuple[Scalar, Any]], size: int) -> tuple
 
 
 def for_each(indices: Iterable[int], step: Callable[[Any, Any], Any], state: Any) -> Any:
-    """Apply `step(index, state)` in turn. Unrolled, XLA would redo early steps in each later one."""
+    """Apply `step(index, state)` in turn. Unrolled, XLA would redo each step in the next."""
     indices = list(indices)
     if len(indices) > 1:
         return jax.lax.scan(lambda s, i: (step(i, s), None), state, jnp.array(indices))[0]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from elkit._model import likelihood
+from elkit._model import compression, likelihood
 from elkit._model.shapes import (
     AllParams,
     Flag,
@@ -36,6 +36,13 @@ class Answer(NamedTuple):
     boundaries: TailMask
     doubtful: Flag
     error_bound: Scalar
+
+    def needs_restarts(self) -> Flag:
+        return self.doubtful & (self.error_bound <= compression.TOLERANCE)
+
+    def needs_all_points(self) -> Flag:
+        has_failed = namespace(self.value).isnan(self.value)
+        return has_failed | ~(self.error_bound <= compression.TOLERANCE)
 
 
 def answer(problem: Problem, goal: Theta, found: Found) -> Answer:
