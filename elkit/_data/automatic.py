@@ -276,15 +276,15 @@ def seen_from(origin: Array, side: Side, other: Side) -> tuple[Side, Side]:
 
 def if_needed(choice: Choice, side: Side, other: Side, order: Array, other_order: Array) -> Choice:
     """No robust tail where it could only add doubt. The sides are `seen_from` its origin."""
-    xp, extreme, deepest = namespace(side.n), side.largest[:, 0], depth(side.n)
-    low, high = _ends(side, other, 4, deepest)
-    tame = (side.n < SMALL_SAMPLE) & (order * (extreme - high) < FENCE * (high - low))
-
-    beyond = xp.maximum(other.largest / column(extreme), 0.0)
-    squares = xp.sum(other.among_first(deepest) * beyond ** (2 * order), axis=-1)
-    minor = (side.count < MINOR_COUNT * other.count) & (MINOR_WEIGHT**2 * squares > 1)
-    minor &= other_order >= order
-
+    xp, extreme = namespace(side.n), side.largest[:, 0]
+    if may_hold(tame := side.n < SMALL_SAMPLE):
+        low, high = _ends(side, other, 4, depth(side.n))
+        tame &= order * (extreme - high) < FENCE * (high - low)
+    minor = (side.count < MINOR_COUNT * other.count) & (other_order >= order) & (choice.size > 0)
+    if may_hold(minor):
+        beyond = xp.maximum(other.largest / column(extreme), 0.0)
+        squares = xp.sum(other.among_first(depth(side.n)) * beyond ** (2 * order), axis=-1)
+        minor &= MINOR_WEIGHT**2 * squares > 1
     size, reason = choice
     for cause, applies in ((Reason.TAME, tame), (Reason.MINOR, minor)):
         reason = xp.where(applies & (choice.size > 0), cause.value, reason)

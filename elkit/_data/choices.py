@@ -66,25 +66,33 @@ def choose_tails(batch: Checked, most: dict[int, int]) -> dict[int, Extremes]:
             if side == RIGHT and table is not None and table.censored is not None:
                 size, reason = censoring.take_in(take(table, rows), model, size, reason, n - taken)
             taken = taken + size
-        largest, repeats = values.largest[rows], take(values.repeats, rows)
+        largest, repeats = values.largest, values.repeats
+        if len(rows) != len(largest):  # arrays of k, m or p repeat them
+            largest, repeats = take((largest, repeats), rows)
         beyond = (own or values).count[rows]
         sides[side] = Extremes(model, size, reason, largest, repeats, origin[rows], beyond)
     return sides
 
 
-def _largest(observations: Observations, side: int, deepest: int) -> Side:
-    """At least so many of the most extreme values, for each row of the source."""
+def _extremes(observations: Observations, sides: tuple[int, ...], deepest: int) -> dict[int, Side]:
+    """At least so many of the most extreme values on some sides, for each row of the source."""
     source, table, census, n, _ = observations
-    count = census.positive if side == RIGHT else census.negative
     if table is not None:
-        largest, repeats = table.largest(side)
-        return Side(largest, count, n, repeats)
-    largest = (census.greatest if side == RIGHT else -census.least)[:, None]
-    if deepest > 1:
+        found = list(map(table.largest, sides))
+    elif deepest > 1:
         missing = namespace(n) is np and bool(census.missing.any())
-        deepest = min(int(deepest), source.length)
-        largest = passes.largest(source, np.arange(len(n)), side, deepest, missing=missing)
-    return Side(largest, count, n)
+        rows, deepest = np.arange(len(n)), min(int(deepest), source.length)
+        found = [(e, None) for e in passes.extremes(source, rows, sides, deepest, missing=missing)]
+    else:
+        found = [((census.greatest if s == RIGHT else -census.least)[:, None], None) for s in sides]
+    return {
+        side: Side(largest, census.positive if side == RIGHT else census.negative, n, repeats)
+        for side, (largest, repeats) in zip(sides, found, strict=True)
+    }
+
+
+def _largest(observations: Observations, side: int, deepest: int) -> Side:
+    return _extremes(observations, (side,), deepest)[side]
 
 
 def _for_rule(observations: Observations, side: int, model: TailModel) -> Side:
@@ -100,7 +108,7 @@ def _from_origins(
 ) -> tuple[dict[int, Side], dict[int, tuple[Array, Side, Side]]]:
     """The values of both sides. For each plain one, its origin, and it and the other from there."""
     xp, deepest = namespace(batch.n), 1 + depth(batch.observations.source.length)
-    read = {side: _largest(batch.observations, side, deepest) for side in (RIGHT, LEFT)}
+    read = _extremes(batch.observations, (RIGHT, LEFT), deepest)
     values, views = frozen(read, xp), {}
     with np.errstate(all="ignore"):  # a sample that is flagged may hold anything
         shared = automatic.right_origin(values[RIGHT], values[LEFT])

@@ -129,7 +129,7 @@ def _compiled(measure: Callable[..., Any], static: tuple[str, ...]) -> Callable[
 
 def _static_names(job: Pass) -> tuple[str, ...]:
     """Flags and sizes shape a program. A functional may hold arrays, so it is an argument."""
-    return tuple(name for name, value in job.fixed.items() if np.isscalar(value))
+    return tuple(n for n, value in job.fixed.items() if np.isscalar(value) or type(value) is tuple)
 
 
 @partial(jax.jit, static_argnums=2)

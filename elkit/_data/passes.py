@@ -16,6 +16,7 @@ from elkit._runtime.arrays import Array, frozen, namespace
 
 _LONG_SAMPLE = 2**16
 _SIEVE = 16  # a long block is sieved by a bar from one part in this many, before it is partitioned
+_WORTH_SORTING = 8  # a block of which more than one part in this many is wanted
 _MARGIN, _SWEEPS = 2, 3
 
 
@@ -63,11 +64,11 @@ def _sieve(row: Array, side: int, depth: int) -> Array:
     part = side * row[: len(row) // _SIEVE]
     rank = int(depth / _SIEVE + 5 * (depth / _SIEVE) ** 0.5) + 2
     part.partition(-rank)
-    passed = row[row >= part[-rank] if side == RIGHT else row <= -part[-rank]]
+    passed = row[np.flatnonzero(row >= part[-rank] if side == RIGHT else row <= -part[-rank])]
     return passed if len(passed) >= depth else row  # sorted data can set the bar too high
 
 
-def _largest(block: Array, *, side: int, depth: int, missing: bool) -> Array:
+def _largest(block: Array, side: int, depth: int, missing: bool) -> Array:
     xp = namespace(block)
     if xp is np and len(block) == 1 and block.size > max(_SIEVE * depth, 2**12) and not missing:
         block = _sieve(block[0], side, depth)[None]
@@ -76,27 +77,38 @@ def _largest(block: Array, *, side: int, depth: int, missing: bool) -> Array:
         values = xp.where(xp.isnan(values), -xp.inf, values)
     if xp is not np:
         return top(values, min(depth, values.shape[1]))
-    if values.shape[1] <= depth:
-        return values
-    values.partition(-depth, axis=1)
-    return values[:, -depth:].copy()
+    if values.shape[1] > depth:
+        values.partition(-depth, axis=1)
+    return np.sort(values[:, -depth:], axis=1)[:, ::-1]
+
+
+def _extremes(block: Array, *, sides: tuple[int, ...], depth: int, missing: bool) -> list[Array]:
+    if namespace(block) is np and not missing and _WORTH_SORTING * depth > block.shape[1]:
+        ordered = np.sort(block, axis=1)
+        return [side * ordered[:, ::-side][:, :depth] for side in sides]
+    return [_largest(block, side, depth, missing) for side in sides]
+
+
+def extremes(
+    source: Source, rows: Array, sides: tuple[int, ...], depth: int, *, missing: bool
+) -> list[Array]:
+    """For each side, the `depth` largest of side × sample, descending. A missing one is -inf."""
+    if source.is_sorted:
+        x, rank = source.gather(rows)[0], jnp.arange(depth)  # type: ignore[index]
+        n = jnp.sum(~jnp.isnan(x))
+        found = (x[jnp.maximum(n - 1 - rank, 0)] if s == RIGHT else -x[:depth] for s in sides)
+        return [jnp.where(rank < n, values, -jnp.inf)[None] for values in found]
+
+    def merge(a: list[Array], b: list[Array]) -> list[Array]:
+        return [_largest(np.hstack(pair), RIGHT, depth, False) for pair in zip(a, b, strict=True)]
+
+    fixed = {"sides": sides, "depth": depth, "missing": missing}
+    width = min(256 * depth, max(2**22, 8 * depth))
+    return source.reduce(Pass(_extremes, merge, rows, (), fixed, width))
 
 
 def largest(source: Source, rows: Array, side: int, depth: int, *, missing: bool) -> Array:
-    """The `depth` largest values of side × sample, descending. -inf stands for a missing one."""
-    if source.is_sorted:
-        x, rank = source.gather(rows)[0], jnp.arange(depth)
-        n = jnp.sum(~jnp.isnan(x))
-        values = x[jnp.maximum(n - 1 - rank, 0)] if side == RIGHT else -x[:depth]
-        return jnp.where(rank < n, values, -jnp.inf)[None]
-
-    def merge(a: Array, b: Array) -> Array:
-        return _largest(np.concatenate([a, b], axis=1), side=RIGHT, depth=depth, missing=False)
-
-    fixed = {"side": side, "depth": depth, "missing": missing}
-    width = min(256 * depth, max(2**22, 8 * depth))
-    found = source.reduce(Pass(_largest, merge, rows, (), fixed, width))
-    return np.sort(found, axis=1)[:, ::-1] if namespace(found) is np else found
+    return extremes(source, rows, (side,), depth, missing=missing)[0]
 
 
 def _clipped(

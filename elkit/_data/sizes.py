@@ -111,9 +111,9 @@ class Side(NamedTuple):
     def among_first(self, size: Array) -> Array:
         """How many times each row falls among the first `size` ranks. Shaped like `largest`."""
         xp = namespace(self.largest)
-        repeats = xp.ones(self.largest.shape, np.int64) if self.repeats is None else self.repeats
-        before = self.last_ranks() - repeats
-        return xp.clip(column(size) - before, 0, repeats)
+        if self.repeats is None:
+            return self.last_ranks() <= column(size)
+        return xp.clip(column(size) - (self.last_ranks() - self.repeats), 0, self.repeats)
 
     def total(self, terms: Array) -> Array:
         """The sum over the values of a finite term for each row. For a mask, how many meet it."""

@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from elkit._data import validation
@@ -11,7 +12,7 @@ from elkit._data.passes import Census
 from elkit._data.sources import Source
 from elkit._data.split import Extremes
 from elkit._model.sample import RIGHT, Middle, exact_middle
-from elkit._runtime.arrays import Array, namespace, take
+from elkit._runtime.arrays import Array, may_hold, namespace, take
 from elkit._text import phrase
 
 _MOST_OBSERVATIONS = 2**53
@@ -106,6 +107,8 @@ class Table(NamedTuple):
         Rows that tie with the threshold share what is left of the tail's size, so that their order
         cannot matter.
         """
+        if not may_hold(extremes.size):
+            return np.zeros(self.counts.shape)
         values, threshold = side * self.values, extremes.threshold[:, None]
         beyond, tied = self.counts * (values > threshold), self.counts * (values == threshold)
         room = extremes.size - beyond.sum(axis=1)
@@ -125,10 +128,13 @@ class Table(NamedTuple):
         xp = namespace(self.values)
         counts = self.counts - sum(self.in_tail(*each) for each in sides.items())
         counts = xp.where(counts > 1e-12 * self.counts, counts, 0.0)
-        place, first = np.arange(counts.shape[1])[None], xp.argmax(counts > 0, axis=1)[:, None]
-        rows = np.arange(len(counts))[:, None], xp.where(counts > 0, place, first)
-        columns = take((self.covariates, self.weights), rows)
-        return exact_middle(self.values[rows], counts, *columns)
+        first = np.arange(len(counts)), xp.argmax(counts > 0, axis=1)
+
+        def within(column: Array) -> Array:
+            counted = (counts > 0).reshape(*counts.shape, *[1] * (column.ndim - 2))
+            return xp.where(counted, column, column[first][:, None]) if may_hold(~counted) else column
+
+        return exact_middle(self.values, counts, *jax.tree.map(within, (self.covariates, self.weights)))
 
 
 def read_table(

@@ -76,8 +76,12 @@ class Power:
         return self.order
 
     def tail_mean(self, tail: Tail, params: Params) -> Scalar:
-        excess = tail.model.power_excess(params, tail.threshold, self.order)
-        if excess is None or tail.ceiling is not None:
+        if tail.ceiling is None:
+            excess = tail.model.power_excess(params, tail.threshold, self.order)
+        else:
+            is_simple = tail.model.scale_free
+            excess = quadrature.capped_excess(tail, params, self.order) if is_simple else None
+        if excess is None:
             return self._integrate(tail, params)
         return self(tail.side * tail.threshold / tail.unit) * (1 + excess)
 
@@ -110,9 +114,9 @@ class _Identity(Power):
         return x
 
     def tail_mean(self, tail: Tail, params: Params) -> Scalar:
-        excess = tail.model.mean_excess(params, tail.threshold)
-        if excess is None or tail.ceiling is not None:
-            return self._integrate(tail, params)
+        excess = tail.model.mean_excess(params, tail.threshold) if tail.ceiling is None else None
+        if excess is None:
+            return super().tail_mean(tail, params)
         return tail.side * (tail.threshold + excess) / tail.unit
 
     @jax.jit

@@ -124,6 +124,20 @@ def tail_expectation(
     return base + (near + remainder(integrand[len(rule) :], slack + fading, last))
 
 
+def capped_excess(tail: Tail, params: Params, order: Scalar) -> Scalar:
+    """E (X/u)^r - 1 under a ceiling, for a law of X/u. By parts it is r ∫ e^(rt) P(X > u e^t) dt.
+
+    These nodes do not move with the params, so their derivatives cost far less than a quantile's.
+    """
+    model, threshold = tail.model, tail.threshold
+    faded = model.quantile(jax.lax.stop_gradient(params), np.exp(-numerical.DEPTHS[-1]), 1.0)
+    ends = jnp.log(jnp.fmin(tail.ceiling / threshold, faded)) * _UP_TO_CEILING
+    (points, weights), width = leggauss(ORDER), jnp.diff(ends)[:, None]
+    t = (ends[:-1, None] + width * ((points + 1) / 2)[None]).ravel()
+    integrand = jnp.exp(order * t + model.log_survival(params, jnp.exp(t), 1.0))
+    return order * jnp.sum((width * (weights / 2)[None]).ravel() * integrand)
+
+
 def depth_of_ceiling(tail: Tail, params: Params) -> Scalar:
     """That depth, or the last of all if the tail ends or fades before it."""
     depth = -tail.model.log_survival(params, tail.ceiling, tail.threshold)

@@ -133,11 +133,11 @@ def weighted_tail(
         if (few := model.sufficient_points(values, counts, threshold)) is not None:
             return Points(*map(xp.asarray, few))
         # Padding repeats the tail, so that a model's starting point may ignore the counts.
-        rank = xp.arange(largest.shape[-1]).reshape((1,) * count.ndim + (-1,))
+        rank = xp.arange(max(length, largest.shape[-1])).reshape((1,) * count.ndim + (-1,))
         size = xp.maximum(inside.sum(axis=-1, keepdims=True), 1)
         values = xp.take_along_axis(values, rank % size, axis=-1)
-        if length > rank.size:
-            values, counts = values[..., np.arange(length) % rank.size], _pad(counts, length)
+        if length > largest.shape[-1]:
+            counts = _pad(counts, length)
         return Points(values, counts)
 
     bounds = model.parameter_bounds()

@@ -36,7 +36,7 @@ def with_scores(prepared: Prepared, equations: DistortedMean, shift: Array) -> P
         members = slice(None) if prepared.is_traced else has_tail & prepared.faults.usable
         found = every_row(_in_tail, equations, tails, mass[members], shift[members])
         bend, above = (xp.where(has_tail, each[place], 0.0) for each in found)
-    shared = (each[:, None] + xp.zeros(x.shape) for each in (shift, mass, bend, below, above))
+    shared = (xp.broadcast_to(each[:, None], x.shape) for each in (shift, mass, bend, below, above))
     return _with(prepared, table, Scored(scores, 0 * scores, *shared))
 
 
@@ -47,6 +47,8 @@ def with_zeros_apart(prepared: Prepared) -> Prepared:
     would not do. Adding a term of mean zero to both leaves the first order of their ratio as it is.
     This one stops the mean of the middle from varying with P, so the ratio is linear in P.
     """
+    if not may_hold(prepared.census.least == 0):
+        return prepared
     xp, table, right = prepared.xp, prepared.sorted_rows(), prepared.sides[RIGHT]
     row, masses = _scored(table), _masses(table)
     x = table.values / prepared.unit[:, None]

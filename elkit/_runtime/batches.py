@@ -26,6 +26,7 @@ _FEWEST_POINTS = 2**18  # in all the rows. Less is solved on the CPU
 FEW = 4  # up to this many samples are solved one by one, which spares a compile
 _LONG = 1024  # so are samples of this many points on a CPU, which gains nothing by batching them
 _LONGEST_SHARED = 2**16  # each core that solves a longer sample would need a copy of it
+_SEVERAL = 8
 _PER_NODE = 4  # a node of a quadrature takes about as long as so many numbers of a middle
 _MUCH = 2**16  # numbers. A few samples with less are solved far sooner than their code is optimised
 
@@ -45,25 +46,32 @@ def free_to_move(array: jax.Array) -> jax.Array:
 
 
 def in_chunks(
-    kernel: Callable[[Any], Any], batch: Any, size: int, *, spread: Devices, threaded: bool = False
+    kernel: Callable[[Any], Any],
+    batch: Any,
+    size: int,
+    *,
+    spread: Devices,
+    threaded: bool = False,
+    order: Array = None,
 ) -> Any:
     """Apply `kernel` to chunks of `size` rows, padding the last, and join the results.
 
     Each chunk is `spread` over those devices, or else the chunks may be `threaded` over the cores.
+    The rows may be dealt out in some other `order`.
     """
     total = len(jax.tree.leaves(batch)[0])
 
     def run(start: int) -> Any:
-        chunk = batch
-        if size != total:
-            chunk = take(batch, np.minimum(np.arange(start, start + size), total - 1))
+        rows: Any = slice(start, start + size)
+        if order is not None or start + size > total:
+            rows = np.minimum(np.arange(start, start + size), total - 1)
+        chunk = take(batch, rows if order is None else order[rows])
         return kernel(jax.device_put(chunk, by_rows(spread)) if spread else chunk)
 
     starts = range(0, total, size)
     parts = placement.map_shared(run, starts) if threaded else [run(start) for start in starts]
-    if size == total:
-        return jax.tree.map(np.array, parts[0])
-    return jax.tree.map(lambda *a: np.concatenate([np.asarray(p) for p in a])[:total], *parts)
+    back = slice(total) if order is None else np.argsort(order)
+    return jax.tree.map(lambda *a: np.concatenate([np.asarray(p) for p in a])[back], *parts)
 
 
 class Layout(NamedTuple):
@@ -146,6 +154,8 @@ def kernel(
             if one_loop.is_plain(program):
                 solve, width = (lambda *at: on_row(*at).array), outline.array.size
                 return Packed(one_loop.in_turn(solve, alone, chunk, width), outline.layout)
+        if len(chunk) <= _SEVERAL and layout.widest >= _LONG and placement.is_cpu(placement.current()):
+            return jax.lax.map(partial(on_row, together), chunk)
         return jax.vmap(on_row, (None, 0))(together, chunk)
 
     if not spread:
@@ -222,10 +232,12 @@ def _plan(function: Callable[..., Any], layout: Layout, rows: int, cost: int, of
         size = placement.rounded_up(rows, size * len(devices))
     singly = rows <= FEW or (on_cpu and layout.widest >= _LONG)
     spread = devices if len(devices) > 1 and not singly else ()
+    if singly:
+        size = _SEVERAL if rows > 2 * _SEVERAL and layout.widest <= 2**14 else 1
     small = rows <= FEW and max(_PER_NODE * cost, layout.widest) < _MUCH
     return _Plan(
         _compiled(function, layout, spread, on_cpu, small),
-        1 if singly else size + -size % len(devices),
+        size if singly else size + -size % len(devices),
         spread,
         on_cpu and not spread and layout.widest <= _LONGEST_SHARED,
     )
@@ -267,9 +279,8 @@ def map_rows(
         solve = partial(compiled, shared, meanwhile=meanwhile and with_zeros)
         if len(packed) == size == 1 and not spread:
             return solve(packed).unpack()
+        if not spread and (code := compiled.at_hand(shared, np.empty((size, packed.shape[1])))):
+            solve = partial(code, shared)
         order = np.argsort(effort) if effort is not None and len(packed) > size > 1 else None
-        rows = packed if order is None else packed[order]
-        answer = in_chunks(solve, rows, size, spread=spread, threaded=threaded)
-    if order is not None:
-        answer.array[order] = answer.array.copy()
+        answer = in_chunks(solve, packed, size, spread=spread, threaded=threaded, order=order)
     return answer.layout.unpack(answer.array)

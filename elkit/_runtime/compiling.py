@@ -33,14 +33,12 @@ OPTIMISED: Options = {
     "xla_disable_hlo_passes": f"{_SHARING},{_SPLITTING}",
 }
 # For a batch of short rows, which runs no faster for more effort.
-LIGHTLY_OPTIMISED: Options = OPTIMISED | {
-    "xla_backend_optimization_level": 1,
-    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",  # repeats less work in each fusion
-    "xla_disable_hlo_passes": ",".join([_SHARING, _SPLITTING, *_SLOW_PASSES]),
-}
+LIGHTLY_OPTIMISED: Options = OPTIMISED | {"xla_backend_optimization_level": 1}
 # For so little work that optimising would only delay the answer. It runs 4 to 10 times slower.
-UNOPTIMISED: Options = LIGHTLY_OPTIMISED | {
+UNOPTIMISED: Options = OPTIMISED | {
     "xla_backend_optimization_level": 0,
+    "xla_cpu_opt_preset": "CPU_OPT_PRESET_FAST_COMPILE",  # copies fewer steps into each fusion
+    "xla_disable_hlo_passes": ",".join([_SHARING, _SPLITTING, *_SLOW_PASSES]),
     "xla_llvm_disable_expensive_passes": True,
     "xla_llvm_enable_alias_scope_metadata": False,
     "xla_llvm_enable_noalias_metadata": False,
@@ -152,6 +150,10 @@ class Kernel:
         """Start to compile for arguments like these, and do not wait for it."""
         if (build := self._build(arguments)) is not None:
             build.start(arguments)
+
+    def at_hand(self, *arguments: Any) -> Callable[..., Any] | None:
+        """The code for arguments like these, if this process has it. It is quicker to call."""
+        return None if (build := self._build(arguments)) is None else build.code
 
     def _build(self, arguments: tuple[Any, ...]) -> "_Build | None":
         leaves, tree = jax.tree.flatten(arguments)

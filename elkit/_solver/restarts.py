@@ -134,8 +134,8 @@ def is_unique(problem: Problem, spread: Spread, point: Point, spent: Scalar) -> 
     steepens.
 
     None of this is known of a user's model with several params. One of them may carry a small move
-    while `params[0]` lies on a plateau, beyond which a heavier tail is cheaper. Nor is it known of
-    a tail with a ceiling, which has no boundary.
+    while `params[0]` lies on a plateau, beyond which a heavier tail is cheaper. A ceiling only
+    slows a tail's move, but leaves no ρe, so such a tail must pass by its σ.
     """
     simple = is_linear(problem)
     if not simple or not problem.tails:
@@ -143,7 +143,7 @@ def is_unique(problem: Problem, spread: Spread, point: Point, spent: Scalar) -> 
     tails = [tail for part in problem.parts for tail in part.sample.tails]
     fits = zip(tails, problem.tails, strict=True)
     has_plateau = any(user_tail.is_own(tail.model) and len(fit.params) > 1 for tail, fit in fits)
-    if has_plateau or any(tail.ceiling is not None for tail in tails):
+    if has_plateau:
         return jnp.array(False)
     root = jnp.sqrt(2 * jnp.maximum(spent, 0.0))
     skew = root * jnp.max(jnp.array([part.fit.leverage for part in problem.parts]))

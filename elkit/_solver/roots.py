@@ -1,7 +1,8 @@
 """The θ that solves the equations under the empirical masses, and their behaviour near it."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -65,19 +66,37 @@ def _is_collinear(tail: Tail, g: Float[Array, "equations rows"]) -> Flag:
 
 
 def linearise(equations: Equations, sample: Sample, params: AllParams, theta: Theta) -> Linearised:
-    def mean(flat: Vector) -> tuple[PerEquation, Support]:
-        shapes, at = unravel(flat)
-        deviation = equations.deviations(sample, shapes, at)
-        return empirical_mean(sample, deviation), deviation
-
     flat, unravel = ravel_pytree((params, theta))
-    slopes, deviation = jax.jacfwd(mean, has_aux=True)(flat)
-    largest = greatest(sample, deviation)  # squares of g itself might overflow
+
+    def g_at(rows: Sample, flat: Vector) -> Support:
+        shapes, at = unravel(flat)
+        return equations.deviations(rows, shapes[: len(rows.tails)], at)
+
+    def with_slopes(rows: Sample) -> tuple[Matrix, Support]:
+        def mean(flat: Vector) -> tuple[PerEquation, Support]:
+            deviation = g_at(rows, flat)
+            return empirical_mean(rows, deviation), deviation
+
+        return jax.jacfwd(mean, has_aux=True)(flat)
+
+    def over_rows(measure: Callable[[Sample, Support], Any], combine: Any = jnp.add) -> Any:
+        """Products of pairs of equations could fill the memory, so a strip is taken at a time."""
+        of_head = measure(head, deviation)
+        return strips.with_rest(of_head, sample, lambda s: measure(s, g_at(s, flat)), combine)
+
+    def scaled(g: Support) -> Support:
+        return jax.tree.map(lambda each: each / largest[:, None], g)
+
+    def products(rows: Sample, g: Support) -> Matrix:
+        centred = jax.tree.map(lambda each: each - centre[:, None], scaled(g))
+        return empirical_mean(rows, jax.tree.map(lambda each: each[:, None] * each[None], centred))
+
+    slopes, deviation = with_slopes(head := strips.head(sample))
+    slopes = strips.with_rest(slopes, sample, lambda strip: with_slopes(strip)[0])
+    largest = over_rows(greatest, jnp.maximum)  # squares of g itself might overflow
     largest = jnp.where(largest == 0, 1.0, largest)
-    scaled = jax.tree.map(lambda g: g / largest[:, None], deviation)
-    centre = empirical_mean(sample, scaled)
-    centred = jax.tree.map(lambda g: g - centre[:, None], scaled)
-    covariance = empirical_mean(sample, jax.tree.map(lambda g: g[:, None] * g[None], centred))
+    centre = over_rows(lambda rows, g: empirical_mean(rows, scaled(g)))
+    covariance = over_rows(products)
     size = jnp.sqrt(jnp.abs(jnp.diagonal(covariance)) + centre**2)
     size = jnp.where(size == 0, 1.0, size)
     by_params, by_theta = jax.vmap(unravel)(slopes / (largest * size)[:, None])
@@ -88,8 +107,8 @@ def linearise(equations: Equations, sample: Sample, params: AllParams, theta: Th
         by_params=by_params,
         by_theta=by_theta,
         largest=1 / size,
-        middle_is_finite=jnp.all(jnp.isfinite(deviation.middle)),
-        collinear=jnp.array(list(map(_is_collinear, sample.tails, scaled.tails)), bool),
+        middle_is_finite=over_rows(lambda _, g: jnp.all(jnp.isfinite(g.middle)), jnp.logical_and),
+        collinear=jnp.array(list(map(_is_collinear, sample.tails, scaled(deviation).tails)), bool),
     )
 
 
