@@ -151,7 +151,7 @@ class Middles:
         prepared, rows = self.prepared, self.prepared.rows[members]
         if prepared.has_columns:
             sides = {side: each.some(members) for side, each in prepared.sides.items()}
-            return take(prepared.observations.table, rows).middle(sides)
+            return prepared.table_of(members).middle(sides)
         if (data := prepared.source.gather(rows)) is None:
             return None
         rank, clipping = np.arange(data.shape[1])[None], take(prepared.clipping, (members, None))

@@ -1,5 +1,7 @@
 """The passes over the data. Each measures blocks and merges them, so it suits any source."""
 
+import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +14,7 @@ from elkit._data.split import Clipping
 from elkit._model import compression
 from elkit._model.functionals import Functional, Power
 from elkit._model.sample import RIGHT, Middle
+from elkit._runtime import placement
 from elkit._runtime.arrays import Array, frozen, namespace
 
 _LONG_SAMPLE = 2**16
@@ -83,8 +86,10 @@ def _largest(block: Array, side: int, depth: int, missing: bool) -> Array:
 
 
 def _extremes(block: Array, *, sides: tuple[int, ...], depth: int, missing: bool) -> list[Array]:
-    if namespace(block) is np and not missing and _WORTH_SORTING * depth > block.shape[1]:
-        ordered = np.sort(block, axis=1)
+    xp = namespace(block)
+    sorts_well = xp is np or not placement.is_cpu(placement.current())
+    if sorts_well and not missing and _WORTH_SORTING * depth > block.shape[1]:
+        ordered = xp.sort(block, axis=1)
         return [side * ordered[:, ::-side][:, :depth] for side in sides]
     return [_largest(block, side, depth, missing) for side in sides]
 
@@ -193,14 +198,32 @@ def full_middle(block: Array, clipping: Clipping, functional: Functional) -> Mid
 
 
 def top(values: Array, depth: int) -> Array:
-    """The `depth` largest of each row, descending.
+    """The `depth` largest of each row, descending."""
+    ways = {"cpu": _top_by_rough_ranks, "default": top_by_groups}
+    return jax.lax.platform_dependent(values, **{n: partial(f, depth) for n, f in ways.items()})
 
-    On a CPU, XLA selects ten times faster in single precision. That ranks the values but for near
-    ties, which a few exchanges of neighbours put right. The outcome is checked, and the rare row
-    that fails is selected again in double precision.
+
+def top_by_groups(depth: int, values: Array) -> Array:
+    """On a GPU, XLA selects by sorting the whole row. Two short sorts will do instead.
+
+    However a row is cut into groups, its largest values lie in the groups with the largest maxima.
     """
-    frozen = jax.lax.stop_gradient(values)
-    index = jax.vmap(_ranking, (0, None))(frozen, depth)
+    rows, length = values.shape
+    if (size := math.isqrt(length // depth)) > 1:
+        padded = jnp.pad(values, ((0, 0), (0, -length % size)), constant_values=-jnp.inf)
+        groups = padded.reshape(rows, -1, size)
+        best = jax.lax.top_k(jax.lax.stop_gradient(groups).max(axis=2), depth)[1]
+        values = jnp.take_along_axis(groups, best[..., None], axis=1).reshape(rows, -1)
+    return jax.lax.top_k(values, depth)[0]
+
+
+def _top_by_rough_ranks(depth: int, values: Array) -> Array:
+    """On a CPU, XLA selects ten times faster in single precision.
+
+    That ranks the values but for near ties, which a few exchanges of neighbours put right. The
+    outcome is checked, and the rare row that fails is selected again in double precision.
+    """
+    index = jax.vmap(_ranking, (0, None))(jax.lax.stop_gradient(values), depth)
     return jnp.take_along_axis(values, index, axis=1)
 
 

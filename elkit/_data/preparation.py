@@ -7,7 +7,7 @@ tail's size, so it works with a bound on it.
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import jax
 import numpy as np
@@ -143,10 +143,12 @@ class Prepared(Checked):
     @cached_property
     def table(self) -> Table | None:
         """Each sample's rows, if x came with other columns."""
-        table = self.observations.table
-        if table is None or np.array_equal(self.rows, np.arange(len(table.values))):
-            return table
-        return take(table, self.rows)
+        return self.observations.table and self.table_of(np.arange(len(self.rows)))
+
+    def table_of(self, members: Array) -> Table:
+        """The rows of some samples that came with other columns."""
+        table, rows = cast(Table, self.observations.table), self.rows[members]
+        return table if np.array_equal(rows, np.arange(len(table.values))) else take(table, rows)
 
     def sorted_rows(self) -> Table:
         """`table`, which is made now if x came alone."""
@@ -309,8 +311,7 @@ class Prepared(Checked):
     def _outer(self, side: int, members: Array) -> Outer:
         extremes = self.sides[side]
         if self.has_columns:
-            table = take(self.observations.table, self.rows[members])
-            return table.outer(side, extremes.some(members))
+            return self.table_of(members).outer(side, extremes.some(members))
         size = extremes.size[members]
         largest = extremes.largest[members, : self.most[side] if self.is_traced else size.max()]
         rank = namespace(size).arange(largest.shape[1])

@@ -132,9 +132,13 @@ class Table(NamedTuple):
 
         def within(column: Array) -> Array:
             counted = (counts > 0).reshape(*counts.shape, *[1] * (column.ndim - 2))
-            return xp.where(counted, column, column[first][:, None]) if may_hold(~counted) else column
+            return (
+                xp.where(counted, column, column[first][:, None]) if may_hold(~counted) else column
+            )
 
-        return exact_middle(self.values, counts, *jax.tree.map(within, (self.covariates, self.weights)))
+        return exact_middle(
+            self.values, counts, *jax.tree.map(within, (self.covariates, self.weights))
+        )
 
 
 def read_table(
@@ -194,7 +198,7 @@ def align(
     """A column as (samples, length, entries). It has the shape of x, or is shared by the batch."""
     xp, axis = namespace(column), validation.sample_axis(shape, axis)
     length = math.prod(shape) if axis is None else shape[axis]
-    samples, column = math.prod(shape) // length, column.astype(float)
+    samples, column = math.prod(shape) // length, column.astype(float, copy=False)
     if several and not column.size:
         raise ValueError(
             f"{name} is empty (its shape is {column.shape}). Pass at least one column."

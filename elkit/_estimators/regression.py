@@ -24,7 +24,7 @@ from elkit._profiles.smooth import Combinations, Smooth, expecting
 from elkit._results.facts import Facts
 from elkit._results.result import EquationsResult
 from elkit._runtime.arrays import pytree
-from elkit._solver import algebra
+from elkit._solver import algebra, strips
 from elkit._solver.fit import Defect
 from elkit._text import option
 
@@ -49,19 +49,26 @@ class Regression(AffineEquations):
 
     def start(self, sample: Sample, params: AllParams) -> Theta:
         """Least squares; for a log link, the θ that comes nearest to a constant mean."""
-        design = [sample.middle.covariates] + [tail.covariates for tail in sample.tails]
-        values = [sample.middle.values] + [
-            jnp.full_like(tail.row_counts, self.functional.tail_mean(tail, shape))
-            for tail, shape in zip(sample.tails, params, strict=True)
-        ]
-        z, w, y = map(jnp.concatenate, (design, jax.tree.leaves(counts(sample)), values))
-        if sample.middle.weights is not None:
-            w *= jnp.concatenate(jax.tree.leaves(weights(sample)))
-        if self.log_link:
-            y = jnp.log(jnp.sum(w * y) / jnp.sum(w))
-        # A column at a time, as the products of all pairs of columns could fill the memory.
-        products = jax.lax.map(lambda column: jnp.sum(z.T * (w * column)[None], axis=1), z.T)
-        return algebra.solve(products, jnp.sum(z.T * (w * y)[None], axis=1))
+
+        def sums(rows: Sample) -> tuple[Any, ...]:
+            design = [rows.middle.covariates] + [tail.covariates for tail in rows.tails]
+            values = [rows.middle.values] + [
+                jnp.full_like(tail.row_counts, self.functional.tail_mean(tail, shape))
+                for tail, shape in zip(rows.tails, params, strict=False)
+            ]
+            z, w, y = map(jnp.concatenate, (design, jax.tree.leaves(counts(rows)), values))
+            if rows.middle.weights is not None:
+                w *= jnp.concatenate(jax.tree.leaves(weights(rows)))
+            # A column at a time, as the products of all pairs of columns could fill the memory.
+            products = jax.lax.map(lambda column: along(w * column, z), z.T)
+            return products, along(w * y, z), along(w, z), jnp.sum(w * y), jnp.sum(w)
+
+        products, with_y, with_one, total, mass = strips.with_rest(
+            sums(strips.head(sample)), sample, sums
+        )
+        return algebra.solve(
+            products, jnp.log(total / mass) * with_one if self.log_link else with_y
+        )
 
     @property
     def starts_at_root(self) -> bool:  # type: ignore[override]
@@ -90,6 +97,7 @@ class Coefficients(Estimand):
 
     log_link: bool
     names: tuple[str, ...] | None
+    basis: Any = None  # once the design has been restated
 
     result_type = EquationsResult
 
@@ -101,11 +109,14 @@ class Coefficients(Estimand):
         size = prepared.observations.table.covariates.shape[-1]  # type: ignore[union-attr]
         return frames.column_labels(self.names, "X", size)
 
-    def profile(self, prepared: Prepared) -> Profile:
+    def joined(self, prepared: Prepared) -> Profile:
         restated, basis = design_matrix.orthonormal(prepared, self._labels(prepared))
-        powers = np.full(len(basis), 0.0 if self.log_link else 1.0)
+        return Estimand.joined(replace(self, basis=basis), restated)
+
+    def profile(self, prepared: Prepared) -> Profile:
+        powers = np.full(len(self.basis), 0.0 if self.log_link else 1.0)
         equations, wording = Regression(IDENTITY, self.log_link), _wording(self.log_link)
-        middles, coefficients = Middles(restated, IDENTITY, 1), Combinations(basis)
+        middles, coefficients = Middles(prepared, IDENTITY, 1), Combinations(self.basis)
         fitted = Fitted.of(middles, equations, powers, wording, expect=expecting(coefficients))
         return Smooth.of(fitted, coefficients, is_vector=True)
 

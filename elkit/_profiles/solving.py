@@ -17,6 +17,7 @@ from elkit._model.sample import Sample
 from elkit._model.targets import Components, Target
 from elkit._profiles.fitted import Fitted
 from elkit._profiles.running import every_row, pick, seek_rows
+from elkit._runtime import placement
 from elkit._runtime.arrays import Array, in_order, is_traced, namespace, select, take
 from elkit._runtime.batches import FEW, EitherWay, expect_rows, map_rows
 from elkit._solver import continuation, solutions
@@ -219,19 +220,25 @@ def _with_all_points(equations: tuple[Equations, ...], data: Data, whole: Any) -
     )
 
 
-def _seek(
-    shared: Any, data: Data, whole: Any, target: Target, goal: Array, critical: Array
-) -> Answer:
-    equations, thorough = shared
+def _seek(shared: Any, data: Data, whole: Any, target: Target, *asked: Array) -> Answer:
+    (equations, thorough), (goal, critical, active) = shared, asked
     data = _with_all_points(equations, data, whole)
-    task = problem(equations, data, target)
-    found = search(task, goal, critical / 2, thorough=thorough, maxiter=_most_steps(data))
+    task, steps = problem(equations, data, target), _most_steps(data)
+    found = search(task, goal, critical / 2, thorough=thorough, maxiter=steps, active=active)
     return solutions.answer(task, goal, found)
 
 
 def _finish(equations: Any, data: Data, whole: Any, target: Target, *asked: Any) -> Any:
     task = problem(equations, _with_all_points(equations, data, whole), target)
     return solutions.differentiable(task, *asked)
+
+
+def _unanswered(data: Data, goals: Array) -> Answer:
+    tails, zeros = [tail for _, fit in data for tail in fit.tails], jnp.zeros(len(goals))
+    positions = sum(tail.params.shape[-1] for tail in tails)
+    point = jnp.zeros((len(goals), positions + goals.shape[1]))
+    boundaries = jnp.zeros((len(goals), len(tails)), bool)
+    return Answer(zeros + np.nan, point[:, positions:], point, boundaries, zeros > 0, zeros)
 
 
 def _ask_traced(subject: Subject, question: Question) -> tuple[Array, Array]:
@@ -245,25 +252,27 @@ def _ask_traced(subject: Subject, question: Question) -> tuple[Array, Array]:
     effort = np.tile(np.arange(each), count) + 1 / (2 + _nearest_boundary(data))
     wanted, compressed = question.wanted.ravel(), (None,) * len(data)
 
+    def arguments(thorough: Array, whole: Any) -> Any:
+        columns = data, whole, subject.target, goals, critical, wanted
+        return jax.lax.stop_gradient(((subject.equations, thorough), columns))
+
     def improved(old: Answer, needed: Array, thorough: Array, whole: Any = compressed) -> Answer:
-        shared, columns = (
-            (subject.equations, thorough),
-            (data, whole, subject.target, goals, critical),
-        )
-        given = jax.lax.stop_gradient((shared, columns, wanted & needed, effort))
-        return select(wanted & needed, seek_rows(_seek, *given, subject.cost), old)
+        found = seek_rows(_seek, *arguments(thorough, whole), wanted & needed, effort, subject.cost)
+        return select(wanted & needed, found, old)
 
     def one_pass(old: Answer, thorough: Array) -> Answer:
         return improved(old, ~thorough | old.needs_restarts(), thorough)
 
-    tails, zeros = [tail for _, fit in data for tail in fit.tails], jnp.zeros(len(wanted))
-    positions = sum(tail.params.shape[-1] for tail in tails)
-    point = jnp.zeros((len(wanted), positions + goals.shape[1]))
-    boundaries = jnp.zeros((len(wanted), len(tails)), bool)
-    blank = Answer(zeros + np.nan, point[:, positions:], point, boundaries, zeros > 0, zeros)
-    answer = in_order(one_pass, blank, (False, True), jnp)
-    if _is_compressed(data):
+    if _is_compressed(data) and not placement.is_cpu(placement.current()):
+        # An accelerator has room for all of these at once, and would wait for the host at each group.
+        shared, columns = arguments(jnp.array(True), compressed)
+        answer = every_row(_seek, shared, *columns)
+    else:
+        answer = in_order(one_pass, _unanswered(data, goals), (False, True), jnp)
+    if jax.tree.leaves(whole):
         answer = improved(answer, answer.needs_all_points(), jnp.array(True), whole)
+    elif _is_compressed(data):  # a simulation leaves these to the host
+        answer = answer._replace(value=jnp.where(answer.needs_all_points(), np.nan, answer.value))
     columns = data, whole, subject.target, answer, goals, critical
     value, coordinates = every_row(_finish, subject.equations, *columns, wanted=wanted)
     return value.reshape(count, each), coordinates.reshape(count, each, -1)

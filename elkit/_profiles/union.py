@@ -5,7 +5,7 @@ of their intervals, and covers whenever one of those does.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import reduce
 from typing import Any
 
@@ -25,6 +25,7 @@ class Union(Profile):
     joined: tuple[Profile, ...]
     may_show: Array  # by sample and part: whether its estimate may be the one that is shown
     divisor: Array  # of the statistic, for each sample
+    tries_again: bool = field(default=True, metadata={"static": True})  # see `_hull`
 
     @staticmethod
     def of(parts: Sequence[Profile], sound: Array, may_show: Array, divisor: Array) -> "Union":
@@ -97,7 +98,8 @@ class Union(Profile):
         """
         xp, modelled = self.xp, self.joined[0]
         hull = xp.stack([low.min(axis=0), high.max(axis=0)], axis=1)
-        if len(self.joined) == 1 or not may_hold(lost := wanted & xp.isnan(hull)):
+        lost = wanted & xp.isnan(hull)
+        if len(self.joined) == 1 or not (self.tries_again and may_hold(lost)):
             return hull
         others = xp.stack([low[1:].min(axis=0), high[1:].max(axis=0)], axis=1)
         outside = (others - modelled.anchor[rows, None]) * np.array([WAYS]) > 0

@@ -154,7 +154,11 @@ def kernel(
             if one_loop.is_plain(program):
                 solve, width = (lambda *at: on_row(*at).array), outline.array.size
                 return Packed(one_loop.in_turn(solve, alone, chunk, width), outline.layout)
-        if len(chunk) <= _SEVERAL and layout.widest >= _LONG and placement.is_cpu(placement.current()):
+        if (
+            len(chunk) <= _SEVERAL
+            and layout.widest >= _LONG
+            and placement.is_cpu(placement.current())
+        ):
             return jax.lax.map(partial(on_row, together), chunk)
         return jax.vmap(on_row, (None, 0))(together, chunk)
 
@@ -278,6 +282,10 @@ def map_rows(
         compiled, size, spread, threaded = _plan(function, layout, len(packed), cost, of)
         solve = partial(compiled, shared, meanwhile=meanwhile and with_zeros)
         if len(packed) == size == 1 and not spread:
+            if (
+                layout.widest > _LONGEST_SHARED
+            ):  # so that NumPy's copy is freed before the kernel runs
+                packed = jax.device_put(packed)
             return solve(packed).unpack()
         if not spread and (code := compiled.at_hand(shared, np.empty((size, packed.shape[1])))):
             solve = partial(code, shared)

@@ -55,7 +55,10 @@ def in_turn(solve: Callable[[Any, Array], Array], shared: Any, chunk: Array, wid
         # leave one. So an empty argument is made anew here, and a spare column reads all the rest.
         shared = jax.tree.map(lambda a: a if a.size else jnp.zeros(a.shape, a.dtype), shared)
         spare = sum(jnp.sum(leaf != 0) for leaf in jax.tree.leaves((shared, chunk[0])))
-        answers = jax.lax.scan(step, (False, chunk[0], jnp.zeros(width)), chunk)[1]
+        if len(chunk) == 1:  # the loop would hold copies of the row, which may be vast
+            answers = solve(shared, chunk[0])[None]
+        else:
+            answers = jax.lax.scan(step, (False, chunk[0], jnp.zeros(width)), chunk)[1]
         return jnp.concatenate([answers, jnp.full((len(chunk), 1), spare, float)], axis=1)
 
     marks = {"xla_cpu_small_call": "true", "inlineable": "false"}

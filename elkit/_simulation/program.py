@@ -3,7 +3,7 @@
 Each device draws its own samples and solves them with `elkit.pure`. Only the limits come back.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any
 
@@ -14,9 +14,11 @@ from jax.sharding import PartitionSpec
 from numpy.typing import NDArray
 
 from elkit._data import validation
+from elkit._data.middles import Uncompressed
 from elkit._data.rule_names import TRACEABLE
 from elkit._data.split import RULED_OUT, SMALLEST_MIDDLE, Bounded
 from elkit._model.sample import LEFT, RIGHT
+from elkit._profiles.union import Union
 from elkit._runtime import placement
 from elkit._runtime.arrays import Array
 from elkit._runtime.batches import by_rows
@@ -107,7 +109,7 @@ def function_for(plan: Plan) -> Any:
         )
 
         def one(arms: list[Array], number: Array) -> Array:
-            fit = plan.method(*arms, traced=True, k=k, m=m, **plan.options)
+            fit = _at_first_try(plan.method(*arms, traced=True, k=k, m=m, **plan.options))
             # No solve is made for a level that is not one.
             return jnp.array(fit.confidence_interval(jnp.where(number < stop, levels, jnp.nan)))
 
@@ -122,6 +124,21 @@ def function_for(plan: Plan) -> Any:
             on_device, mesh=rows.mesh, in_specs=specs, out_specs=rows.spec, check_vma=False
         )
     )
+
+
+def _at_first_try(fit: Any) -> Any:
+    """A fit that gives NaN where a limit has to be solved again.
+
+    Few do, and the host redoes those samples. Each way to try again would hold another copy of the
+    solver.
+    """
+
+    def plain(node: Any) -> Any:
+        if isinstance(node, Union):
+            return replace(node, joined=_at_first_try(node.joined), tries_again=False)
+        return None if isinstance(node, Uncompressed) else node
+
+    return jax.tree.map(plain, fit, is_leaf=lambda node: isinstance(node, Union | Uncompressed))
 
 
 def arguments(cell: Cell, setting: Setting, start: int, stop: int) -> tuple[Any, ...]:

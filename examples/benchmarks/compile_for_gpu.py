@@ -98,10 +98,12 @@ def report(tail: str, card: Any, name: str, function: Any, arguments: tuple[Any,
         compiled.memory_analysis(),
     )
     loops = [line for line in text.splitlines() if " while(" in line]
+    sorts = re.findall(r"= \(?f64\[[\d,]*,(\d+)\].* sort\(", text)  # of rows of values
     size = memory.temp_size_in_bytes + memory.argument_size_in_bytes + memory.output_size_in_bytes
     print(
         f"{name:20}  {tail:6}  {seconds:10.1f}  {text.count(' fusion('):7}  "
-        f"{sum('known_trip_count' not in line for line in loops):10}  {size / 1e6:6,.0f}",
+        f"{sum('known_trip_count' not in line for line in loops):10}  {size / 1e6:6,.0f}  "
+        f"{' '.join(sorts)}",
         flush=True,
     )
 
@@ -119,7 +121,7 @@ def main() -> None:
     memory = int(re.findall(r"device_memory_size: (\d+)", description)[0]) * 3 // 4  # JAX's share
     print(f"{card.device_kind}, jax {jax.__version__}, {gpu.SAMPLES} samples of n = {gpu.N}")
     warnings.simplefilter("ignore", elkit.ElkitWarning)
-    print("program               tail    compile, s  fusions  open loops      MB")
+    print("program               tail    compile, s  fusions  open loops      MB  lengths sorted")
     for tail, options in gpu.TAILS.items():
         batch = list(of_batch(options, memory))
         with taken_for(card, memory):
