@@ -80,11 +80,13 @@ def few_values(x: Any, options: Mapping[str, Any]) -> Array | None:
         or axis not in (0, -1)
     ):
         return None
-    is_array = type(x) is np.ndarray or (frames.axes(x) and frames.date_order(x, axis) is None)
-    if not (x.ndim == 1 if is_array else type(x) is list) or not 0 < len(x) <= lengths.SHORT:
-        return None
-    values = np.array(validation.numbers(x), float)
-    return values if values.ndim == 1 else None
+    if type(x) is list:
+        is_vector = bool(x) and np.isscalar(x[0])
+    else:
+        is_series = frames.axes(x) and frames.date_order(x, axis) is None
+        is_vector = (type(x) is np.ndarray or bool(is_series)) and x.ndim == 1
+    is_few = is_vector and 0 < len(x) <= lengths.SHORT
+    return np.array(validation.numbers(x), float) if is_few else None
 
 
 def prepare_values(x: Array, settings: Settings) -> "Prepared":
@@ -210,7 +212,7 @@ class Prepared(Checked):
         return self.source.is_sorted if self.is_traced else bool(self.census.missing.any())
 
     def largest(self, side: int, depth: int, members: Array) -> Array:
-        """At least so many reflected values of samples with no columns, or all that they have."""
+        """The `depth` most extreme values of samples with no columns, reflected and descending."""
         depth, known = min(depth, self.source.length), self.sides[side].largest
         if known.shape[1] >= depth:
             return known[members, :depth]

@@ -71,12 +71,19 @@ class _Central(Parameter):
 
 @dataclass(frozen=True, kw_only=True)
 class Moment(Parameter):
+    """A raw moment. A short sample needs no more than its programs, until more is asked of it."""
+
     def estimate(self, k: TailSize, m: TailSize, **options: Any) -> Any:
         if (x := few_values(self.x, options)) is not None:
-            given, (order,) = DEFAULTS | options, self.powers
-            own = {"growth": {RIGHT: order, LEFT: order}, "homogeneity": order}
+            given: Any = DEFAULTS | options
             settings = Settings.of(
-                k, m, given["tail"], given["nan_policy"], any_sign=self.any_sign, **own
+                k,
+                m,
+                given["tail"],
+                given["nan_policy"],
+                growth=dict.fromkeys((RIGHT, LEFT), self.powers[0]),
+                homogeneity=self.powers[0],
+                any_sign=self.any_sign,
             )
             if found := headline.of(x, settings, self.equations):
                 return of_headline(found, partial(replace(self, x=x)._in_full, settings))

@@ -32,6 +32,7 @@ ORDER, FINER_ORDER = 10, 17  # Gauss nodes in each panel
 _LAST_NODES = np.array([0.8, 0.9, 1.0])  # as shares of the last depth
 # The ends of the panels, as shares of a ceiling's depth.
 _UP_TO_CEILING = np.array([0, 0.002, 0.01, 0.04, 0.12, 0.3, 0.55, 0.8, 1])
+_UP_TO_LOG_CEILING = np.array([0, 0.01, 0.04, 0.12, 0.3, 0.5, 0.7, 0.87, 1])  # of log(ceiling / u)
 
 
 def node_count(kinks: int = 0) -> int:
@@ -131,7 +132,7 @@ def capped_excess(tail: Tail, params: Params, order: Scalar) -> Scalar:
     """
     model, threshold = tail.model, tail.threshold
     faded = model.quantile(jax.lax.stop_gradient(params), np.exp(-numerical.DEPTHS[-1]), 1.0)
-    ends = jnp.log(jnp.fmin(tail.ceiling / threshold, faded)) * _UP_TO_CEILING
+    ends = jnp.log(jnp.fmin(tail.ceiling / threshold, faded)) * _UP_TO_LOG_CEILING
     (points, weights), width = leggauss(ORDER), jnp.diff(ends)[:, None]
     t = (ends[:-1, None] + width * ((points + 1) / 2)[None]).ravel()
     integrand = jnp.exp(order * t + model.log_survival(params, jnp.exp(t), 1.0))

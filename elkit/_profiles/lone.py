@@ -82,7 +82,8 @@ def asked_by(settings: Settings) -> tuple[OfSide, ...] | None:
         elif isinstance(size, np.ndarray) and not size.ndim and size < LONGEST:
             # One point stands for a power law's tail, however long that is.
             usual = LONGEST if model.is_power_law else lengths.of_any_tail(LONGEST, model)
-            found.append(OfSide(max(usual, lengths.of_tail(size)), model) if size else _NO_TAIL)
+            most = max(usual, lengths.of_tail(int(size)))
+            found.append(OfSide(most, model) if size else _NO_TAIL)
         else:
             return None
     return tuple(found)

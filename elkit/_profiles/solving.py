@@ -257,14 +257,15 @@ def _ask_traced(subject: Subject, question: Question) -> tuple[Array, Array]:
         return jax.lax.stop_gradient(((subject.equations, thorough), columns))
 
     def improved(old: Answer, needed: Array, thorough: Array, whole: Any = compressed) -> Answer:
-        found = seek_rows(_seek, *arguments(thorough, whole), wanted & needed, effort, subject.cost)
+        shared, columns = arguments(thorough, whole)
+        found = seek_rows(_seek, shared, columns, wanted & needed, effort, subject.cost)
         return select(wanted & needed, found, old)
 
     def one_pass(old: Answer, thorough: Array) -> Answer:
         return improved(old, ~thorough | old.needs_restarts(), thorough)
 
     if _is_compressed(data) and not placement.is_cpu(placement.current()):
-        # An accelerator has room for all of these at once, and would wait for the host at each group.
+        # An accelerator has room for them all, and would wait for the host after each group.
         shared, columns = arguments(jnp.array(True), compressed)
         answer = every_row(_seek, shared, *columns)
     else:

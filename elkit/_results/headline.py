@@ -34,8 +34,10 @@ class Headline(NamedTuple):
     usual: ConfidenceInterval
     programs: list[LoneProgram]
 
-    def interval(self, level: float) -> ConfidenceInterval | None:
-        """None if a limit has to be solved again."""
+    def interval(self, level: Any) -> ConfidenceInterval | None:
+        """None if a limit has to be solved again, or this is no one usual level."""
+        if not (isinstance(level, float) and 0.5 < level < 1):
+            return None
         if level == _USUAL_LEVEL:
             return self.usual
         with float64():
@@ -72,7 +74,8 @@ def of(x: Array, settings: Settings, equations: Equations) -> Headline | None:
     if not all(map(_is_finite, parts[1:])) or (interval := _hull(parts)) is None:
         return None
     estimate = parts[-1].fit.estimate.item()  # as in `Union`, it is Owen's
-    return Headline(estimate, n, *modelled.sizes[0].tolist(), interval, programs)
+    k, m = modelled.sizes[0].tolist()
+    return Headline(estimate, n, k, m, interval, programs)
 
 
 def _start(programs: list[LoneProgram], level: float) -> list[Any]:

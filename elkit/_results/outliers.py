@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elkit._data import passes
 from elkit._data.preparation import Prepared
 from elkit._data.sizes import MIN_COUNT, Side
 from elkit._data.split import SIDE_NAME
 from elkit._model.sample import RIGHT
 from elkit._results.text import number
-from elkit._runtime.arrays import Array, take
+from elkit._runtime.arrays import Array
 from elkit._text import option
 
 # Too few values for a tail, if all are equal, each supply at least this share of a standard error.
@@ -56,10 +55,8 @@ def driving_outliers(prepared: Prepared, side: int, leverage: Array) -> list[Out
 def _at_rank(prepared: Prepared, side: int, rows: Array, rank: Array) -> Array:
     """The reflected value at a rank from one end, for some samples."""
     if not prepared.has_columns:
-        depth, missing = int(rank.max()), bool(prepared.census.missing.any())
-        largest = passes.largest(prepared.source, prepared.rows[rows], side, depth, missing=missing)
-        return largest[np.arange(len(rows)), rank - 1]
-    largest, repeats = take(prepared.observations.table, prepared.rows[rows]).largest(side)
+        return prepared.largest(side, int(rank.max()), rows)[np.arange(len(rows)), rank - 1]
+    largest, repeats = prepared.table_of(rows).largest(side)
     return Side(largest, None, None, repeats).at_rank(rank)
 
 

@@ -114,8 +114,7 @@ class Result:
         Raises:
             ConvergenceError: If a solve fails. A batch gets NaN there, and one warning.
         """
-        is_usual = isinstance(confidence_level, float) and 0.5 < confidence_level < 1
-        is_plain = is_usual and solver is None and not validation.alternative(alternative)
+        is_plain = solver is None and not validation.alternative(alternative)
         if is_plain and self._headline and (limits := self._headline.interval(confidence_level)):
             return limits
         found = questions(self._facts, solver).confidence_set(confidence_level, alternative)

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from elkit._data import passes
 from elkit._data.preparation import Prepared
 from elkit._data.sizes import Side
 from elkit._model.sample import RIGHT
@@ -73,11 +72,8 @@ def extremes(prepared: Prepared, side: int, depth: int) -> TailRows:
     """The `depth` most extreme values on one side of a single sample."""
     depth, table = min(depth, int(prepared.n[0])), prepared.table
     if table is None:
-        known = prepared.sides[side].largest
-        if known.shape[1] < depth:
-            missing = bool(prepared.census.missing.any())
-            known = passes.largest(prepared.source, prepared.rows, side, depth, missing=missing)
-        return _censored_at_bound(prepared, side, from_values(known[0, :depth]))
+        known = prepared.largest(side, depth, np.zeros(1, int))
+        return _censored_at_bound(prepared, side, from_values(known[0]))
     row, inward = 0, slice(None, None, -1 if side == RIGHT else 1)
     values, counts = side * table.values[row, inward], table.counts[row, inward]
     marks = side == RIGHT and table.censored is not None and table.censored[row, inward]

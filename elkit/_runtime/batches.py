@@ -24,9 +24,9 @@ _POINTS_PER_ROW = 128  # a row counts as at least so many, and a chunk of longer
 _BYTES_PER_POINT = 1024  # on an accelerator, with all that a solve makes from it
 _FEWEST_POINTS = 2**18  # in all the rows. Less is solved on the CPU
 FEW = 4  # up to this many samples are solved one by one, which spares a compile
-_LONG = 1024  # so are samples of this many points on a CPU, which gains nothing by batching them
+_LONG = 1024  # points. On a CPU, samples with so many gain nothing from being solved side by side
+_SEVERAL, _LONGEST_OF_SEVERAL = 8, 2**14  # but so many share the cost of a call, up to this length
 _LONGEST_SHARED = 2**16  # each core that solves a longer sample would need a copy of it
-_SEVERAL = 8
 _PER_NODE = 4  # a node of a quadrature takes about as long as so many numbers of a middle
 _MUCH = 2**16  # numbers. A few samples with less are solved far sooner than their code is optimised
 
@@ -154,11 +154,7 @@ def kernel(
             if one_loop.is_plain(program):
                 solve, width = (lambda *at: on_row(*at).array), outline.array.size
                 return Packed(one_loop.in_turn(solve, alone, chunk, width), outline.layout)
-        if (
-            len(chunk) <= _SEVERAL
-            and layout.widest >= _LONG
-            and placement.is_cpu(placement.current())
-        ):
+        if layout.widest >= _LONG and placement.is_cpu(placement.current()):
             return jax.lax.map(partial(on_row, together), chunk)
         return jax.vmap(on_row, (None, 0))(together, chunk)
 
@@ -237,7 +233,7 @@ def _plan(function: Callable[..., Any], layout: Layout, rows: int, cost: int, of
     singly = rows <= FEW or (on_cpu and layout.widest >= _LONG)
     spread = devices if len(devices) > 1 and not singly else ()
     if singly:
-        size = _SEVERAL if rows > 2 * _SEVERAL and layout.widest <= 2**14 else 1
+        size = _SEVERAL if rows > 2 * _SEVERAL and layout.widest <= _LONGEST_OF_SEVERAL else 1
     small = rows <= FEW and max(_PER_NODE * cost, layout.widest) < _MUCH
     return _Plan(
         _compiled(function, layout, spread, on_cpu, small),
@@ -282,10 +278,8 @@ def map_rows(
         compiled, size, spread, threaded = _plan(function, layout, len(packed), cost, of)
         solve = partial(compiled, shared, meanwhile=meanwhile and with_zeros)
         if len(packed) == size == 1 and not spread:
-            if (
-                layout.widest > _LONGEST_SHARED
-            ):  # so that NumPy's copy is freed before the kernel runs
-                packed = jax.device_put(packed)
+            if layout.widest > _LONGEST_SHARED:
+                packed = jax.device_put(packed)  # which frees NumPy's copy before the kernel runs
             return solve(packed).unpack()
         if not spread and (code := compiled.at_hand(shared, np.empty((size, packed.shape[1])))):
             solve = partial(code, shared)

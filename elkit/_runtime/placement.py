@@ -121,6 +121,11 @@ def _with_transfers() -> AbstractContextManager[Any]:
     return jax.transfer_guard("allow") if any(guards) else nullcontext()
 
 
+def _with_nans() -> AbstractContextManager[Any]:
+    """A kernel gives NaN for what it was not asked, which `jax.debug_nans` takes for a fault."""
+    return jax.debug_nans(False) if getattr(jax.config, "jax_debug_nans", False) else nullcontext()
+
+
 def _on(device: Device) -> AbstractContextManager[Any]:
     """To name the device that is the default anyway would hide the others from a batch."""
     return nullcontext() if device == by_default()[0] else jax.default_device(device)
@@ -140,7 +145,7 @@ def float64(*, is_small: bool = True) -> Iterator[None]:
     _refuse_a_fork()
     device = chosen(is_small=is_small)[0]
     try:
-        with jax.enable_x64(True), _without_mesh(), _with_transfers(), _on(device):
+        with jax.enable_x64(True), _without_mesh(), _with_transfers(), _with_nans(), _on(device):
             yield
     except Exception as error:
         if is_tracing():

@@ -17,7 +17,7 @@ from elkit._model.shapes import Flag, PerEquation, Scalar
 from elkit._solver import algebra, roots, strips
 
 _MOST_STEPS = 200  # each at least doubles λ while it is far too small
-# The squared Newton decrement before the last step. A search takes one more, which squares it again.
+# The squared Newton decrement that the last step squares. A search then takes one more step.
 _GAIN, GAIN_IN_SEARCH = 1e-10, 1e-6
 _MOST_OF_THE_WAY = 0.9  # to where a mass would be infinite
 

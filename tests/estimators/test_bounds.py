@@ -5,8 +5,12 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import integrate, optimize, special, stats
+from scipy.integrate import quad
 
 import elkit
+from elkit._model import quadrature
+from elkit._model.sample import Tail
+from elkit._runtime.placement import float64
 
 pytestmark = pytest.mark.filterwarnings("ignore::elkit.ElkitWarning")
 
@@ -186,3 +190,23 @@ def test_values_that_pile_up_at_a_stated_bound_are_no_cause_for_caution():
     result = elkit.mean(x, bounds=(None, X[-10]))
     assert result.cautions == ()
     assert "every value is at most" in result.summary()
+
+
+@pytest.mark.parametrize("order", [0.5, 1.0, 4.0])
+@pytest.mark.parametrize("ceiling", [1.0, 1.5, 1e3, 1e12])
+@pytest.mark.parametrize("params", [(0.4, 0.0), (1.0, 0.0), (1.5, 0.2), (0.0, 3.0), (900.0, 0.0)])
+def test_a_capped_moment_is_its_integral(params, ceiling, order):
+    (alpha, beta), end = params, np.log(ceiling)
+
+    def with_density(t):
+        return np.expm1(order * t) * (alpha + 2 * beta * t) * np.exp(-(alpha + beta * t) * t)
+
+    atom = np.expm1(order * end) * np.exp(-(alpha + beta * end) * end)
+    breaks = end * np.geomspace(1e-5, 0.9, 20) if end else None
+    expected = (
+        atom + quad(with_density, 0, end, points=breaks, epsabs=0, epsrel=1e-12, limit=200)[0]
+    )
+    tail = Tail(elkit.TemperedPareto(), 1, 2.0, 1.0, None, None, 1.0, ceiling=2 * ceiling)
+    with float64():
+        found = float(quadrature.capped_excess(tail, np.array(params), order))
+    assert found == pytest.approx(expected, rel=1e-9)

@@ -190,6 +190,7 @@ def accelerator():
         with jax.default_device(device):
             return work(), set(used)
 
+    batches.Kernel.at_hand = lambda *_: None  # so that every solve is a call of its kernel
     watch(batches.Kernel, "__call__", "solves")
     watch(in_memory, "_block", "passes")
     with jax.enable_x64(True):
