@@ -4,7 +4,7 @@ The statistics of independent samples add. So a limit is the best way to apporti
 value between a and b, and a statistic the cheapest way to apportion the move. The more a gets the
 less b does, which bounds what any range of shares can give. The search splits the ranges that could
 still beat the best share known. It needs no derivative, and so copes with a statistic that moves in
-steps. One that does not has broad peaks, so the search soon keeps to the highest of them.
+steps. Smooth profiles give a few broad peaks, so there it soon keeps to the highest.
 """
 
 from collections.abc import Callable
@@ -22,7 +22,7 @@ _ROUNDS = 18  # the last ranges are 4^-18 wide
 # So many of the most promising ranges go on. Once they are 4^-7 wide, a few do.
 _KEPT, _ROUNDS_WITH_ALL, _KEPT_LATER = 24, 7, 4
 _ROUNDS_TO_FIND_PEAK = 3
-_LEVEL = 1e-8  # relative. A peak is found once the shares around it score within this of each other
+_LEVEL = 1e-9  # relative. A peak is found once the shares around it score within this of each other
 _GREATEST_COST = 1e8
 _HALVINGS = 60  # enough to use up a float's digits
 _SLIGHTLY = 1e-9  # added to a critical value, to see whether its limit moves
@@ -87,7 +87,7 @@ def _best_share(
     combine: Callable[[Array, Array], Array],
     wanted: Array,
     most: float,
-    has_steps: bool,
+    are_smooth: bool,
 ) -> tuple[Array, Array]:
     """The greatest `combine(rising, falling)` over shares from 0 to 1, and the share that has it.
 
@@ -119,7 +119,7 @@ def _best_share(
 
         bounds = combine(rising[..., 1:], falling[..., :-1])
         is_open = ranges.alive[..., None]
-        if not has_steps:
+        if are_smooth:
             peak, is_rough = share[:, None, None], best - worst > _LEVEL * abs(best)
             is_beside = (at[..., :-1] <= peak) & (peak <= at[..., 1:]) & is_rough[:, None, None]
             is_open = is_open & (is_beside | (number + 1 < _ROUNDS_TO_FIND_PEAK))
@@ -153,6 +153,10 @@ class Apportioned(Profile):
     def has_steps(self) -> bool:
         return self.a.profile.has_steps or self.b.profile.has_steps
 
+    @property
+    def _are_smooth(self) -> bool:
+        return self.a.profile.unscaled.is_smooth and self.b.profile.unscaled.is_smooth
+
     def ways(self, rows: Array, way: Array) -> tuple[Array, Array]:
         """Which way a and b go, to take the contrast this way."""
         return (way * self.b.sign[rows], -self.b.sign[rows]) if self.is_ratio else (way, -way)
@@ -179,7 +183,7 @@ class Apportioned(Profile):
                 of_b = own.b.limit(rows[at], whole[at] - spent, way_b[at], live)
                 return way_a[at] * of_a, way_b[at] * of_b
 
-            best, share = _best_share(evaluate, own.progress, asked, np.inf, self.has_steps)
+            best, share = _best_share(evaluate, own.progress, asked, np.inf, self._are_smooth)
             if xp is np:
                 return way * best
             spent, data = whole * xp.sin(np.pi / 2 * share) ** 2, (self, rows, critical, way)
@@ -249,7 +253,7 @@ class Apportioned(Profile):
             cost = own.cost_of_b(rows[at], own.b_for(rows[at], a, values[at]), live)
             return xp.where(xp.isnan(a), np.nan, -cost), -spent
 
-        best, share = _best_share(evaluate, xp.add, asked, 0.0, self.has_steps)
+        best, share = _best_share(evaluate, xp.add, asked, 0.0, self._are_smooth)
         statistic = xp.where(asked, 0.0 - best, xp.where(way == 0, 0.0, np.inf))
         statistic = xp.where(wanted, statistic, np.nan)
         return statistic, xp.where(asked, xp.expm1(share * reach) ** 2, 0.0)

@@ -98,6 +98,8 @@ class TailIndex(Profile):
     place: Array  # each sample's row among those
     influences: Influence | None = None
 
+    is_smooth = True
+
     @staticmethod
     def of(prepared: Prepared, side: int, found: Faults) -> "TailIndex":
         """The samples that have no index are flagged in `found`."""

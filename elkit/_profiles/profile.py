@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import numpy as np
@@ -40,6 +40,8 @@ class Profile(ABC):
     estimate: Array  # a vector's components lie along a second axis
     centre: Array  # where solves start: the estimate, or a finite value on the way to it
     usable: Array
+
+    is_smooth: ClassVar[bool] = False  # whether its limits have no ripples as the level changes
 
     @abstractmethod
     def statistic(self, rows: Array, values: Array, wanted: Array) -> Array:

@@ -188,6 +188,8 @@ class Solved(Profile):
     bits: Array  # for each sample and component: one of the solver's units is worth 2^bits
     route: JaxoptRoute | None = field(default=None, kw_only=True, metadata={"static": True})
 
+    is_smooth = True
+
     @abstractmethod
     def subject(self, rows: Array, attempt: Array = 0) -> Subject:
         """What to ask the solver about these rows."""

@@ -18,6 +18,8 @@ from elkit._runtime.arrays import Array, namespace, pytree
 class Transformed(Profile):
     ratio: Smooth
 
+    is_smooth = True
+
     @abstractmethod
     def to_ratio(self, rows: Array, values: Array) -> Array: ...
 

@@ -17,8 +17,7 @@ from elkit._model.shapes import Flag, PerEquation, Scalar
 from elkit._solver import algebra, roots, strips
 
 _MOST_STEPS = 200  # each at least doubles λ while it is far too small
-# The squared Newton decrement that the last step squares. A search then takes one more step.
-_GAIN, GAIN_IN_SEARCH = 1e-10, 1e-6
+_GAIN = 1e-10  # the squared Newton decrement. The caller's next step squares it again
 _MOST_OF_THE_WAY = 0.9  # to where a mass would be infinite
 
 
@@ -38,7 +37,6 @@ def maximise(
     deviation: Support,
     slack: PerEquation | None,
     on_strip: Callable[[Sample], Support] | None = None,
-    least_gain: float = _GAIN,
 ) -> Multiplier:
     """`deviation` is g at every row. With `on_strip`, it is g on the first of the `strips` only."""
     sample, deviation = jax.lax.stop_gradient((sample, deviation))
@@ -81,7 +79,7 @@ def maximise(
         gain, share = jnp.sum(step * gradient), over_rows(greatest_share, jnp.maximum, first)
         # If the step lowers every mass, then so does any multiple of it, without end.
         feasible = ((share > 0) | (slack is not None and jnp.any(slack > 0))) & (gain >= 0)
-        converged = jnp.abs(gain) < least_gain
+        converged = jnp.abs(gain) < _GAIN
         at += step * _MOST_OF_THE_WAY / jnp.maximum(share, _MOST_OF_THE_WAY)
         return steps + 1, at, converged, converged | ~feasible
 

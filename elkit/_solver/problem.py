@@ -292,13 +292,7 @@ class Problem(NamedTuple):
             at = heads.deviations(point + scale * step[inner:])
             thetas = self.thetas(point[self.positions :])
             best = [
-                multiplier.maximise(
-                    part.sample,
-                    g,
-                    part.fit.slack,
-                    partial(part.g_on_strip, theta),
-                    multiplier.GAIN_IN_SEARCH,
-                )
+                multiplier.maximise(part.sample, g, part.fit.slack, partial(part.g_on_strip, theta))
                 for part, (_, g), theta in zip(self.parts, at, thetas, strict=True)
             ]
             return heads.half_statistic(at, moved(best, step)), best

@@ -4,8 +4,8 @@
     python examples/benchmarks/first_answer.py mean compiles    some rows
 
 Each script runs in a new process with an empty cache, and then again. It has n = 2000 Fréchet(2.5)
-values, with random signs for two tails. The import is timed before and after each pair of runs, and
-the two are averaged. Run it on an otherwise idle machine.
+values, with random signs for two tails; `short` takes half of them. The import is timed before and
+after each pair of runs, and the two are averaged. Run it on an otherwise idle machine.
 """
 
 import argparse
@@ -28,6 +28,7 @@ print(elkit.{call})
 """
 CALLS = {
     "mean": "mean(x, tail=tail)",
+    "short": "mean(x[:1000], tail=tail)",
     "unbounded": "mean(x, tail=tail)",
     "weighted": "mean(x, weights=z, tail=tail)",
     "moment": "moment(x, 1.5, absolute=True, tail=tail)",

@@ -253,6 +253,26 @@ def factor():
         print(f"Regression of 10^{power} rows on 50 levels: {peak / 1e6:.1f} GB, {took:.0f} s")
 
 
+EQUATIONS = """
+import time
+import jax.numpy as jnp, numpy as np, elkit
+x = np.random.default_rng(0).standard_exponential(1000) ** (-1 / 2.5)
+start = time.perf_counter()
+both = elkit.estimating_equations(x, lambda x, t: [x - t[0], jnp.log(x) - t[1]], [1.0, 0.0])
+both.profile(lambda t: jnp.log(t[0]) - t[1]).confidence_interval()
+print(time.perf_counter() - start)
+"""
+
+
+@row
+def equations():
+    took = float(python("-c", EQUATIONS, ELKIT_CACHE_DIR=""))
+    floor = min(seconds(partial(python, "-c", "import jaxopt")) for _ in range(3))
+    print(
+        f"New equations' first interval: {took / floor:.1f} times importing jaxopt ({took:.1f} s)"
+    )
+
+
 def first_interval(name):
     """Print the time of this process's first interval, which is nearly all compiling."""
     sys.path.insert(0, str(Path(__file__).parents[1]))
