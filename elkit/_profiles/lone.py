@@ -28,7 +28,8 @@ from elkit._model.tail_model import TailModel
 from elkit._model.targets import Components
 from elkit._runtime import batches
 from elkit._runtime.arrays import Array
-from elkit._runtime.compiling import LIGHTLY_OPTIMISED, UNOPTIMISED, Kernel
+from elkit._runtime.batches import Packed
+from elkit._runtime.compiling import Kernel, for_one_sample
 from elkit._runtime.placement import float64
 from elkit._solver import continuation, solutions
 from elkit._solver.fit import fit
@@ -59,15 +60,22 @@ _NO_TAIL = OfSide(0, PARETO)
 OWEN = Form((_NO_TAIL, _NO_TAIL), ())
 
 
-class Outcome(NamedTuple):
-    """With a first axis of length one."""
+class Gist(NamedTuple):
+    """What is quick to read of a program's outcome. Each array has a first axis of length one."""
 
-    is_of_form: Array  # and usable, in its own units. If not, the rest means nothing
+    is_of_form: Array  # and usable, in its own units. If not, nothing else has a meaning
+    is_final: Array  # and the estimate is finite, and no goal needs to be solved again
+    estimate: Array
+    limits: Array
+    leverage: Array
     sizes: Array
     origins: Array
-    sample: Sample
-    fit: SampleFit
-    answer: Answer
+    params: tuple[Array, ...]  # of each tail
+
+
+class Outcome(NamedTuple):
+    gist: Packed
+    whole: Packed  # the `Sample`, its fit and the `Answer`
 
 
 def asked_by(settings: Settings) -> tuple[OfSide, ...] | None:
@@ -117,8 +125,8 @@ class LoneProgram(NamedTuple):
         data = data_of(prepared.source.gather(prepared.rows)[0], prepared.settings)  # type: ignore[index]
         return LoneProgram(Form(asked, tuple(tails)), equations, data)
 
-    def start(self, question: Array, meanwhile: Callable[[Any], None] | None = None) -> Any:
-        """The packed `Outcome`, with no wait for it. Call it in `float64`."""
+    def start(self, question: Array, meanwhile: Callable[[Any], None] | None = None) -> Outcome:
+        """It does not wait for the program to finish. Call it in `float64`."""
         return _kernel(self.form)(*self._arguments(question), meanwhile=meanwhile)
 
     def fitted(self, prepared: Prepared) -> tuple[Sample, SampleFit] | None:
@@ -128,33 +136,33 @@ class LoneProgram(NamedTuple):
             _kernel(OWEN).expect(*self._arguments(NO_QUESTION))
 
         with float64():
-            found = self.start(NO_QUESTION, expect_owen if prepared.needs_owen else None).unpack()
-        agrees = found.sizes[0].tolist() == [prepared.sides[side].size[0] for side in SIDES]
-        return (found.sample, found.fit) if found.is_of_form[0] and agrees else None
+            found = self.start(NO_QUESTION, expect_owen if prepared.needs_owen else None)
+            gist, (sample, fitted, _) = (each.unpack() for each in found)
+        agrees = gist.sizes[0].tolist() == [prepared.sides[side].size[0] for side in SIDES]
+        return (sample, fitted) if gist.is_of_form[0] and agrees else None
 
     def ask(self, goals: Array, critical: Array, wanted: Array) -> Answer:
         """For a few questions, with the arguments of `solutions.ask` for each."""
         questions = np.hstack([goals[..., 0], critical[:, None], wanted])
         with float64():
-            answers = [self.start(question).unpack().answer for question in questions]
+            answers = [self.start(question).whole.unpack()[-1] for question in questions]
         return Answer(*map(np.concatenate, zip(*answers, strict=True)))
 
     def _arguments(self, question: Array) -> tuple[Equations, Array]:
-        return self.equations, np.concatenate(
-            [self.data, question, [continuation.STEPS_COMPRESSED]]
-        )
+        steps = np.full(1, float(continuation.STEPS_COMPRESSED))
+        return self.equations, np.concatenate([self.data, question, steps])
 
 
 @lru_cache(maxsize=64)
 def _kernel(form: Form) -> Kernel:
-    """To optimise the search for a tail of two params would lengthen the first wait by a third."""
+    """To optimise the search for a tail of two params would add a second to the first wait."""
     models = (form.asked[SIDES.index(side)].model for side, _ in form.tails)
-    options = LIGHTLY_OPTIMISED if all(each.is_power_law for each in models) else UNOPTIMISED
+    options = for_one_sample(is_optimised=all(each.is_power_law for each in models))
     program, simpler = (partial(_outcome, form, in_turn) for in_turn in (True, False))
     return Kernel(program, (_outcome, form), options, simpler)
 
 
-def _outcome(form: Form, in_turn: bool, equations: Equations, given: Array) -> Any:
+def _outcome(form: Form, in_turn: bool, equations: Equations, given: Array) -> Outcome:
     ordered, stated, any_sign, question = jnp.split(given, LONGEST + np.array([0, 2, 3]))
     settings = _settings(form, equations, stated, any_sign[0] > 0)
     prepared, has_origin = Prepared.of(observe_sorted(ordered), settings), dict(form.tails)
@@ -172,9 +180,15 @@ def _outcome(form: Form, in_turn: bool, equations: Equations, given: Array) -> A
     sample = Sample(prepared.n.astype(float), middles.quick(members), tails)
     # As two functions, these compile on two cores.
     found = batches.traced_rows(fit, equations, sample, in_turn=in_turn)
-    asked = sample, found, question[None], is_of_form & (found.defect == 0)
+    is_sound = is_of_form & (found.defect == 0)
+    asked = sample, found, question[None], is_sound
     answer = batches.traced_rows(_ask, equations, *asked, in_turn=in_turn)
-    return batches.Packed(*batches.pack(Outcome(is_of_form, sizes, origins, sample, found, answer)))
+    is_final = is_sound & ~found.on_boundary.any(axis=1) & ~answer.needs_all_points().any(axis=1)
+    params, limits = tuple(tail.free for tail in found.tails), answer.coordinates[..., 0]
+    gist = Gist(
+        is_of_form, is_final, found.estimate, limits, found.leverage, sizes, origins, params
+    )
+    return Outcome(*(Packed(*batches.pack(each)) for each in (gist, (sample, found, answer))))
 
 
 def _settings(form: Form, equations: Any, stated: Array, any_sign: Array) -> Settings:

@@ -13,7 +13,7 @@ from elkit._data.validation import Settings
 from elkit._model.equations import Equations
 from elkit._model.sample import LEFT, RIGHT
 from elkit._profiles import lone
-from elkit._profiles.lone import SIDES, Form, LoneProgram, Outcome
+from elkit._profiles.lone import SIDES, Form, Gist, LoneProgram, Outcome
 from elkit._profiles.profile import chi_squared_quantile
 from elkit._profiles.union import TINY
 from elkit._results.diagnostics import may_misfit
@@ -41,7 +41,7 @@ class Headline(NamedTuple):
         if level == _USUAL_LEVEL:
             return self.usual
         with float64():
-            return _hull([each.unpack() for each in _start(self.programs, level)])
+            return _hull([each.gist.unpack() for each in _start(self.programs, level)])
 
 
 def remember(form: Form) -> None:
@@ -61,34 +61,28 @@ def of(x: Array, settings: Settings, equations: Equations) -> Headline | None:
     programs = [LoneProgram(each, equations, data) for each in forms]
     with float64():
         first, *others = _start(programs, _USUAL_LEVEL)
-        modelled = first.unpack()
-    if not _is_finite(modelled):
+        modelled = first.gist.unpack()
+    if not modelled.is_final[0] or (not model.joins_owen and may_drive(modelled.leverage)):
         return None
-    if not model.joins_owen and may_drive(modelled.fit.leverage):
-        return None
-    for (side, _), fitted in zip(form.tails, modelled.fit.tails, strict=True):
+    for (side, _), params in zip(form.tails, modelled.params, strict=True):
         size, origin = (each[0, SIDES.index(side)] for each in (modelled.sizes, modelled.origins))
-        if may_misfit(from_values(side * data[:n][::-side][:size]), model, fitted.free[0], origin):
+        if may_misfit(from_values(side * data[:n][::-side][:size]), model, params[0], origin):
             return None
-    parts = [modelled, *(each.unpack() for each in others)]
-    if not all(map(_is_finite, parts[1:])) or (interval := _hull(parts)) is None:
+    parts = [modelled, *(each.gist.unpack() for each in others)]
+    if (interval := _hull(parts)) is None:
         return None
-    estimate = parts[-1].fit.estimate.item()  # as in `Union`, it is Owen's
+    estimate = parts[-1].estimate.item()  # as in `Union`, it is Owen's
     k, m = modelled.sizes[0].tolist()
     return Headline(estimate, n, k, m, interval, programs)
 
 
-def _start(programs: list[LoneProgram], level: float) -> list[Any]:
+def _start(programs: list[LoneProgram], level: float) -> list[Outcome]:
     both_limits = np.array([-np.inf, np.inf, chi_squared_quantile(np.array(level)), 1, 1])
     return [each.start(both_limits) for each in programs]
 
 
-def _is_finite(found: Outcome) -> bool:
-    return bool(found.is_of_form[0] and not (found.fit.defect[0] or found.fit.on_boundary.any()))
-
-
-def _hull(parts: list[Outcome]) -> ConfidenceInterval | None:
-    if any(part.answer.needs_all_points().any() for part in parts):
+def _hull(parts: list[Gist]) -> ConfidenceInterval | None:
+    if not all(part.is_final[0] for part in parts):
         return None
-    low, high = zip(*(part.answer.coordinates[0, :, 0].tolist() for part in parts), strict=True)
+    low, high = zip(*(part.limits[0].tolist() for part in parts), strict=True)
     return ConfidenceInterval(min(low), max(high))

@@ -14,7 +14,7 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from elkit._runtime import one_loop, placement
 from elkit._runtime.arrays import Array, namespace, pytree, take
-from elkit._runtime.compiling import LIGHTLY_OPTIMISED, OPTIMISED, UNOPTIMISED, Kernel
+from elkit._runtime.compiling import OPTIMISED, UNOPTIMISED, Kernel
 from elkit._runtime.placement import Device, Devices, float64
 
 _HASTY = "jax_disable_most_optimizations"
@@ -179,12 +179,8 @@ def traced_rows(function: Callable[..., Any], shared: Any, *batch: Any, in_turn:
 def _compiled(
     function: Callable[..., Any], layout: Layout, spread: Devices, on_cpu: bool, small: bool
 ) -> Kernel:
-    if small:
-        options = UNOPTIMISED
-    elif layout.widest >= _LONG:
-        options = OPTIMISED
-    else:
-        options = UNOPTIMISED if jax.config.values.get(_HASTY) else LIGHTLY_OPTIMISED
+    is_hasty = layout.widest < _LONG and jax.config.values.get(_HASTY)
+    options = UNOPTIMISED if small or is_hasty else OPTIMISED
     in_turn = on_cpu and one_loop.IS_AVAILABLE
     program = kernel(function, layout, spread=spread, in_turn=in_turn)
     simpler = kernel(function, layout, spread=spread)

@@ -24,7 +24,7 @@ _SHARING = "cpu-parallel-task-assigner"  # elkit shares out the cores, and this 
 _SPLITTING = "tree_reduction_rewriter"  # it cuts a sum into pieces, which LLVM cannot vectorise
 _SLOW_PASSES = ("while-loop-invariant-code-motion", "while-loop-constant-sinking")
 
-# For long arrays.
+# For batches, and long arrays.
 OPTIMISED: Options = {
     "xla_backend_optimization_level": 2,
     "xla_cpu_experimental_ynn_fusion_type": "",  # halves the time to run
@@ -32,8 +32,6 @@ OPTIMISED: Options = {
     "xla_cpu_prefer_vector_width": 512,  # where the processor has it
     "xla_disable_hlo_passes": f"{_SHARING},{_SPLITTING}",
 }
-# For a batch of short rows, which runs no faster for more effort.
-LIGHTLY_OPTIMISED: Options = OPTIMISED | {"xla_backend_optimization_level": 1}
 # For so little work that optimising would only delay the answer. It runs 4 to 10 times slower.
 UNOPTIMISED: Options = OPTIMISED | {
     "xla_backend_optimization_level": 0,
@@ -44,6 +42,14 @@ UNOPTIMISED: Options = OPTIMISED | {
     "xla_llvm_enable_noalias_metadata": False,
     "xla_llvm_enable_invariant_load_metadata": False,
 }
+
+
+def for_one_sample(*, is_optimised: bool) -> Options:
+    """For a program of many small steps, which would lose time in passing from core to core."""
+    return UNOPTIMISED | {
+        "xla_backend_optimization_level": int(is_optimised),
+        "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    }
 
 
 def compile_with(lowered: Any, options: Options) -> Any:

@@ -234,23 +234,26 @@ def command():
 
 
 FACTOR = """
-import resource, sys, time
+import sys, time
 import numpy as np, pandas as pd, elkit
 n, rng = int(sys.argv[1]), np.random.default_rng(0)
 level = rng.integers(50, size=n)
 y = (1 + level / 50) * rng.standard_exponential(n) ** (-1 / 2.5)
 start = time.perf_counter()
 elkit.regression(y, pd.DataFrame({"level": pd.Categorical(level)}))
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+status = open("/proc/self/status").read()
+print(time.perf_counter() - start, status.split("VmHWM:")[1].split()[0])
 """
 
 
 @row
 def factor():
-    """The peak of the whole process, which Linux gives in kilobytes."""
+    """The peak of the whole process, as Linux gives it."""
     for power in (5, 6):
         took, peak = map(float, python("-c", FACTOR, str(10**power)).split())
-        print(f"Regression of 10^{power} rows on 50 levels: {peak / 1e6:.1f} GB, {took:.0f} s")
+        print(
+            f"Regression of 10^{power} rows on 50 levels: {peak * 1024 / 1e9:.1f} GB, {took:.0f} s"
+        )
 
 
 EQUATIONS = """
