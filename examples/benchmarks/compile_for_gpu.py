@@ -55,6 +55,7 @@ def of_batch(options: dict[str, Any], memory: int) -> Iterator[Program]:
                     seen[key] = function.__name__, partial(compiled, **fixed), arguments
                 return compiled(*arguments, **fixed)
 
+            call.at_hand = lambda *_: None  # so that every solve comes this way
             return call
 
         return made
