@@ -108,15 +108,12 @@ class Middles:
             ):
                 return self._every_row(members)
             has_tail = any(side.size[members].any() for side in prepared.sides.values())
+        rows, clipping = take((prepared.rows, prepared.clipping), members)
+        gaps = prepared.may_have_gaps
         with np.errstate(all="ignore"):
-            if (
-                not has_tail and not source.is_streamed
-            ):  # to a stream, that would be two more passes
-                return _sparing_extremes(prepared, members, g)
-            rows, clipping = take((prepared.rows, prepared.clipping), members)
-            return passes.compressed_middle(
-                source, rows, clipping, g, missing=prepared.may_have_gaps
-            )
+            if has_tail or source.is_streamed:  # to spare a stream's extremes takes two more passes
+                return passes.compressed_middle(source, rows, clipping, g, missing=gaps)
+            return _sparing_extremes(prepared, members, g)
 
     def uncompressed(self) -> Uncompressed | None:
         """Under a trace, this takes the place of `exact`. It is None if `quick` is exact."""

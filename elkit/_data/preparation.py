@@ -73,12 +73,8 @@ def prepare(
 
 def few_values(x: Any, options: Mapping[str, Any]) -> Array | None:
     """A copy of x, if it is one short sample of independent values and these options keep it so."""
-    axis = options.get("axis", 0)
-    if (
-        options.keys() - {"tail", "axis", "nan_policy"}
-        or type(axis) is not int
-        or axis not in (0, -1)
-    ):
+    axis, others = options.get("axis", 0), options.keys() - {"tail", "axis", "nan_policy"}
+    if others or type(axis) is not int or axis not in (0, -1):
         return None
     if type(x) is list:
         is_vector = bool(x) and np.isscalar(x[0])

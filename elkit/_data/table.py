@@ -131,14 +131,13 @@ class Table(NamedTuple):
         first = np.arange(len(counts)), xp.argmax(counts > 0, axis=1)
 
         def within(column: Array) -> Array:
+            if not may_hold(counts == 0):
+                return column
             counted = (counts > 0).reshape(*counts.shape, *[1] * (column.ndim - 2))
-            return (
-                xp.where(counted, column, column[first][:, None]) if may_hold(~counted) else column
-            )
+            return xp.where(counted, column, column[first][:, None])
 
-        return exact_middle(
-            self.values, counts, *jax.tree.map(within, (self.covariates, self.weights))
-        )
+        columns = jax.tree.map(within, (self.covariates, self.weights))
+        return exact_middle(self.values, counts, *columns)
 
 
 def read_table(

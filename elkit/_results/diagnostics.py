@@ -30,9 +30,7 @@ _OUTLIER_LEVEL = 0.001
 _HEAVY_LEVEL = 0.005
 _OFFSET_EFFECT = 1.25  # on the index. A long sample can show a smaller one, which does no harm
 _BARE_INDEX, _AMPLE_INDEX = 1.05, 3.0  # times the functional's growth
-_RARITY = np.linspace(
-    0, 40, 4001
-)  # minus the logs of the survival probabilities that are told apart
+_RARITY = np.linspace(0, 40, 4001)  # minus the log of a survival probability
 _SMALLEST_TESTED = 8  # the tests rest on normal approximations
 
 
@@ -280,13 +278,12 @@ def _check_fit(
 
 def _as_pareto(tail: TailRows, model: TailModel, params: Array) -> TailRows:
     """One over each value's fitted survival probability, which is Pareto if the model is right."""
-    values, rarity = tail.values, _RARITY
+    values, threshold = tail.values, tail.values[-1]
     if model.scale_free and not user_tail.has_users_code(model):  # NumPy can evaluate these
-        found = np.minimum(-model.log_survival(params, values, values[-1]), rarity[-1])
+        found = np.minimum(-model.log_survival(params, values, threshold), _RARITY[-1])
     else:
-        found = np.interp(
-            values, fitted_quantiles(model, params, np.exp(-rarity), values[-1]), rarity
-        )
+        quantiles = fitted_quantiles(model, params, np.exp(-_RARITY), threshold)
+        found = np.interp(values, quantiles, _RARITY)
     return tail._replace(values=np.exp(found))
 
 
