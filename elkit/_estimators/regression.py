@@ -13,7 +13,7 @@ from elkit._data.preparation import Prepared
 from elkit._data.validation import TailSize
 from elkit._estimators.decorator import Options, estimator
 from elkit._estimators.estimand import Estimand, Given
-from elkit._model.equations import AffineEquations
+from elkit._model.equations import AffineEquations, mean_of_g
 from elkit._model.functionals import IDENTITY, Functional
 from elkit._model.likelihood import along, counts, weights
 from elkit._model.sample import LEFT, RIGHT, Sample
@@ -24,7 +24,7 @@ from elkit._profiles.smooth import Combinations, Smooth, expecting
 from elkit._results.facts import Facts
 from elkit._results.result import EquationsResult
 from elkit._runtime.arrays import pytree
-from elkit._solver import algebra, strips
+from elkit._solver import algebra, implicit, strips
 from elkit._solver.fit import Defect
 from elkit._text import option
 
@@ -49,12 +49,13 @@ class Regression(AffineEquations):
 
     def start(self, sample: Sample, params: AllParams) -> Theta:
         """Least squares; for a log link, the θ that comes nearest to a constant mean."""
+        frozen, shapes = jax.lax.stop_gradient((sample, params))
 
         def sums(rows: Sample) -> tuple[Any, ...]:
             design = [rows.middle.covariates] + [tail.covariates for tail in rows.tails]
             values = [rows.middle.values] + [
                 jnp.full_like(tail.row_counts, self.functional.tail_mean(tail, shape))
-                for tail, shape in zip(rows.tails, params, strict=False)
+                for tail, shape in zip(rows.tails, shapes, strict=False)
             ]
             z, w, y = map(jnp.concatenate, (design, jax.tree.leaves(counts(rows)), values))
             if rows.middle.weights is not None:
@@ -63,12 +64,14 @@ class Regression(AffineEquations):
             products = jax.lax.map(lambda column: along(w * column, z), z.T)
             return products, along(w * y, z), along(w, z), jnp.sum(w * y), jnp.sum(w)
 
-        products, with_y, with_one, total, mass = strips.with_rest(
-            sums(strips.head(sample)), sample, sums
-        )
-        return algebra.solve(
-            products, jnp.log(total / mass) * with_one if self.log_link else with_y
-        )
+        of_head = sums(strips.head(frozen))
+        products, with_y, with_one, total, mass = strips.with_rest(of_head, frozen, sums)
+        if self.log_link:
+            return algebra.solve(products, jnp.log(total / mass) * with_one)
+        # No gradient can flow back through the strips.
+        root = algebra.solve(products, with_y)
+        given = {"equations": self, "sample": sample, "params": params}
+        return implicit.attach(lambda theta, of: mean_of_g(theta=theta, **of), root, given)
 
     @property
     def starts_at_root(self) -> bool:  # type: ignore[override]

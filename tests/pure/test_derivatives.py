@@ -102,3 +102,12 @@ def test_a_value_that_was_searched_for_gets_both_derivatives_of_its_expression()
         assert [jax.grad(square)(0.5), jax.hessian(square)(0.5)] == pytest.approx(
             [2 * np.e, 4 * np.e]
         )
+
+
+@pytest.mark.slow
+def test_a_regression_that_is_summed_in_strips_has_the_gradient_of_least_squares():
+    rng = np.random.default_rng(0)
+    y, design = rng.exponential(size=1024), np.column_stack([np.ones(1024), rng.normal(size=1024)])
+    with jax.enable_x64(True):
+        found = jax.jit(jax.grad(lambda y: elkit.pure.regression(y, design, 0, 0).estimate[1]))(y)
+    assert np.asarray(found) == pytest.approx(np.linalg.pinv(design)[1], rel=1e-8)
