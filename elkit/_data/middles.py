@@ -108,12 +108,12 @@ class Middles:
             ):
                 return self._every_row(members)
             has_tail = any(side.size[members].any() for side in prepared.sides.values())
-        rows, clipping = take((prepared.rows, prepared.clipping), members)
-        gaps = prepared.may_have_gaps
         with np.errstate(all="ignore"):
-            if has_tail or source.is_streamed:  # to spare a stream's extremes takes two more passes
-                return passes.compressed_middle(source, rows, clipping, g, missing=gaps)
-            return _sparing_extremes(prepared, members, g)
+            if not (has_tail or source.is_streamed):  # a stream would need two more passes
+                return _sparing_extremes(prepared, members, g)
+            rows, clipping = take((prepared.rows, prepared.clipping), members)
+            gaps = prepared.may_have_gaps
+            return passes.compressed_middle(source, rows, clipping, g, missing=gaps)
 
     def uncompressed(self) -> Uncompressed | None:
         """Under a trace, this takes the place of `exact`. It is None if `quick` is exact."""

@@ -87,6 +87,8 @@ class Moment(Parameter):
             )
             if found := headline.of(x, settings, self.equations):
                 return of_headline(found, partial(replace(self, x=x)._in_full, settings))
+            # A user's tail model has been traced by now, and need not be again.
+            options["tail"] = settings.models[LEFT], settings.models[RIGHT]
         return super().estimate(k, m, **options)
 
     def _in_full(self, settings: Settings) -> Facts:

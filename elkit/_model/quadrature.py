@@ -51,6 +51,13 @@ class Nodes(NamedTuple):
     fading: Scalar  # the rate at which the density falls behind e^-t
 
 
+def _gauss(ends: Vector, order: int) -> tuple[Floats, Floats]:
+    """The Gauss points and weights of the panels between these ends, with a row for each."""
+    points, weights = leggauss(order)
+    width = jnp.diff(ends)[:, None]
+    return ends[:-1, None] + width * ((points + 1) / 2)[None], width * (weights / 2)[None]
+
+
 def nodes(tail: Tail, params: Params, breaks: Kinks, order: int = ORDER) -> Nodes:
     """The points, in panels that end at the depths `breaks`, among others."""
     model, threshold = tail.model, tail.threshold
@@ -63,12 +70,10 @@ def nodes(tail: Tail, params: Params, breaks: Kinks, order: int = ORDER) -> Node
     if len(breaks):
         ends = _insert(ends, jnp.where(breaks < last, breaks, last))
 
-    points, weights = leggauss(order)
-    width = jnp.diff(ends)[:, None]
-    inner = ends[:-1, None] + width * ((points + 1) / 2)[None]
+    inner, rule = _gauss(ends, order)
     # An empty panel would evaluate g on a kink, where its derivatives may be infinite.
     spare = numerical.DEPTHS[1] if tail.ceiling is None else last
-    inner = jnp.where(width > 1e-13, inner, spare / np.pi).ravel()
+    inner = jnp.where(jnp.diff(ends)[:, None] > 1e-13, inner, spare / np.pi).ravel()
     survival = density = jnp.exp(-jnp.concatenate([inner, last * _LAST_NODES]))
     x = tail.side * model.quantile(params, survival, threshold)
     if tail.ceiling is not None:  # exactly, as g may jump there
@@ -79,7 +84,7 @@ def nodes(tail: Tail, params: Params, breaks: Kinks, order: int = ORDER) -> Node
         log_weight = model.log_weight(params, tail.side * x, threshold)
         density *= jnp.exp(log_weight)
         fading = (log_weight[-2] - log_weight[-1]) / (last * (_LAST_NODES[2] - _LAST_NODES[1]))
-    return Nodes(x, survival, density, (width * (weights / 2)[None]).ravel(), last, fading)
+    return Nodes(x, survival, density, rule.ravel(), last, fading)
 
 
 def tail_expectation(
@@ -133,10 +138,9 @@ def capped_excess(tail: Tail, params: Params, order: Scalar) -> Scalar:
     model, threshold = tail.model, tail.threshold
     faded = model.quantile(jax.lax.stop_gradient(params), np.exp(-numerical.DEPTHS[-1]), 1.0)
     ends = jnp.log(jnp.fmin(tail.ceiling / threshold, faded)) * _UP_TO_LOG_CEILING
-    (points, weights), width = leggauss(ORDER), jnp.diff(ends)[:, None]
-    t = (ends[:-1, None] + width * ((points + 1) / 2)[None]).ravel()
+    t, rule = map(jnp.ravel, _gauss(ends, ORDER))
     integrand = jnp.exp(order * t + model.log_survival(params, jnp.exp(t), 1.0))
-    return order * jnp.sum((width * (weights / 2)[None]).ravel() * integrand)
+    return order * jnp.sum(rule * integrand)
 
 
 def depth_of_ceiling(tail: Tail, params: Params) -> Scalar:

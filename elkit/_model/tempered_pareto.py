@@ -140,6 +140,7 @@ class _Coordinates(Coordinates):
         return jnp.array([0.0, 1.0])
 
     def params(self, position: Array) -> Array:
+        # With no boundary the root goes unused, and an untempered one takes a single step.
         excess, share = jnp.where(self.is_reciprocal, position, np.array([0.5, 0.0]))
         scale = self._order() / _relative_order(excess, share)
         tempered = jnp.stack([scale * (1 - share), scale**2 * share])

@@ -18,13 +18,11 @@ from jax.custom_batching import custom_vmap
 
 from elkit._runtime import placement
 from elkit._runtime.arrays import Array, is_traced, select, take
-from elkit._runtime.batches import chunk_size, map_rows
+from elkit._runtime.batches import FEW, chunk_size, map_rows
 from elkit._solver import implicit
 
 Kernel = Callable[..., Any]  # of what all rows share, and then of one row of each column
 _traced_once = cache(jax.jit)
-
-_FEW = 4  # up to this many questions are solved one by one, which compiles sooner
 
 
 def pick(tree: Any, rows: Array) -> Any:
@@ -174,7 +172,7 @@ def _is_sharded(array: Array) -> bool:
 
 def _in_groups(solve: Callable[[Any, Any], Any], group: int, data: Any, listed: _Questions) -> Any:
     """A leaf of `data` has a row for each owner, or a single row that they all share."""
-    group = 1 if len(listed.needed) <= _FEW else min(group, len(listed.needed))
+    group = 1 if len(listed.needed) <= FEW else min(group, len(listed.needed))
     order = jnp.lexsort((listed.effort.astype(jnp.float32), ~listed.needed))
     count = jnp.sum(listed.needed)
 

@@ -154,7 +154,7 @@ def _tail_rows(middles: Middles, row: int, side: int) -> tuple[Array, Array, Arr
     """A tail's reflected values, which of them are treated, and how much of each lies in it."""
     one = middles.prepared.only(row)
     if isinstance(middles, ArmMiddles):
-        parts, missing = [], bool(one.census.missing.any())
+        parts, missing = [], one.may_have_gaps
         arms = zip((1, 0), middles.arms, middles.in_tail(side)[:, row], strict=True)
         for mark, (arm, own), held in arms:
             depth = max(int(np.ceil(held)), 1)

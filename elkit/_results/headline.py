@@ -16,13 +16,13 @@ from elkit._profiles import lone
 from elkit._profiles.lone import SIDES, Form, Gist, LoneProgram, Outcome
 from elkit._profiles.profile import chi_squared_quantile
 from elkit._profiles.union import TINY
+from elkit._results.cautions import USUAL_LEVEL
 from elkit._results.diagnostics import may_misfit
 from elkit._results.outliers import may_drive
 from elkit._results.tail_rows import from_values
 from elkit._runtime.arrays import Array
 from elkit._runtime.placement import float64
 
-_USUAL_LEVEL = 0.95
 _last_forms: dict[object, Form] = {}  # by what was asked. The next sample is likely to be alike
 
 
@@ -38,7 +38,7 @@ class Headline(NamedTuple):
         """None if a limit has to be solved again, or this is no one usual level."""
         if not (isinstance(level, float) and 0.5 < level < 1):
             return None
-        if level == _USUAL_LEVEL:
+        if level == USUAL_LEVEL:
             return self.usual
         with float64():
             return _hull([each.gist.unpack() for each in _start(self.programs, level)])
@@ -60,7 +60,7 @@ def of(x: Array, settings: Settings, equations: Equations) -> Headline | None:
     forms = (form, lone.OWEN) if model.joins_owen and form.tails else (form,)
     programs = [LoneProgram(each, equations, data) for each in forms]
     with float64():
-        first, *others = _start(programs, _USUAL_LEVEL)
+        first, *others = _start(programs, USUAL_LEVEL)
         modelled = first.gist.unpack()
     if not modelled.is_final[0] or (not model.joins_owen and may_drive(modelled.leverage)):
         return None
