@@ -17,10 +17,13 @@ from ._estimators.contrasts import difference as difference
 from ._estimators.contrasts import ratio as ratio
 from ._estimators.distorted import distorted_mean as distorted_mean
 from ._estimators.estimating_equations import estimating_equations as estimating_equations
+from ._estimators.estimator import Estimator as Estimator
+from ._estimators.estimator import estimator as estimator
 from ._estimators.expectation import expectation as expectation
 from ._estimators.inequality import gini as gini
 from ._estimators.inequality import top_share as top_share
 from ._estimators.layer import layer as layer
+from ._estimators.lmoment import lmoment as lmoment
 from ._estimators.moments import mean as mean
 from ._estimators.moments import moment as moment
 from ._estimators.quantiles import expected_shortfall as expected_shortfall

@@ -8,6 +8,12 @@ from typing import Any
 
 # The running command's flags, as argparse stores their names. None outside a command.
 FLAGS_IN_USE: ContextVar[Collection[str] | None] = ContextVar("flags", default=None)
+_LATEX = str.maketrans(
+    {c: f"\\{c}" for c in "&%$#_{}"}
+    | {c: f"{{{c}}}" for c in "[]*`'"}
+    | {"\\": r"\textbackslash{}", "~": r"\textasciitilde{}", "^": r"\textasciicircum{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}"}
+)
 
 
 def number(value: Any, digits: int = 7) -> str:
@@ -39,6 +45,11 @@ def for_csv(text: object) -> str:
 def for_plot(text: object) -> str:
     """Escape dollar signs, between which Matplotlib would typeset mathematics."""
     return for_terminal(text).replace("$", r"\$")
+
+
+def for_latex(text: object) -> str:
+    """Escape what LaTeX would obey. Braces break ligatures, and keep a `[` from the row before."""
+    return re.sub("-(?=-)", "-{}", for_terminal(text).translate(_LATEX))
 
 
 def for_json(value: float) -> float | str | None:

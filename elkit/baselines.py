@@ -1,12 +1,13 @@
-"""The methods that Peng (2004), Section 3.1, compares with, and the paper's choice of k.
+"""The usual intervals, to set beside elkit's, and the paper's choice of k.
 
 Each method takes a sample, or a batch with `axis`, and gives a result with `.estimate` and
-`.confidence_interval(confidence_level)`. They run in NumPy and compile nothing.
+`.confidence_interval(confidence_level)`. The delta method and the percentile and BCa bootstraps
+serve any estimator. The others are for the mean, as in Peng (2004), Section 3.1.
 """
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, Literal
@@ -15,14 +16,19 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
+import elkit
 from elkit._answers import ConfidenceInterval
 from elkit._data import validation
 from elkit._errors import ElkitWarning
 from elkit._simulation.laws import SecondOrder
+from elkit._simulation.resampling import PlugIn
 
 __all__ = [
     "BaselineResult",
+    "bca_bootstrap",
+    "delta_method",
     "normal_approximation",
+    "percentile_bootstrap",
     "subsample_bootstrap",
     "t_interval",
     "theoretical_k",
@@ -32,28 +38,150 @@ Floats = NDArray[np.float64]
 
 # The bootstrap works on this many resamples at once, which then stay in the processor's cache.
 _BLOCK = 16_000
+_JACKKNIFE = 5000
 
 
 @dataclass(frozen=True, eq=False)
 class BaselineResult:
-    r"""A symmetric interval $\bar X \pm q S_n / \sqrt{n}$, where the method supplies $q$.
+    """An estimate, with the intervals of one method.
 
     Attributes:
-        estimate: The sample mean; an array for a batch.
+        estimate: An array for a batch. A vector's components lie along a last axis.
         n: The size of each sample.
     """
 
     estimate: Any
     n: int
-    _standard_error: Floats = field(repr=False)
-    _critical_value: Callable[[Floats], Floats] = field(repr=False)
+    _limits: Callable[[Floats], Any] = field(repr=False)
+    _is_vector: bool = field(default=False, repr=False)
 
     def confidence_interval(self, confidence_level: ArrayLike = 0.95) -> ConfidenceInterval:
         """The limits `(low, high)`. An array of levels broadcasts against the batch."""
-        levels = validation.confidence_level(confidence_level)
-        validation.broadcast(np.shape(self.estimate), confidence_level=levels.shape)
-        half = self._critical_value(levels) * self._standard_error
-        return ConfidenceInterval(_plain(self.estimate - half), _plain(self.estimate + half))
+        levels, shape = validation.confidence_level(confidence_level), np.shape(self.estimate)
+        validation.broadcast(shape[: len(shape) - self._is_vector], confidence_level=levels.shape)
+        limits = self._limits(levels[..., None] if self._is_vector else levels)
+        return ConfidenceInterval(*map(_plain, limits))
+
+    def profile(self, of: int) -> "BaselineResult":
+        """The result for one component of a vector."""
+        index = validation.component(of, np.shape(self.estimate)[-1:] * self._is_vector)
+        if not self._is_vector:
+            return self
+        limits = partial(_of_component, self._limits, index)
+        return BaselineResult(_plain(self.estimate[..., index]), self.n, limits)
+
+
+def _of_component(limits: Callable[[Floats], Any], index: int, levels: Floats) -> Floats:
+    return np.array([*limits(levels[..., None])])[..., index]
+
+
+def _symmetric(estimate: Floats, error: Floats, quantile: Callable, levels: Floats) -> Any:
+    half = quantile(levels) * error
+    return estimate - half, estimate + half
+
+
+def _around(mean: Floats, n: int, error: Floats, quantile: Callable) -> BaselineResult:
+    return BaselineResult(_plain(mean), n, partial(_symmetric, mean, error, quantile))
+
+
+def _usual(plain: PlugIn, limits: Callable[[Floats], Any]) -> BaselineResult:
+    return BaselineResult(_plain(plain.estimate), plain.n, limits, plain.is_vector)
+
+
+def delta_method(
+    x: Any, method: Callable[..., Any] = elkit.mean, *, axis: int = 0
+) -> BaselineResult:
+    """The normal interval around the plain estimate, with the variance of its influence values.
+
+    Those are its derivatives in the rows' masses, so for equations this is the sandwich interval.
+    A quantile's density comes from Bofinger's bandwidth.
+
+    Args:
+        x: A sample, or a batch of them. For `difference`, `ratio` or `compare`, a pair of these,
+            whose means are contrasted.
+        method: An estimator, or a `functools.partial` of one. Its plain estimate is the one with no
+            tail, or for `tail_index` Hill's. Of its options, only `weights` applies. A column
+            serves the whole batch.
+        axis: The axis along which each sample lies.
+
+    Raises:
+        ValueError: If `method` is no estimator, and as the estimator does with k = m = 0.
+
+    Examples:
+        >>> import elkit
+        >>> result = elkit.baselines.delta_method(elkit.datasets.danish(), elkit.gini)
+        >>> print("{:.3f} {:.3f}".format(*result.confidence_interval()))
+        0.459 0.554
+    """
+    plain = PlugIn.of(x, method, axis)
+    error = np.sqrt(sum(np.sum(each**2, axis=-1) for each in plain.influence()))
+    return _usual(plain, partial(_symmetric, plain.estimate, error, _normal_quantile))
+
+
+def percentile_bootstrap(
+    x: Any,
+    method: Callable[..., Any] = elkit.mean,
+    *,
+    resamples: int = 1000,
+    rng: int | np.random.Generator | None = 0,
+    axis: int = 0,
+) -> BaselineResult:
+    """The quantiles of the plain estimate over resamples of the rows.
+
+    With the same `rng` the limits are those of `scipy.stats.bootstrap`. All samples of a batch are
+    resampled at the same positions. A limit is NaN, with a warning, if a resample has no estimate.
+
+    Args:
+        x: As for `delta_method`, and so are `method` and `axis`.
+        resamples: The number of resamples.
+        rng: A seed or a NumPy generator; None for fresh entropy.
+    """
+    plain = PlugIn.of(x, method, axis)
+    return _usual(plain, partial(_corrected, plain.resampled(resamples, rng), 0.0, 0.0))
+
+
+def bca_bootstrap(
+    x: Any,
+    method: Callable[..., Any] = elkit.mean,
+    *,
+    resamples: int = 1000,
+    rng: int | np.random.Generator | None = 0,
+    axis: int = 0,
+) -> BaselineResult:
+    """Efron's (1987) bias-corrected and accelerated form of `percentile_bootstrap`.
+
+    The acceleration comes from the jackknife, as in SciPy. That takes n² steps, so beyond 5000 rows
+    it comes from the influence values.
+
+    Examples:
+        >>> import elkit
+        >>> result = elkit.baselines.bca_bootstrap(elkit.datasets.danish(), elkit.gini)
+        >>> print("{:.2f} {:.2f}".format(*result.confidence_interval()))
+        0.47 0.57
+    """
+    plain = PlugIn.of(x, method, axis)
+    found, estimate = plain.resampled(resamples, rng), plain.estimate[..., None]
+    bias = special.ndtri(((found < estimate).mean(axis=-1) + (found <= estimate).mean(axis=-1)) / 2)
+    values = np.concatenate(plain.jackknife() if plain.n <= _JACKKNIFE else plain.influence(), -1)
+    # A median of ties does not move when one row is left out.
+    length = np.linalg.norm(values, axis=-1, keepdims=True)
+    acceleration = np.sum((values / np.where(length > 0, length, 1.0)) ** 3, axis=-1) / 6
+    return _usual(plain, partial(_corrected, found, bias, acceleration))
+
+
+def _corrected(ascending: Floats, bias: Any, acceleration: Any, levels: Floats) -> Iterator[Floats]:
+    """The BCa limits. With no bias and no acceleration they are the percentiles."""
+    last, is_sound = ascending.shape[-1] - 1, ~np.isnan(ascending[..., -1])
+    for way in (-1, 1):
+        with np.errstate(invalid="ignore"):
+            z = bias + way * _normal_quantile(levels)
+            place = (
+                np.where(is_sound, special.ndtr(bias + z / (1 - acceleration * z)), np.nan) * last
+            )
+        below = np.minimum(np.nan_to_num(place).astype(int), last - 1)
+        rows = np.broadcast_to(ascending, (*place.shape, last + 1))
+        low, high = (np.take_along_axis(rows, below[..., None] + j, -1)[..., 0] for j in (0, 1))
+        yield low + (place - below) * (high - low)
 
 
 def normal_approximation(x: ArrayLike, *, axis: int = 0) -> BaselineResult:
@@ -74,7 +202,7 @@ def normal_approximation(x: ArrayLike, *, axis: int = 0) -> BaselineResult:
         3.037 3.757
     """
     scores, mean, error = _studentize(x, axis)
-    return BaselineResult(_plain(mean), scores.shape[-1], error, _normal_quantile)
+    return _around(mean, scores.shape[-1], error, _normal_quantile)
 
 
 def t_interval(x: ArrayLike, *, axis: int = 0) -> BaselineResult:
@@ -90,7 +218,7 @@ def t_interval(x: ArrayLike, *, axis: int = 0) -> BaselineResult:
     """
     scores, mean, error = _studentize(x, axis)
     n = scores.shape[-1]
-    return BaselineResult(_plain(mean), n, error, partial(_student_quantile, n))
+    return _around(mean, n, error, partial(_student_quantile, n))
 
 
 def subsample_bootstrap(
@@ -133,7 +261,7 @@ def subsample_bootstrap(
         raise ValueError(f"The subsample size must be a whole number from 2 to {n}, not {size!r}.")
     estimate = np.broadcast_to(mean, validation.broadcast(mean.shape, size=sizes.shape)).copy()
     positions = np.random.default_rng(rng).integers(n, size=(sizes.max(), resamples))
-    return BaselineResult(_plain(estimate), n, error, partial(_resampled, scores, sizes, positions))
+    return _around(estimate, n, error, partial(_resampled, scores, sizes, positions))
 
 
 def theoretical_k(tail: SecondOrder | None, n: int) -> int:

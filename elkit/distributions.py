@@ -320,7 +320,10 @@ class ZeroInflated(Distribution):
         return quantile
 
     def _distorted_mean(self, distortion: Function) -> float:
-        return self.base._distorted_mean(lambda s: distortion((1 - self.zeros) * s))
+        rest, (_, below) = 1 - self.zeros, self.base._moments_by_side(1.0)
+        if below:  # the zeros then lie among the other values
+            return super()._distorted_mean(distortion)
+        return self.base._distorted_mean(lambda s: distortion(rest * s))
 
     def _thinned(self, tail: SecondOrder | None) -> SecondOrder | None:
         return tail and tail._replace(c=tail.c * (1 - self.zeros))

@@ -37,7 +37,7 @@ def _traceable(
 ) -> Callable[_Arguments, _Answer]:
     """The second argument tells a type checker what it returns."""
     __all__.append(estimator.__name__)
-    return vars(estimator)["traceable"]
+    return vars(estimator)["pure"]
 
 
 mean = _traceable(elkit.mean, Fit)
@@ -45,6 +45,7 @@ moment = _traceable(elkit.moment, Fit)
 variance = _traceable(elkit.variance, Fit)
 skewness = _traceable(elkit.skewness, Fit)
 kurtosis = _traceable(elkit.kurtosis, Fit)
+lmoment = _traceable(elkit.lmoment, Fit)
 expectation = _traceable(elkit.expectation, Fit)
 layer = _traceable(elkit.layer, Fit)
 quantile = _traceable(elkit.quantile, Fit)

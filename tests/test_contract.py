@@ -21,8 +21,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from own_estimators import mld, theil
 from scipy import stats
-from theil import theil
 
 import elkit
 from elkit._data.dependence import Clusters, TimeOrder
@@ -92,7 +92,10 @@ ESTIMATORS = {
     "top_share": Estimator("top_share", (0.24,)),
     "layer": Estimator("layer", (1.5,)),
     "tail_index": Estimator("tail_index"),
+    "lskewness": Estimator("lmoment", (3,)),
+    "lscale": Estimator("lmoment", (2,)),
     "theil": Estimator(theil),
+    "mld": Estimator(mld),
 }
 
 CROSSED = list(ESTIMATORS) if os.environ.get("ELKIT_EVERY_TAIL") == "1" else ["mean", "quantile"]
@@ -157,7 +160,7 @@ def call(name, sample, columns=(), *, pure=False, **options):
     if isinstance(function, str):
         function = getattr(elkit.pure if pure else elkit, function)
     elif pure:
-        function = function.traceable
+        function = function.pure
 
     def filled(argument):
         return arms[0][argument.name] if isinstance(argument, Column) else argument

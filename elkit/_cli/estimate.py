@@ -36,7 +36,7 @@ _QUANTILE_P = _P | {
     "help": "the share of values below the quantile, such as 0.99, or a list as in 0.9,0.99"
 }
 _SIDES = ("right", "left")
-_NOT_NEGATIVE = "The values must not be negative. Mark top-coded ones with --censored-at."
+_OF_AMOUNTS = "The total must be positive. Mark top-coded values with --censored-at."
 
 COMMANDS = {
     "mean": Command(
@@ -90,10 +90,29 @@ COMMANDS = {
         "It is finite only if each tail's index is above 4.",
         ["returns.csv", "returns.csv --value 0 --json"],
     ),
+    "lmoment": Command(
+        "lmoment",
+        "an L-moment, such as the L-skewness",
+        "It exists wherever the mean does. From order 3 on, it is divided by that of order 2.",
+        ["--dataset danish --order 3", "returns.csv --order 4 --no-standardize"],
+        {
+            "order": {
+                "type": int,
+                "required": True,
+                "metavar": "R",
+                "help": "2 for the spread, 3 for the L-skewness, 4 for the L-kurtosis; 10 at most",
+            },
+            "standardize": {
+                "action": argparse.BooleanOptionalAction,
+                "default": True,
+                "help": "give the ratio to the second L-moment (the default)",
+            },
+        },
+    ),
     "gini": Command(
         "gini",
         "the Gini coefficient",
-        _NOT_NEGATIVE,
+        _OF_AMOUNTS,
         [
             "--dataset danish --plot lorenz.png",
             "survey.csv --column income --weights weight --censored-at 250000",
@@ -103,7 +122,7 @@ COMMANDS = {
     "top-share": Command(
         "top_share",
         "the share of the total that the top hold",
-        _NOT_NEGATIVE,
+        _OF_AMOUNTS,
         ["--dataset danish --p 0.01,0.1", "survey.csv --column income --p 0.01 --by year --json"],
         {
             "p": _P | {"help": "the size of the top group, such as 0.01, or a list as in 0.01,0.1"},

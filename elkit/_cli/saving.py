@@ -1,7 +1,7 @@
 """Drawing a command's plots, and saving its files without destroying any of the user's.
 
-A file may be replaced if elkit wrote it. A table shows that only by its exact form. A picture or a
-report carries a digest of the rest of itself, in a comment, so that an edited one is kept.
+A file may be replaced if elkit wrote it. A table that loads shows that by its exact form. Any other
+file carries a digest of the rest of itself, in a comment, so that an edited one is kept.
 """
 
 import argparse
@@ -41,7 +41,7 @@ def add_overwrite_option(group: flags.Group) -> None:
 
 
 def sealed(content: bytes, suffix: str) -> bytes:
-    """A PNG, PDF, SVG or Markdown file with its digest."""
+    """A PNG, PDF, SVG, Markdown or LaTeX file with its digest."""
     seal = b"elkit sha256 " + hashlib.sha256(content).hexdigest().encode()
     comment, place = _comment(seal, suffix), len(content)
     if ending := {".png": _PNG_END, ".pdf": b"startxref"}.get(suffix.lower()):
@@ -53,7 +53,7 @@ def _comment(text: bytes, suffix: str) -> bytes:
     if suffix.lower() == ".png":
         chunk = b"tEXtComment\0" + text
         return struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk))
-    return (b"%% %b\n" if suffix.lower() == ".pdf" else b"<!-- %b -->\n") % text
+    return (b"%% %b\n" if suffix.lower() in (".pdf", ".tex") else b"<!-- %b -->\n") % text
 
 
 def is_sealed(path: Path) -> bool:

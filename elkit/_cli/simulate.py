@@ -15,7 +15,9 @@ from elkit._simulation.storage import write_atomically
 LAWS = ["frechet", "burr", "pareto", "lomax", "student-t", "skewed-lomax"]
 LAWS += ["lognormal", "normal", "exponential", "weibull"]
 AT_P = ("quantile", "shortfall", "top-share")
-ESTIMATORS = ("mean", "moment", "variance", "skewness", "kurtosis", "gini", "tail-index", *AT_P)
+OF_ORDER = ("moment", "lmoment")
+ESTIMATORS = ("mean", *OF_ORDER, "variance", "skewness", "kurtosis", "gini", "tail-index", *AT_P)
+USUAL = ("delta", "percentile", "bca")
 
 # With fewer, the medians of Table 4 have no useful standard error.
 FEWEST_REPLICATIONS = 20
@@ -66,12 +68,14 @@ def add_simulate(subparsers: flags.Subparsers) -> None:
     several("--level", type=flags.confidence_level, help="confidence levels (default: 0.95)")
     several(
         "--method",
-        choices=(*ESTIMATORS, *BASELINES),
+        choices=(*ESTIMATORS, *USUAL, *BASELINES),
         metavar="METHOD",
-        help=f"elkit's {', '.join(ESTIMATORS)}; or owen, normal, t or subsample, which are "
-        "other intervals for the mean (default: mean)",
+        help=f"elkit's {', '.join(ESTIMATORS)}; delta, percentile or bca, for the usual intervals "
+        "of each of those; or owen, normal, t or subsample, for the mean (default: mean)",
     )
-    several("--order", type=flags.positive_number, metavar="R", help="orders for --method moment")
+    several(
+        "--order", type=flags.positive_number, metavar="R", help="orders for moment and lmoment"
+    )
     group.add_argument("--absolute", action="store_true", help="absolute moments, E|X|^R")
     group.add_argument("--central", action="store_true", help="moments about the mean")
     group.add_argument(
@@ -81,7 +85,7 @@ def add_simulate(subparsers: flags.Subparsers) -> None:
         help=f"the p of {', '.join(AT_P)}: one, or a list as in 0.9,0.99",
     )
     flags.add_tail_options(parser, group)
-    parser.add_argument("--out", type=Path, metavar="PATH", help="also save as .csv or .json")
+    parser.add_argument("--out", type=Path, metavar="PATH", help="also save as .csv, .json or .tex")
     saving.add_overwrite_option(parser)
     flags.add_json_option(parser)
     _add_running_options(parser, replications=1000)
@@ -120,10 +124,10 @@ def _check(args: argparse.Namespace) -> None:
         raise ValueError("--ignore-dependence needs --ar, --garch or --cluster-size.")
     if not (args.law or args.file or args.dataset):
         raise ValueError("Say what to sample: --law frechet:1.5, a FILE, or --dataset danish.")
-    if ("moment" in _method_names(args)) != bool(args.order) or (args.absolute and not args.order):
-        raise ValueError("--method moment needs --order, and --order and --absolute need it.")
-    if args.central and not args.order:
-        raise ValueError("--central needs --method moment and --order.")
+    if bool(set(OF_ORDER) & set(_method_names(args))) != bool(args.order):
+        raise ValueError("--method moment needs --order, as does lmoment, and --order needs one.")
+    if flags.given(args, "absolute", "central") and "moment" not in _method_names(args):
+        raise ValueError("--absolute and --central need --method moment and --order.")
     if bool(set(AT_P) & set(_method_names(args))) != bool(args.p):
         raise ValueError(f"The methods {', '.join(AT_P)} need --p, and --p needs one of them.")
 
@@ -159,11 +163,12 @@ def _running_arguments(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def _simulate(args: argparse.Namespace) -> None:
-    from elkit._simulation.simulation_table import as_record, check_suffix, is_as_saved
+    from elkit._simulation.simulation_table import as_latex, as_record, check_suffix, is_as_saved
 
+    is_latex = args.out and args.out.suffix.lower() == ".tex"
     if args.out:
         check_suffix(args.out)
-        saving.check(args.out, args, is_as_saved)
+        saving.check(args.out, args, saving.is_sealed if is_latex else is_as_saved)
     table = elkit.simulate(
         _laws(args),
         n=args.n or 1000,
@@ -174,7 +179,9 @@ def _simulate(args: argparse.Namespace) -> None:
         **_running_arguments(args),
     )
     try:
-        if args.out:
+        if is_latex:
+            saving.save(args.out, as_latex(table), args)
+        elif args.out:
             saving.check(args.out, args, is_as_saved)  # It may have changed during the run.
             table.save(args.out)
     finally:  # A long run is worth printing even if the disk is full.
@@ -217,7 +224,7 @@ def _methods(args: argparse.Namespace) -> dict[str, Any]:
         told |= {"clusters": "law"} if args.cluster_size else {"time_series": True}
     methods: dict[str, Any] = {}
     for name in _method_names(args):
-        if name in BASELINES:
+        if name in (*BASELINES, *USUAL):
             methods[name] = name
             continue
         method = partial(getattr(elkit, COMMANDS[name].function), **told)
@@ -227,6 +234,8 @@ def _methods(args: argparse.Namespace) -> dict[str, Any]:
             for order in args.order:
                 label = f"{words}moment {order:.12g}"
                 methods[label] = partial(method, order=order, absolute=args.absolute, **kind)
+        elif name == "lmoment":
+            methods |= {f"{name} {order:g}": partial(method, order=order) for order in args.order}
         elif name in AT_P:
             methods |= {f"{name} {p:.12g}": partial(method, p=p) for p in args.p}
         else:

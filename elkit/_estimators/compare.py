@@ -14,7 +14,7 @@ from elkit._data.preparation import Prepared
 from elkit._data.sources import Source, open_source, pooled_arms
 from elkit._data.table import Columns
 from elkit._data.validation import TailSize
-from elkit._estimators.decorator import Options, estimator
+from elkit._estimators.decorator import Options, with_options
 from elkit._estimators.estimand import Estimand, Given, traced_result
 from elkit._model.equations import AffineEquations, separate_roots
 from elkit._model.functionals import IDENTITY, Functional
@@ -177,7 +177,7 @@ class TwoMeans(Estimand):
         return ComparedFits(*(traced_result(prepared, each) for each in self._four(prepared)))
 
 
-@estimator
+@with_options
 def compare(
     treatment: Any,
     control: Any,

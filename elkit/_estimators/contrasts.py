@@ -145,4 +145,4 @@ def ratio(a: Either, b: Either) -> Either:
 
 # They take fits as they take results, so each is its own namesake in `elkit.pure`.
 for _function in (difference, ratio):
-    vars(_function)["traceable"] = _function
+    vars(_function)["pure"] = _function

@@ -59,8 +59,8 @@ DEFAULTS = dict.fromkeys(Options.__annotations__) | {
 _BY_ROW = ("X", "covariates", "denominator", "weights", "counts", "censored", "clusters")
 
 
-def estimator(function: Function) -> Function:
-    """Check an estimator's arguments, pair them with its sample, and make its `.traceable` form.
+def with_options(function: Function) -> Function:
+    """Check an estimator's arguments, pair them with its sample, and make its `.pure` form.
 
     `help` then shows each of the `Options` by name.
     """
@@ -94,7 +94,7 @@ def estimator(function: Function) -> Function:
             )
         return function(**given, traced=True)
 
-    vars(eager).update(__signature__=signature, traceable=traceable)
+    vars(eager).update(__signature__=signature, pure=traceable)
     vars(traceable).update(__signature__=inspect.Signature(parameters))
     eager.__doc__ = _documented(function.__doc__ or "")
     traceable.__doc__ = f"The traceable form of `elkit.{name}`."

@@ -11,13 +11,13 @@ import numpy as np
 from elkit._data.faults import Faults
 from elkit._data.preparation import Prepared
 from elkit._data.validation import TailSize
-from elkit._estimators.decorator import Options, estimator
+from elkit._estimators.decorator import Options, with_options
 from elkit._estimators.estimand import Given, Parameter
 from elkit._model.distortion import DistortedMean, Distortion
 from elkit._model.sample import LEFT, RIGHT
 from elkit._model.user_functions import evaluate
 from elkit._profiles.fitted import Fitted, Wording
-from elkit._profiles.scores import with_scores
+from elkit._profiles.scores import Ranks
 from elkit._results.result import Result
 from elkit._runtime import probing
 from elkit._runtime.arrays import Array, is_traced, namespace
@@ -93,13 +93,31 @@ def _check(distortion: Distortion, found: Faults) -> None:
     )
 
 
+def wording_for_ranks(title: str) -> Wording:
+    constant = (
+        f"The data say nothing about the sampling error of the {title}: the values that it rests "
+        "on are all equal, or all zero. Check the data, and what is asked of them."
+    )
+    defects = (Defect.MIDDLE_NOT_FINITE, Defect.UNIDENTIFIED, Defect.DEPENDENT)
+    return dict.fromkeys(defects, ("constant", constant))
+
+
 @dataclass(frozen=True, kw_only=True)
-class OfRanks(Parameter):
+class _UsersDistortion(Parameter):
     equations: DistortedMean
 
+    def prepare(self, given: Given) -> Prepared:
+        (distortion,) = self.equations.distortions
+        check_concrete("distortion", distortion, traced=given["traced"])
+        growth = 1.0 if is_traced(distortion.growth) else float(distortion.growth)
+        return self.split(given, growth={RIGHT: growth, LEFT: 0.0}, homogeneity=1.0)
+
     def check(self, prepared: Prepared) -> None:
-        least = prepared.census.least
-        kind = f"The {self.title} is for amounts that are not negative"
+        _check(self.equations.distortions[0], prepared.faults)
+        least, kind = (
+            prepared.census.least,
+            f"The {self.title} is for amounts that are not negative",
+        )
         prepared.faults.flag(
             "negative_data",
             least < 0,
@@ -114,32 +132,12 @@ class OfRanks(Parameter):
             lambda _: f"{kind}, and a left tail reaches below zero. Use {option('m', '0', '')}.",
         )
 
-
-def wording_for_ranks(title: str) -> Wording:
-    constant = (
-        f"The data say nothing about the sampling error of the {title}: the values that it rests "
-        "on are all equal, or all zero. Check the data, and what is asked of them."
-    )
-    defects = (Defect.MIDDLE_NOT_FINITE, Defect.UNIDENTIFIED, Defect.DEPENDENT)
-    return dict.fromkeys(defects, ("constant", constant))
-
-
-class _UsersDistortion(OfRanks):
-    def prepare(self, given: Given) -> Prepared:
-        distortion = self.equations.distortion
-        check_concrete("distortion", distortion, traced=given["traced"])
-        growth = 1.0 if is_traced(distortion.growth) else float(distortion.growth)
-        return self.split(given, growth={RIGHT: growth, LEFT: 0.0}, homogeneity=1.0)
-
-    def check(self, prepared: Prepared) -> None:
-        _check(self.equations.distortion, prepared.faults)
-        super().check(prepared)
-
     def fitted(self, prepared: Prepared) -> Fitted:
-        return super().fitted(with_scores(prepared, self.equations, 0.0 * prepared.n))
+        ranks = Ranks.of(prepared)
+        return super().fitted(ranks.with_rows(ranks.scored(self.equations)[0]))
 
 
-@estimator
+@with_options
 def distorted_mean(
     x: Any,
     distortion: Callable[[Array], Array],
@@ -172,7 +170,7 @@ def distorted_mean(
         >>> print(f"{result.estimate:.2f}, from {low:.2f} to {high:.2f}")
         5.33, from 4.46 to 9.31
     """
-    title, equations = "distorted mean", DistortedMean(_described(distortion))
+    title, equations = "distorted mean", DistortedMean((_described(distortion),))
     wording = wording_for_ranks(title)
     estimand = _UsersDistortion(title=title, x=x, equations=equations, powers=(1,), wording=wording)
     return estimand.estimate(k, m, **options)

@@ -44,6 +44,7 @@ class Estimand(ABC):
         covariates: Any other columns that the quantity needs, by the names of their arguments.
         labels: How a caution refers to each of those columns.
         any_sign: Whether it is defined for values of either sign, whatever the data's own are.
+        parameters: The names of θ's components, if it has any.
     """
 
     title: str
@@ -51,6 +52,7 @@ class Estimand(ABC):
     covariates: Mapping[str, Any] | None = None
     labels: tuple[str, ...] = ()
     any_sign: bool = False
+    parameters: tuple[str, ...] = ()
 
     result_type: ClassVar[type[Result]] = Result
 
@@ -115,6 +117,7 @@ class Estimand(ABC):
             prepared=prepared,
             estimand=replace(self, x=None, covariates=None),
             labels=self.labels,
+            parameters=self.parameters,
         )
 
     def result(self, prepared: Prepared) -> Any:
@@ -128,7 +131,7 @@ class Estimand(ABC):
 
     def fit(self, prepared: Prepared) -> Any:
         """What the traceable function returns."""
-        return traced_result(prepared, self.joined(prepared))
+        return traced_result(prepared, self.joined(prepared), self.parameters)
 
 
 def _small_sample_factor(prepared: Prepared) -> Array:
@@ -144,11 +147,10 @@ def _small_sample_factor(prepared: Prepared) -> Array:
     return xp.where(has_tail, 1.0, xp.sqrt(TINY / xp.clip(fewest, 1, TINY)))
 
 
-def traced_result(prepared: Prepared, profile: Profile) -> Any:
+def traced_result(prepared: Prepared, profile: Profile, names: tuple[str, ...] = ()) -> Any:
     shape = prepared.faults.shape
-    return fit_of(
-        profile, shape, *(unflatten(prepared.sides[s].size, shape) for s in (RIGHT, LEFT))
-    )
+    k, m = (unflatten(prepared.sides[side].size, shape) for side in (RIGHT, LEFT))
+    return fit_of(profile, shape, k, m, names)
 
 
 @dataclass(frozen=True, kw_only=True)

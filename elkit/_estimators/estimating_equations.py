@@ -12,7 +12,7 @@ from elkit._data.middles import Middles
 from elkit._data.preparation import Prepared
 from elkit._data.validation import TailSize
 from elkit._estimators import integrand, user_equations
-from elkit._estimators.decorator import Options, estimator
+from elkit._estimators.decorator import Options, with_options
 from elkit._estimators.estimand import Estimand, Given
 from elkit._model.functionals import IDENTITY
 from elkit._profiles.fitted import Fitted
@@ -41,22 +41,27 @@ class Root(Estimand):
         rough = user_equations.rough_growth(self.probed, self.initial, self.growth)
         return self.split(given, growth=rough)
 
-    def profile(self, prepared: Prepared) -> Profile:
-        where, size = integrand.extent(prepared), self.initial.size
+    def fitted(self, prepared: Prepared, **more: Any) -> Fitted:
+        """`more` is for `Fitted.of`."""
+        where, middles = integrand.extent(prepared), Middles(prepared, IDENTITY, None)
         described = self.kinks, self.initial, where, self.probed, self.growth
         equations = user_equations.describe(self.g, *described)
         check_concrete("kinks", equations.kinks, traced=prepared.is_traced)
-        middles, every = Middles(prepared, IDENTITY, None), Selection(np.arange(size))
-        fitted = Fitted.of(middles, equations, np.zeros(size), expect=expecting(every))
+        fitted = Fitted.of(middles, equations, np.zeros(self.initial.size), **more)
         for row in () if prepared.is_traced else np.flatnonzero(fitted.usable)[:1]:
             nearby = user_equations.nudged(fitted.centre[row], fitted.error[row] / 10)
             user_equations.check_steady_growth(
                 equations, self.probed, nearby, where.endless, where.scale
             )
+        return fitted
+
+    def profile(self, prepared: Prepared) -> Profile:
+        every = Selection(np.arange(self.initial.size))
+        fitted = self.fitted(prepared, expect=expecting(every))
         return Smooth.of(fitted, every, is_vector=self.initial.ndim > 0)
 
 
-@estimator
+@with_options
 def estimating_equations(
     x: Any,
     g: Callable[..., Any],

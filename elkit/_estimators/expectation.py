@@ -12,7 +12,7 @@ from elkit._data.preparation import Prepared
 from elkit._data.sizes import Side
 from elkit._data.validation import TailSize
 from elkit._estimators import integrand
-from elkit._estimators.decorator import Options, estimator
+from elkit._estimators.decorator import Options, with_options
 from elkit._estimators.estimand import Estimand, Given, Parameter
 from elkit._estimators.moments import wording_for
 from elkit._model.equations import Expectation
@@ -63,7 +63,7 @@ class MeanOfFunction(Estimand):
         return replace(super().facts(prepared, profile), g=self.g)
 
 
-@estimator
+@with_options
 def expectation(
     x: Any,
     g: Callable[[Array], Array],

@@ -1,6 +1,5 @@
 """`gini` and `top_share`. Each is 1 - D / E X, for a distorted mean D."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any, Unpack
@@ -13,38 +12,65 @@ from elkit._data import reach, validation
 from elkit._data.preparation import Prepared
 from elkit._data.sizes import Reason
 from elkit._data.validation import TailSize
-from elkit._estimators.decorator import Options, estimator
-from elkit._estimators.distorted import OfRanks, with_slope, wording_for_ranks
-from elkit._estimators.estimand import Given
-from elkit._model.distortion import Distortion, MeanOverDistorted
+from elkit._estimators.decorator import Options, with_options
+from elkit._estimators.distorted import with_slope, wording_for_ranks
+from elkit._estimators.estimand import Given, Parameter
+from elkit._model.distortion import Distortion, MeanOverDistorted, OnRanks, PastOne, Scored
 from elkit._model.sample import LEFT, RIGHT
 from elkit._profiles import scores
 from elkit._profiles.profile import Profile
+from elkit._profiles.scores import Ranks
+from elkit._profiles.smooth import Smooth
 from elkit._profiles.transformed import ShareOfTotal
 from elkit._results.facts import Facts
 from elkit._results.result import Result
 from elkit._runtime.arrays import Array, is_traced, may_hold, namespace
 from elkit._text import percent, phrase
 
-_ROUNDED = 1 + 1e-8
+_ROUNDED, _HAIR = 1 + 1e-8, 1e-9
 
 
 @dataclass(frozen=True, kw_only=True)
-class _Inequality(OfRanks):
+class _Inequality(Parameter):
+    equations: OnRanks
     powers: tuple[float, ...] = (0,)
 
     def prepare(self, given: Given, **more: Any) -> Prepared:
-        return self.split(given, growth={RIGHT: 1.0, LEFT: 0.0}, homogeneity=1.0, **more)
+        return self.split(given, growth={RIGHT: 1.0, LEFT: 1.0}, homogeneity=1.0, **more)
 
-    def scored(self, prepared: Prepared) -> tuple[Prepared, Array]:
-        """The batch with its scores, and the `lift` of its share."""
-        none = 0.0 * prepared.n
-        return scores.with_zeros_apart(scores.with_scores(prepared, self.equations, none)), none
+    def scored(self, ranks: Ranks) -> tuple[Scored, Array]:
+        """The covariates, and the `lift` of the share."""
+        return scores.with_zeros_apart(ranks, *ranks.scored(self.equations)), 0.0 * ranks.prepared.n
 
     def profile(self, prepared: Prepared) -> Profile:
         self.check(prepared)
-        scored, lift = self.scored(prepared)
-        return ShareOfTotal.of(self.smooth(prepared, self.fitted(scored)), lift)
+        (row, lift), past_one = self.scored(ranks := Ranks.of(prepared)), None
+        sign = 1 + 0 * lift
+        if may_hold(has_debts := (prepared.census.least < 0) | (prepared.sides[LEFT].size > 0)):
+            past_one = self._past_one(ranks, row, has_debts)
+            sign = prepared.xp.where(past_one.centre > _HAIR / 2, -1.0, 1.0)
+            # E X / D needs a D that is not zero.
+            is_one = abs(past_one.centre[:, None]) <= _HAIR / 2
+            row = row._replace(score=row.score + _HAIR * is_one * ranks.mean(ranks.x))
+        fitted = self.fitted(ranks.with_rows(row._replace(sign=sign[:, None])))
+        return ShareOfTotal.of(self.smooth(prepared, fitted), lift, sign, past_one)
+
+    def _past_one(self, ranks: Ranks, row: Scored, has_debts: Array) -> Smooth:
+        mean, found = ranks.mean(ranks.x)[:, 0] * ranks.prepared.unit, ranks.prepared.faults
+        found.flag(
+            "negative_data",
+            has_debts & ~(mean > 0),
+            lambda row: (
+                f"The {self.title} needs a positive total, but the mean is {mean[row]:g}. Check "
+                "the signs, or measure the spread with the L-moment of order 2."
+            ),
+        )
+        excess = (ranks.x - ranks.clipped).clip(min=0)
+        rows = ranks.with_rows(row._replace(to_value=row.to_value + excess))
+        quiet = replace(rows, faults=found.copy(is_quiet=True))
+        quiet.faults.flag("no_debts", ~has_debts, str)
+        own = replace(self, equations=PastOne(self.equations.distortions))
+        return own.smooth(quiet, own.fitted(quiet))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -71,13 +97,12 @@ class _TopShare(_Inequality):
         if not may_hold(has_zeros := prepared.census.least == 0) or prepared.source.is_streamed:
             return prepared.n < 0
         with np.errstate(all="ignore"):
-            return has_zeros & (
-                scores.share_above_zero(prepared) <= self.shift(prepared) * _ROUNDED
-            )
+            ranks = Ranks.of(prepared)
+            return has_zeros & (ranks.mean(ranks.x > 0)[:, 0] <= self.shift(prepared) * _ROUNDED)
 
-    def scored(self, prepared: Prepared) -> tuple[Prepared, Array]:
-        p = self.shift(prepared)
-        return scores.for_top_share(prepared, self.equations, p, self._is_whole(prepared))
+    def scored(self, ranks: Ranks) -> tuple[Scored, Array]:
+        row, _ = ranks.scored(self.equations, shift=self.shift(ranks.prepared))
+        return scores.for_whole_top(ranks, row, self._is_whole(ranks.prepared))
 
     def check(self, prepared: Prepared) -> None:
         super().check(prepared)
@@ -87,20 +112,22 @@ class _TopShare(_Inequality):
         return replace(super().facts(prepared, profile), measure="top share")
 
 
-def _below_the_top(s: Array) -> Array:
-    return jnp.where(s > 0, s, 0.0)
-
-
-def _of_the_lesser_of_two(s: Array) -> Array:
-    return s * s
+@cache
+def _of_gini() -> MeanOverDistorted:
+    """D is the mean of the lesser of two values."""
+    mirror = Distortion(*with_slope(lambda s: s * (2 - s)), np.zeros(0), 1.0)
+    return MeanOverDistorted((Distortion(*with_slope(lambda s: s * s), np.zeros(0), 0.5, mirror),))
 
 
 @cache
-def _equations(function: Callable[[Array], Array], growth: float, *kinks: float) -> Any:
-    return MeanOverDistorted(Distortion(*with_slope(function), np.array(kinks), growth))
+def _of_top_share() -> MeanOverDistorted:
+    """D is what lies below the top."""
+    mirror = Distortion(*with_slope(lambda s: jnp.where(s < 1, s, 1.0)), np.ones(1), 1.0)
+    below = with_slope(lambda s: jnp.where(s > 0, s, 0.0))
+    return MeanOverDistorted((Distortion(*below, np.zeros(1), 0.0, mirror),))
 
 
-@estimator
+@with_options
 def gini(x: Any, k: TailSize = "auto", m: TailSize = "auto", **options: Unpack[Options]) -> Result:
     """Estimate the Gini coefficient E|X - X'| / (2 E X), with tests and intervals.
 
@@ -109,13 +136,14 @@ def gini(x: Any, k: TailSize = "auto", m: TailSize = "auto", **options: Unpack[O
     if the data cannot rule out a tail that has no mean.
 
     Args:
-        x: Independent amounts that are not negative, in memory; otherwise as for `mean`.
+        x: Independent amounts, in memory; otherwise as for `mean`. Some may be negative, if the
+            mean is positive. The answer can then be above 1.
 
     Returns:
         A `Result`. If the fitted tail has no mean, the estimate is 1, with a warning.
 
     Raises:
-        ValueError: If a value is negative, and as for `mean`.
+        ValueError: If the mean is not positive, and as for `mean`.
 
     Examples:
         >>> import elkit
@@ -124,7 +152,7 @@ def gini(x: Any, k: TailSize = "auto", m: TailSize = "auto", **options: Unpack[O
         >>> print(f"{result.estimate:.3f}, from {low:.3f} to {high:.3f}")
         0.503, from 0.465 to 0.570
     """
-    title, equations = "Gini coefficient", _equations(_of_the_lesser_of_two, 0.5)
+    title, equations = "Gini coefficient", _of_gini()
     estimand = _Inequality(title=title, x=x, equations=equations, wording=wording_for_ranks(title))
     return estimand.estimate(k, m, **options)
 
@@ -137,7 +165,7 @@ def _which_group(p: float) -> str:
     )
 
 
-@estimator
+@with_options
 def top_share(
     x: Any,
     p: ArrayLike,
@@ -153,7 +181,8 @@ def top_share(
     is. The upper limit is 1 if the data cannot rule out a tail that has no mean.
 
     Args:
-        x: Independent amounts that are not negative, in memory; otherwise as for `mean`.
+        x: Independent amounts, in memory; otherwise as for `mean`. Some may be negative, if the
+            mean is positive. The answer can then be above 1.
         p: The size of the top group, such as 0.01 for the top 1%, or an array that broadcasts
             against the batch. For a data frame, each p is taken of each column.
         majority: Confirms a p above 0.5, which is otherwise refused as a likely slip for 1 - p.
@@ -162,7 +191,7 @@ def top_share(
         A `Result`. If the fitted tail has no mean, the estimate is 1, with a warning.
 
     Raises:
-        ValueError: If a value is negative, if p lies beyond the data and there is no tail, and as
+        ValueError: If the mean is not positive, if p lies beyond the data and there is no tail, and as
             for `mean`.
 
     Examples:
@@ -176,7 +205,7 @@ def top_share(
     p = p if majority else reach.unless_doubtful(p, p > 0.5, _which_group)
     is_one = not is_traced(p) and (p == p.flat[0]).all()
     title = f"share of the top {percent(p.flat[0])}" if is_one else "top share"
-    equations = _equations(_below_the_top, 0.0, 0.0)
+    equations = _of_top_share()
     estimand = _TopShare(
         title=title, x=x, p=p, equations=equations, wording=wording_for_ranks(title)
     )

@@ -8,7 +8,7 @@ import numpy as np
 from elkit._data import validation
 from elkit._data.validation import TailSize
 from elkit._estimators import integrand
-from elkit._estimators.decorator import Options, estimator
+from elkit._estimators.decorator import Options, with_options
 from elkit._estimators.expectation import MeanOfFunction
 from elkit._model.sample import LEFT, RIGHT
 from elkit._results.result import Result
@@ -33,7 +33,7 @@ def _is_unlimited(limit: Any) -> bool:
     return not is_traced(amount) and np.array_equal(amount, np.inf)
 
 
-@estimator
+@with_options
 def layer(
     x: Any,
     attachment: float,

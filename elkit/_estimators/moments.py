@@ -4,15 +4,14 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Unpack
 
-import numpy as np
-
 from elkit._data import validation
 from elkit._data.preparation import Prepared, few_values, prepare_values
 from elkit._data.validation import Settings, TailSize
-from elkit._estimators.decorator import DEFAULTS, Options, estimator
+from elkit._estimators.decorator import DEFAULTS, Options, with_options
 from elkit._estimators.estimand import Estimand, Parameter
-from elkit._estimators.variance import TWO_VALUES, Variance
-from elkit._model.central import CentralMoment
+from elkit._estimators.estimator import estimand_of, estimator
+from elkit._estimators.named import overflowing
+from elkit._model.central import CentralMoment, Variance
 from elkit._model.equations import Expectation
 from elkit._model.functionals import Power
 from elkit._model.sample import LEFT, RIGHT
@@ -42,31 +41,6 @@ def wording_for(title: str) -> Wording:
         ),
         **dict.fromkeys((Defect.UNIDENTIFIED, Defect.DEPENDENT), ("constant", constant)),
     }
-
-
-def _overflowing(title: str) -> Wording:
-    """A power is finite wherever it fits in a float."""
-    message = (
-        f"The powers in the {title} overflow a float over the range of x and any bounds. Use a "
-        "lower order, or nearer bounds."
-    )
-    defects = Defect.MIDDLE_NOT_FINITE, Defect.TAIL_NOT_FINITE, Defect.SLOPE_NOT_FINITE
-    return dict.fromkeys(defects, ("overflow", message))
-
-
-@dataclass(frozen=True, kw_only=True)
-class _Central(Parameter):
-    def check(self, prepared: Prepared) -> None:
-        census, unit = prepared.census, prepared.unit
-        deviation = (census.greatest / unit - census.least / unit) / 2
-        prepared.faults.flag(
-            "overflow",
-            deviation < np.finfo(float).tiny ** (1 / self.powers[1]),
-            lambda _: (
-                f"The powers in the {self.title} are too small for a float, beside those of x "
-                "itself. Use a lower order, or subtract a constant from x to bring it near zero."
-            ),
-        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -112,7 +86,7 @@ class Moment(Parameter):
             )
 
 
-def _moment(x: Any, order: float, absolute: bool) -> Moment:
+def raw_moment(x: Any, order: float, absolute: bool) -> Moment:
     is_mean = order == 1 and not absolute
     title = "mean" if is_mean else f"{'absolute ' * absolute}moment of order {order:g}"
     return Moment(
@@ -120,7 +94,7 @@ def _moment(x: Any, order: float, absolute: bool) -> Moment:
         x=x,
         equations=Expectation(Power.of(order, absolute=absolute)),
         powers=(order,),
-        wording={**wording_for(title), **_overflowing(title)},
+        wording={**wording_for(title), **overflowing(title)},
         any_sign=absolute or not order % 1,
     )
 
@@ -139,12 +113,10 @@ def _central(x: Any, order: float, absolute: bool) -> Estimand:
         )
     title = f"{'absolute ' * absolute}central moment of order {order:g}"
     equations = Variance() if order == 2 else CentralMoment(Power.of(order, absolute=absolute))
-    wording = {**TWO_VALUES, **_overflowing(title)}
-    given: Any = {"powers": (1, order), "component": 1, "wording": wording, "any_sign": True}
-    return _Central(title=title, x=x, equations=equations, **given)
+    return estimand_of(estimator(title, equations, target=[*equations.powers][1]), x)
 
 
-@estimator
+@with_options
 def mean(x: Any, k: TailSize = "auto", m: TailSize = "auto", **options: Unpack[Options]) -> Result:
     """Estimate the mean of heavy-tailed data, with tests and intervals (Peng 2004).
 
@@ -174,10 +146,10 @@ def mean(x: Any, k: TailSize = "auto", m: TailSize = "auto", **options: Unpack[O
         >>> print(f"{result.estimate:.6f}, from {low:.6f} to {high:.6f}")
         3.376043, from 3.099198 to 3.922157
     """
-    return _moment(x, 1.0, False).estimate(k, m, **options)
+    return raw_moment(x, 1.0, False).estimate(k, m, **options)
 
 
-@estimator
+@with_options
 def moment(
     x: Any,
     order: float,
@@ -209,5 +181,5 @@ def moment(
         >>> round(result.estimate, 4)
         1.6095
     """
-    estimand = (_central if central else _moment)(x, validation.order(order), bool(absolute))
+    estimand = (_central if central else raw_moment)(x, validation.order(order), bool(absolute))
     return estimand.estimate(k, m, **options)

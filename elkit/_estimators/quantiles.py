@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from elkit._data import reach, validation
 from elkit._data.preparation import Prepared
 from elkit._data.validation import TailSize
-from elkit._estimators.decorator import Options, estimator
+from elkit._estimators.decorator import Options, with_options
 from elkit._estimators.estimand import Estimand, Given
 from elkit._model.sample import LEFT, RIGHT
 from elkit._profiles.profile import Profile
@@ -50,7 +50,7 @@ class AtProbability(Estimand):
         return replace(facts, title=title, measure=facts.title, p=p)
 
 
-@estimator
+@with_options
 def quantile(
     x: Any, p: ArrayLike, k: TailSize = "auto", m: TailSize = "auto", **options: Unpack[Options]
 ) -> Result:
@@ -95,7 +95,7 @@ def _which_side(p: float) -> str:
     )
 
 
-@estimator
+@with_options
 def expected_shortfall(
     x: Any,
     p: ArrayLike,

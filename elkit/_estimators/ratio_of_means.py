@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from elkit._data.preparation import Prepared, prepare
 from elkit._data.table import Columns
 from elkit._data.validation import TailSize
-from elkit._estimators.decorator import Options, estimator
+from elkit._estimators.decorator import Options, with_options
 from elkit._estimators.estimand import Parameter
 from elkit._estimators.moments import wording_for
 from elkit._model.equations import AffineEquations, separate_roots
@@ -80,7 +80,7 @@ class Quotient(Parameter):
         )
 
 
-@estimator
+@with_options
 def ratio_of_means(
     x: Any, denominator: Any, k: TailSize = "auto", m: TailSize = "auto", **options: Unpack[Options]
 ) -> Result:

@@ -11,7 +11,7 @@ from elkit._data import design_matrix, frames
 from elkit._data.middles import Middles
 from elkit._data.preparation import Prepared
 from elkit._data.validation import TailSize
-from elkit._estimators.decorator import Options, estimator
+from elkit._estimators.decorator import Options, with_options
 from elkit._estimators.estimand import Estimand, Given
 from elkit._model.equations import AffineEquations, mean_of_g
 from elkit._model.functionals import IDENTITY, Functional
@@ -130,7 +130,7 @@ class Coefficients(Estimand):
         return replace(super().facts(prepared, profile), labels=labels, names=names, link=link)
 
 
-@estimator
+@with_options
 def regression(
     y: Any,
     X: Any,

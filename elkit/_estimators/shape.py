@@ -3,33 +3,16 @@
 from typing import Any, Unpack
 
 from elkit._data.validation import TailSize
-from elkit._estimators.decorator import Options, estimator
-from elkit._estimators.estimand import Estimand, Parameter
+from elkit._estimators.decorator import Options, with_options
+from elkit._estimators.estimator import estimand_of, estimator
 from elkit._model.central import StandardisedMoment
 from elkit._results.result import Result
-from elkit._solver.fit import Defect
 
-_TOO_FEW_VALUES = (
-    "The data take too few distinct values, counting a modelled tail as one, so their {} is a "
-    "function of their mean and variance. So it is, to rounding, if a bounded tail dwarfs the "
-    "rest. Use elkit.mean or elkit.variance, smaller tails, or a nearer bound."
-)
+_SKEWNESS = estimator("skewness", StandardisedMoment(3.0), target="skewness")
+_KURTOSIS = estimator("excess kurtosis", StandardisedMoment(4.0), target="kurtosis")
 
 
-def _standardised(x: Any, title: str, order: float) -> Estimand:
-    few = "dependent", _TOO_FEW_VALUES.format(title)
-    return Parameter(
-        title=title,
-        x=x,
-        equations=StandardisedMoment(order),
-        powers=(1, 2, 0),
-        component=2,
-        any_sign=True,
-        wording=dict.fromkeys((Defect.DEPENDENT, Defect.MIDDLE_NOT_FINITE), few),
-    )
-
-
-@estimator
+@with_options
 def skewness(
     x: Any, k: TailSize = "auto", m: TailSize = "auto", **options: Unpack[Options]
 ) -> Result:
@@ -55,10 +38,10 @@ def skewness(
         >>> print(f"{result.estimate:.2f}, from {low:.2f} to {high:.2f}")
         1.81, from 1.51 to 2.29
     """
-    return _standardised(x, "skewness", 3.0).estimate(k, m, **options)
+    return estimand_of(_SKEWNESS, x).estimate(k, m, **options)
 
 
-@estimator
+@with_options
 def kurtosis(
     x: Any, k: TailSize = "auto", m: TailSize = "auto", **options: Unpack[Options]
 ) -> Result:
@@ -83,4 +66,4 @@ def kurtosis(
         >>> print(f"{result.estimate:.2f}, from {low:.2f} to {high:.2f}")
         4.71, from 2.73 to 8.42
     """
-    return _standardised(x, "excess kurtosis", 4.0).estimate(k, m, **options)
+    return estimand_of(_KURTOSIS, x).estimate(k, m, **options)

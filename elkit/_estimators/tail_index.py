@@ -7,7 +7,7 @@ from elkit._data import validation
 from elkit._data.preparation import Prepared
 from elkit._data.split import SIDE_NAME
 from elkit._data.validation import TailSize
-from elkit._estimators.decorator import Options, estimator
+from elkit._estimators.decorator import Options, with_options
 from elkit._estimators.estimand import Estimand, Given
 from elkit._model.sample import LEFT, RIGHT
 from elkit._profiles.index import TailIndex
@@ -33,7 +33,7 @@ class _IndexOfTail(Estimand):
         return replace(super().facts(prepared, profile), title=self.title)
 
 
-@estimator
+@with_options
 def tail_index(
     x: Any,
     k: TailSize = "auto",

@@ -150,11 +150,11 @@ def describe(
 
 def _for_each_equation(g: Traced, powers: Array) -> Array:
     """The greatest power over the rows that were probed."""
-    return powers.reshape(-1, g.program.jaxpr.outvars[0].aval.size).max(axis=0)
+    return powers.reshape(-1, g.size).max(axis=0)
 
 
 def _as_stated(g: Traced, growth: Any, sides: Collection[int]) -> Array:
-    count = g.program.jaxpr.outvars[0].aval.size
+    count = g.size
     if sides and (growth is None or np.size(growth) not in (1, count) or not np.min(growth) >= 0):
         raise ValueError(
             f"Pass growth=, with the power of |x| at which each of the {count} equations grows."

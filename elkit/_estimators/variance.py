@@ -3,20 +3,15 @@
 from typing import Any, Unpack
 
 from elkit._data.validation import TailSize
-from elkit._estimators.decorator import Options, estimator
-from elkit._estimators.estimand import Parameter
+from elkit._estimators.decorator import Options, with_options
+from elkit._estimators.estimator import estimand_of, estimator
 from elkit._model.central import Variance
 from elkit._results.result import Result
-from elkit._solver.fit import Defect
 
-_TWO_VALUES = (
-    "The data take only two distinct values, counting a modelled tail as one, so their variance is "
-    "a function of their mean, as is every other moment. Use elkit.mean, or smaller tails."
-)
-TWO_VALUES = {Defect.DEPENDENT: ("dependent", _TWO_VALUES)}
+_VARIANCE = estimator("variance", Variance(), target="variance")
 
 
-@estimator
+@with_options
 def variance(
     x: Any, k: TailSize = "auto", m: TailSize = "auto", **options: Unpack[Options]
 ) -> Result:
@@ -42,13 +37,4 @@ def variance(
         >>> print(f"{result.estimate:.4f}, from {low:.4f} to {high:.4f}")
         0.4878, from 0.4198 to 0.5834
     """
-    estimand = Parameter(
-        title="variance",
-        x=x,
-        equations=Variance(),
-        powers=(1, 2),
-        component=1,
-        wording=TWO_VALUES,
-        any_sign=True,
-    )
-    return estimand.estimate(k, m, **options)
+    return estimand_of(_VARIANCE, x).estimate(k, m, **options)

@@ -1,5 +1,6 @@
 """Moments about the mean, which is one more component of θ."""
 
+from abc import abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -19,15 +20,28 @@ from elkit._runtime.arrays import pytree
 _POWERS = np.array([1.0, 2.0])
 
 
+class Moments(Equations):
+    """Equations whose roots and tails have closed forms, which spares `estimator` a search."""
+
+    starts_at_root = True
+    are_moments = True
+
+    @property
+    @abstractmethod
+    def powers(self) -> dict[str, Scalar]:
+        """The parameters, each with the power of x's unit that it is measured in."""
+
+
 @pytree
 @dataclass(frozen=True)
-class CentralMoment(Equations):
+class CentralMoment(Moments):
     """E(X - μ) = 0 and E (X - μ)^r = m, with θ = (μ, m). The order r is above one."""
 
     power: Power
 
-    starts_at_root = True
-    are_moments = True
+    @property
+    def powers(self) -> dict[str, Scalar]:
+        return {"mean": 1, "moment": self.power.order}
 
     def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
         deviation = value - theta[0]
@@ -59,7 +73,7 @@ class CentralMoment(Equations):
 
 @pytree
 @dataclass(frozen=True)
-class StandardisedMoment(Equations):
+class StandardisedMoment(Moments):
     """E(X - μ) = 0, E(X - μ)² = σ² and E((X - μ)/σ)^r = c + γ, with θ = (μ, σ², γ).
 
     The order r is 3 or 4, and c is that moment of a normal law. Both share one kernel.
@@ -67,8 +81,9 @@ class StandardisedMoment(Equations):
 
     order: Scalar
 
-    starts_at_root = True
-    are_moments = True
+    @property
+    def powers(self) -> dict[str, Scalar]:
+        return {"mean": 1, "variance": 2, "skewness" if self.order == 3 else "kurtosis": 0}
 
     def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
         mean, variance, gamma = theta
@@ -106,13 +121,15 @@ class StandardisedMoment(Equations):
 
 @pytree
 @dataclass(frozen=True)
-class Variance(Equations):
+class Variance(Moments):
     """E(X - μ) = 0 and E(X - μ)² = σ², with θ = (μ, σ²)."""
 
     degree = 2
-    starts_at_root = True
     is_linear_in_tails = True
-    are_moments = True
+
+    @property
+    def powers(self) -> dict[str, Scalar]:
+        return {"mean": 1, "variance": 2}
 
     def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
         deviation = value - theta[0]

@@ -113,6 +113,7 @@ class Fitted:
         is_scalar: bool = False,
         expect: Callable[["Fitted"], None] | None = None,
         program: LoneProgram | None = None,
+        guesses: Array = None,
     ) -> "Fitted":
         """Fit a prepared batch, and flag the samples that have no fit.
 
@@ -125,6 +126,7 @@ class Fitted:
             is_scalar: Whether the one equation is the paper's (2.4).
             expect: What to do while the fit compiles, given one like it that holds only zeros.
             program: The one that is to fit a lone sample, and to answer its questions.
+            guesses: A θ for each sample, from which to seek the root.
         """
         prepared = middles.prepared
         groups: list[Group] = []
@@ -147,7 +149,8 @@ class Fitted:
             group_of[members], row_in_group[members] = len(groups), np.arange(len(members))
             costs.append(max(map(equations.cost, tails), default=0))
             meanwhile = partial(look_ahead, sample)
-            found = every_row(fit, equations, sample, cost=costs[-1], meanwhile=meanwhile)
+            own = () if guesses is None else (guesses[members],)
+            found = every_row(fit, equations, sample, *own, cost=costs[-1], meanwhile=meanwhile)
             groups.append(Group(members, sample, found))
         for side, extremes in prepared.sides.items():
             fits = [

@@ -345,6 +345,10 @@ class Smooth(Solved):
         quantity = self.quantity.select(own)
         return Smooth(estimate, centre, self.usable, self.bits[:, own], self.fitted, quantity)
 
+    def parameter(self, index: int) -> "Smooth":
+        """One component of θ itself."""
+        return Smooth.of(self.fitted, Selection(np.array([index])))
+
     def function(self, h: Callable[[Array], Array]) -> "Smooth":
         """A function of this quantity. A sample is lost where it is not finite, or has no slope."""
         xp, fitted = self.xp, self.fitted

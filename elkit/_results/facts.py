@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -20,10 +20,10 @@ from elkit._profiles.index import TailIndex
 from elkit._profiles.optimum import tail_index
 from elkit._profiles.profile import Profile
 from elkit._profiles.smooth import Selection, Smooth
-from elkit._profiles.transformed import ShareOfTotal
+from elkit._profiles.transformed import BetweenOnes, ShareOfTotal, Transformed
 from elkit._results.outliers import Outlier, driving_outliers, may_drive
 from elkit._runtime.arrays import Array, rescale, take
-from elkit._runtime.user_function import Traced
+from elkit._runtime.user_function import Traced, by_name, parameter_index
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -41,6 +41,7 @@ class Facts:
     g: Traced | None = None  # the user's function, if this is its expectation
     labels: tuple[str, ...] = ()  # of the covariates that the model assumes something of
     names: tuple[str, ...] | None = None  # of the components of a vector
+    parameters: tuple[str, ...] = ()  # the names of θ's components, if the equations give them any
     link: str = ""  # of a regression, in words
     p: Array = None  # of a quantile or an expected shortfall
     measure: str = ""  # the title, less any p
@@ -50,13 +51,18 @@ class Facts:
     def modelled(self) -> Any:
         """The `Smooth`, `Ranked` or `TailIndex` profile with the tails that were asked for."""
         first = self.profile.parts[0]
-        if isinstance(first, ShareOfTotal):
+        if isinstance(first, Transformed):
             return first.ratio
         return first.forward if isinstance(first, Ratio) else first
 
     @property
     def is_share(self) -> bool:
         return isinstance(self.profile.parts[0], ShareOfTotal)
+
+    @property
+    def tends_to_one(self) -> bool:
+        """Whether a tail that loses its mean takes the quantity to ±1, and not to infinity."""
+        return isinstance(self.profile.parts[0], ShareOfTotal | BetweenOnes)
 
     @property
     def samples(self) -> list[Prepared]:
@@ -155,6 +161,8 @@ class Facts:
     def index(self, of: Any) -> int:
         """The position of a component, which may be given by its name."""
         names = self.names or ()
+        if self.parameters and isinstance(of, str):
+            return parameter_index(self.parameters, of)
         if names and isinstance(of, str):
             if names.count(of) != 1:
                 raise ValueError(
@@ -182,8 +190,15 @@ class Facts:
         """Those of a component or a function of what is estimated."""
         if not isinstance(self.profile.parts[0], Smooth):
             raise ValueError(f"The {self.title} has no parameters to profile out.")
+        if self.parameters and isinstance(of, str):
+            profile = self.profile.map(partial(Smooth.parameter, index=self.index(of)))
+            return replace(
+                self, title=f"parameter {of}", profile=profile, names=None, estimand=None
+            )
         if not callable(of):
             return self.at(self.index(of))
+        if self.parameters and self.profile.value_shape:
+            of = partial(by_name, of, self.parameters)
         if self.modelled.bits.any():
             raise ValueError(
                 f"The {self.title} is too large or too small for a function of it. Rescale x."

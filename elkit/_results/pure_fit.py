@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 from jax.typing import ArrayLike
@@ -13,6 +14,7 @@ from elkit._profiles import regions, smooth
 from elkit._profiles.profile import Profile, Questions
 from elkit._runtime.arrays import Array, pytree, unflatten
 from elkit._runtime.placement import require_float64
+from elkit._runtime.user_function import by_name, parameter_index
 
 
 @pytree
@@ -37,6 +39,7 @@ class Fit:
     design_effect: Array
     _profile: Profile
     _shape: tuple[int, ...] = field(metadata={"static": True})  # of the batch
+    _names: tuple[str, ...] = field(default=(), metadata={"static": True})  # of θ's components
 
     def statistic(self, value: ArrayLike) -> Array:
         """l(value), for one value or an array of them; infinite if the model cannot reach it.
@@ -66,14 +69,19 @@ class Fit:
         """The interval, less the gap that a ratio can have."""
         return questions(self).confidence_set(confidence_level)
 
-    def profile(self, of: int | Callable[[Array], Array]) -> "Fit":
+    def profile(self, of: int | str | Callable[[Array], Array]) -> "Fit":
         """The fit for one component or function of θ, with the rest profiled out."""
         require_float64("elkit.pure")
-        if not callable(of):
+        if self._names and isinstance(of, str):
+            index = parameter_index(self._names, of)
+            found = self._profile.map(lambda part: part.parameter(index))
+        elif not callable(of):
             found = self._profile.select(validation.component(of, self._profile.value_shape))
         else:
-            found = self._smooth("profile").map(lambda part: part.function(of))
-        return fit_of(found, self._shape, self.k, self.m)
+            is_named = self._names and self._profile.value_shape
+            h = partial(by_name, of, self._names) if is_named else of
+            found = self._smooth("profile").map(lambda part: part.function(h))
+        return fit_of(found, self._shape, self.k, self.m, self._names)
 
     def confidence_region(
         self,
@@ -97,10 +105,12 @@ class Fit:
         return self._profile
 
 
-def fit_of(profile: Profile, shape: tuple[int, ...], k: Array, m: Array) -> Fit:
+def fit_of(
+    profile: Profile, shape: tuple[int, ...], k: Array, m: Array, names: tuple[str, ...] = ()
+) -> Fit:
     columns = profile.estimate, profile.usable, profile.design_effect
     estimate, valid, effect = (unflatten(each, shape) for each in columns)
-    return Fit(estimate, valid, k, m, effect, profile, shape)
+    return Fit(estimate, valid, k, m, effect, profile, shape, names)
 
 
 def questions(fit: Fit) -> Questions:

@@ -53,7 +53,7 @@ def give_warnings(facts: Facts) -> None:
         for kind in (faults.UNDEFINED, faults.INFINITE):
             found.flag(kind, facts.status() == kind, partial(_why_not_finite, facts))
     found.warn()
-    if facts.is_share and len(rows := np.flatnonzero(facts.profile.estimate == 1)):
+    if facts.tends_to_one and len(rows := np.flatnonzero(abs(facts.profile.estimate) == 1)):
         for text in _too_heavy(facts, rows[0]):
             faults.warn(f"In {len(rows)} of {len(facts.fault)} samples: " * bool(shape) + text)
     for first in facts.outliers[:1]:
@@ -89,11 +89,11 @@ def _too_heavy(facts: Facts, row: int) -> list[str]:
         ]
 
     def sentence(side: int) -> str:
-        if facts.is_share:
+        if facts.tends_to_one and abs(estimate := facts.profile.estimate[row]) == 1:
             return (
-                f"The fitted right tail is so heavy that it has no mean, so the {title} does not "
-                "exist under the fit. The estimate is 1, to which it tends as a tail loses its "
-                "mean. The lower limit is still informative."
+                f"The fitted {SIDE_NAME[side]} tail is so heavy that it has no mean, so the {title} "
+                f"does not exist under the fit. The estimate is {estimate:g}, to which it tends as "
+                "the tail loses its mean. The interval's other limit is still informative."
             )
         index, growth = facts.tail_indices(row)[side], modelled.growth(side)
         fitted = f"has index {number(index, 4)}, at or below {number(growth, 4)}"
@@ -121,7 +121,18 @@ def unbounded(facts: Facts, interval: ConfidenceInterval, level: float) -> list[
             f"The upper limit is 1: at the {percent(level)} level, the data cannot rule out that "
             "the largest values hold all of the total, as in a tail that has no mean."
         )
-        return [remark("unbounded", text)] * int(interval.high == 1)
+        no_total = (
+            f"The upper limit is infinite: at the {percent(level)} level, the data cannot rule out "
+            "that the negative values cancel the rest."
+        )
+        said = [text] * int(interval.high == 1) + [no_total] * int(interval.high == np.inf)
+        return [remark("unbounded", each) for each in said]
+    if facts.tends_to_one:
+        text = (
+            f"A limit is {{:g}}: at the {percent(level)} level, the data cannot rule out a tail "
+            "that has no mean."
+        )
+        return [remark("unbounded", text.format(limit)) for limit in interval if abs(limit) == 1]
     if facts.why_unbounded:
         text = facts.why_unbounded.format(level=percent(level))
         return [remark("unbounded", text)] * bool(np.isinf(interval).any())
@@ -220,8 +231,9 @@ def averaged_in_batch(facts: Facts) -> list[Note]:
 
 def offer_of_bounds(facts: Facts, interval: ConfidenceInterval) -> list[Note]:
     """A paragraph on stating a bound, if one would make some of these limits finite."""
-    if facts.is_share:
-        interval = interval._replace(high=np.where(interval.high == 1, np.inf, interval.high))
+    if facts.tends_to_one:
+        ends = np.array(interval)
+        interval = ConfidenceInterval(*np.where(abs(ends) == 1, np.copysign(np.inf, ends), ends))
     if not np.isinf(interval).any() or not (sides := _open_sides(facts, interval)):
         return []
     what, pair, flags = {

@@ -169,9 +169,9 @@ class Result:
         h(θ) = v, with one degree of freedom.
 
         Args:
-            of: The index of a component, the name of a regression's column, or a smooth
-                function from θ to one number, written with `jax.numpy`. Its gradient must not
-                vanish within the confidence region.
+            of: The index of a component, the name of a parameter or of a regression's column, or
+                a smooth function from θ to one number, written with `jax.numpy`. Its gradient must
+                not vanish within the confidence region.
 
         Raises:
             ValueError: If the function is not traceable or not scalar, or if at the estimate it is

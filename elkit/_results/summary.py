@@ -38,6 +38,12 @@ def summary_lines(facts: Facts) -> list[Line]:
         found.append((name, f"{own.title} {estimate}; n = {n}, k = {k}, m = {m}"))
     if facts.operands:
         return found
+    if len(facts.parameters) > 1 and not facts.names:
+        each = (
+            f"{name} = {number(facts.component(name).profile.estimate[0])}"
+            for name in facts.parameters
+        )
+        found.append(("Parameters", ", ".join(each)))
     if facts.link:
         found.append(("Link", facts.link))
         design = facts.prepared.table.covariates[0]

@@ -4,10 +4,11 @@ JAX caches a kernel by the identity of a function, so a new lambda compiles agai
 that reads a changed global gives a stale answer. Keyed by its program, a function does neither.
 """
 
+import pickle
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,6 +46,17 @@ def primitives(program: Any) -> set[Any]:
     return {step.primitive for body, _ in nested(program) for step in body.eqns}
 
 
+class ByValue(NamedTuple):
+    """Pickles as its content, which may hold lambdas."""
+
+    content: Any
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        import cloudpickle
+
+        return pickle.loads, (cloudpickle.dumps(self.content),)
+
+
 @dataclass(frozen=True)
 class Program:
     """A jaxpr whose constants are arguments. Programs that compute the same compare equal."""
@@ -57,7 +69,7 @@ class Program:
 
     def __reduce__(self) -> tuple[Any, ...]:
         # A jaxpr cannot be pickled, so a worker traces the function again.
-        return _retrace, (self.source, self.text, self.nested_constants)
+        return _retrace, (ByValue(self.source), self.text, self.nested_constants)
 
     def as_key(self) -> tuple[Any, ...]:
         """What stands for it on disk. That needs operations whose names tell all that they do."""
@@ -112,6 +124,11 @@ class Traced:
     def concrete(self) -> bool:
         """False if the function closes over a value that an outer JAX transformation traces."""
         return not any(isinstance(value, jax.core.Tracer) for value in self.constants)
+
+    @property
+    def size(self) -> int:
+        """How many numbers it returns, if they are one array."""
+        return self.program.jaxpr.outvars[0].aval.size
 
     @property
     def identity(self) -> tuple[Any, ...]:
@@ -253,6 +270,19 @@ def trace_in_theta(
     return trace_checked(
         name, partial(_on_vectors, function, shapes), *before, *map(np.ravel, vectors)
     )
+
+
+def parameter_index(names: tuple[str, ...], name: Any) -> int:
+    if name not in names:
+        listed = ", ".join(map(repr, names))
+        raise ValueError(f"There is no parameter {name!r:.40}. `initial` names {listed:.200}.")
+    return names.index(name)
+
+
+def by_name(function: Callable[..., Any], names: tuple[str, ...], *arguments: Array) -> Any:
+    """A user's function whose last argument is a dict of parameters, as a function of θ."""
+    *before, theta = arguments
+    return function(*before, dict(zip(names, theta.ravel(), strict=True)))
 
 
 def check_concrete(name: str, given: Any, *, traced: bool) -> None:

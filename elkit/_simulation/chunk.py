@@ -19,6 +19,7 @@ from elkit._errors import ElkitWarning
 from elkit._imports import require
 from elkit._runtime import placement
 from elkit._runtime.placement import float64
+from elkit._runtime.user_function import ByValue
 from elkit._simulation import capacity, program
 from elkit._simulation.grid import Cell, Setting
 from elkit._simulation.laws import Drawn, drawn
@@ -71,11 +72,10 @@ def run_jobs(cells: list[Cell], jobs: Iterable[Job], client: Any) -> Generator[t
         yield from ((index, run_chunk(cells[index], start, stop)) for index, start, stop in jobs)
         return
     distributed = require("distributed", extra="dask")
-    cloudpickle = require("cloudpickle", extra="dask")
 
     @lru_cache(maxsize=1)
     def packed(index: int) -> Any:
-        data = cloudpickle.dumps(cells[index])
+        data = pickle.dumps(ByValue(cells[index]))
         # Unlike scattered data, a task's result survives its worker.
         return client.submit(bytes, data, pure=False) if len(data) > _LARGE_CELL_BYTES else data
 

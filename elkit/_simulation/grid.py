@@ -14,12 +14,13 @@ import elkit
 from elkit import baselines
 from elkit._data import design_matrix, validation
 from elkit._data.validation import whole_number
+from elkit._estimators.estimator import definition_of
 from elkit._model.tail_model import TailModel
 from elkit._model.tempered_pareto import ROBUST
 from elkit._runtime import placement
 from elkit._simulation import capacity
 from elkit._simulation.laws import Distribution, Drawn, width_of
-from elkit._simulation.truths import TRUTHS
+from elkit._simulation.truths import truth_of
 
 _NAMED_FOR_TWO = {name: getattr(elkit, name) for name in ("difference", "ratio", "compare")}
 _NAMED = {
@@ -31,6 +32,13 @@ _NAMED = {
     "t": baselines.t_interval,
     "subsample": baselines.subsample_bootstrap,
 }
+# Each of these stands for a method for every estimator in the study.
+_USUAL = {
+    "delta": baselines.delta_method,
+    "percentile": baselines.percentile_bootstrap,
+    "bca": baselines.bca_bootstrap,
+}
+_OF_LIKELIHOOD = ("k", "m", "tail", "bounds", "clusters", "time_series", "nan_policy")
 
 # What a method makes of the grid's k: tails as in `elkit.mean`, a subsample size, or nothing.
 Takes = Literal["tails", "size", "nothing"]
@@ -40,10 +48,11 @@ class Method(NamedTuple):
     """One interval. An estimator of several numbers makes a method for each `part`."""
 
     label: str
-    given: str | Callable[..., Any]
+    given: Any  # what the user passed, by which a checkpoint knows it
     function: partial
     takes: Takes
     part: str | int | None = None  # an attribute of a comparison, or a component of a vector
+    usual: Callable[..., Any] | None = None  # the baseline that takes the place of the likelihood
 
     @property
     def bound(self) -> Mapping[str, Any]:
@@ -53,7 +62,7 @@ class Method(NamedTuple):
     def labels_of(self, draw: Callable[[], list[Drawn]]) -> dict[str, Any]:
         """The law's own clusters, if they are to be passed. Two arms share no label."""
         given = self.bound.get("clusters")
-        if not (isinstance(given, str) and given == "law"):
+        if self.usual or not (isinstance(given, str) and given == "law"):
             return {}
         own = [each.labels for each in draw()]
         if any(each is None for each in own):
@@ -67,13 +76,17 @@ class Method(NamedTuple):
     def is_traceable(self) -> bool:
         """A user's wrapper can inherit an estimator's traceable form, which would bypass it."""
         own, inner = self.function.func, getattr(self.function.func, "__wrapped__", None)
-        return hasattr(own, "traceable") and not (hasattr(inner, "traceable") or self.function.args)
+        if self.usual or ((defined := definition_of(own)) and not defined.is_traceable):
+            return False
+        return hasattr(own, "pure") and not (hasattr(inner, "pure") or self.function.args)
 
     def __call__(self, *samples: Any, traced: bool = False, **options: Any) -> Any:
         """The scalar result, or if it is `traced` the `Fit`."""
+        if self.usual:
+            return self._as_usual(self.usual, samples, **options)
         is_contrast = self.function.func in (elkit.difference, elkit.ratio)
         estimator: Any = elkit.mean if is_contrast else self.function.func
-        estimator, options = estimator.traceable if traced else estimator, {**self.bound, **options}
+        estimator, options = estimator.pure if traced else estimator, {**self.bound, **options}
         if is_contrast:
             labels = options.pop("clusters", None)
             pairs = zip(samples, labels if isinstance(labels, tuple) else [labels] * 2, strict=True)
@@ -85,12 +98,20 @@ class Method(NamedTuple):
             getattr(result, self.part) if isinstance(self.part, str) else result.profile(self.part)
         )
 
+    def _as_usual(self, usual: Callable[..., Any], samples: Any, axis: int, **sizes: Any) -> Any:
+        """It takes the rows as independent, and has no use for what is known of the tails."""
+        kept = {name: each for name, each in self.bound.items() if name not in _OF_LIKELIHOOD}
+        is_named = isinstance(self.part, str)
+        estimator = getattr(elkit, self.part) if is_named else self.function.func  # type: ignore[arg-type]
+        method = partial(estimator, *self.function.args, **kept | sizes)
+        result = usual(samples if samples[1:] else samples[0], method, axis=axis)
+        return result.profile(self.part) if isinstance(self.part, int) else result
+
     def truth(self, *laws: Any) -> Any:
-        function = self.function.func if self.takes == "tails" else elkit.mean
+        function = self.function.func if self.takes == "tails" or self.usual else elkit.mean
         if isinstance(self.part, str):
             function = getattr(elkit, self.part)
-        known = next((truth for own, truth in TRUTHS.items() if own is function), None)
-        if known is None:  # For a user's own function, the truth is never guessed.
+        if (known := truth_of(function)) is None:
             raise ValueError(
                 f"elkit cannot tell what the method {self.label!r} estimates. Give `truth` a "
                 "number, or a function of the law."
@@ -157,7 +178,7 @@ def lay_out(
         chosen = _read_methods(methods, len(laws))
         if isinstance(truth, Mapping) and (stray := set(truth) - {each.label for each in chosen}):
             raise ValueError(f"truth has keys that are not among the methods: {stray}.")
-        truths = [_true_value(method, name, laws, truth) for method in chosen]
+        truths = _true_values(chosen, name, laws, truth)
         for size in lengths:
             settings = tuple(
                 Setting(method, *pair, value)
@@ -245,6 +266,25 @@ def _tail_size(name: str, value: Any, law: Distribution, n: int) -> Any:
     return int(validation.tail_size(whole_number(name, value, least=0), name))
 
 
+def _true_values(methods: list[Method], name: str, laws: Any, truth: Any) -> list[float]:
+    """An estimator's baselines share its truth, unless they are given their own."""
+    found: dict[tuple[int, Any], float] = {}
+    for method in methods:
+        if not method.usual:
+            found[id(method.function), method.part] = _true_value(method, name, laws, truth)
+
+    def of(method: Method) -> float:
+        key, is_given = (
+            (id(method.function), method.part),
+            isinstance(truth, Mapping) and method.label in truth,
+        )
+        return (
+            found[key] if key in found and not is_given else _true_value(method, name, laws, truth)
+        )
+
+    return list(map(of, methods))
+
+
 def _true_value(method: Method, name: str, laws: tuple[Distribution, ...], truth: Any) -> float:
     if isinstance(truth, Mapping):
         truth = truth.get(method.label)
@@ -269,7 +309,17 @@ def _read_methods(methods: Any, arms: int) -> list[Method]:
     else:
         listed = methods if isinstance(methods, list | tuple) else [methods]
         labelled = [(_label_of(given), given) for given in listed]
-    found = [each for label, given in labelled for each in _read_method(label, given, arms)]
+    own = {
+        place: _read_method(label, given, arms)
+        for place, (label, given) in enumerate(labelled)
+        if not (isinstance(given, str) and given in _USUAL)
+    }
+    estimators = [each for parts in own.values() for each in parts if _has_baselines(each)]
+    found = [
+        each
+        for place, (label, given) in enumerate(labelled)
+        for each in own.get(place) or _usual(label, given, estimators, arms)
+    ]
     labels = [each.label for each in found]
     if not labels or len(set(labels)) < len(labels):
         raise ValueError(
@@ -277,6 +327,27 @@ def _read_methods(methods: Any, arms: int) -> list[Method]:
             'Name them in a dictionary, such as {"first": f, "second": g}.'
         )
     return found
+
+
+def _has_baselines(method: Method) -> bool:
+    is_owens = isinstance(method.given, str) and method.given == "owen"
+    return not is_owens and (
+        method.function.func is elkit.compare or bool(truth_of(method.function.func))
+    )
+
+
+def _usual(label: str, name: str, estimators: list[Method], arms: int) -> list[Method]:
+    """A baseline for each of the study's estimators, or if it has none for the mean."""
+    estimators = estimators or _read_method("", "difference" if arms == 2 else "mean", arms)
+    return [
+        each._replace(
+            label=f"{each.label} {label}" if estimators[1:] else label,
+            given=(name, each.given),
+            takes="tails" if each.function.func is elkit.tail_index else "nothing",
+            usual=_USUAL[name],
+        )
+        for each in estimators
+    ]
 
 
 def _label_of(given: Any) -> str:
@@ -293,7 +364,8 @@ def _read_method(label: str, given: Any, arms: int) -> list[Method]:
         if given not in named:
             raise ValueError(
                 f"There is no method {given!r} for {'a pair of laws' if arms == 2 else 'one law'}. "
-                f"Use {', '.join(named)}, or a function such as partial(elkit.quantile, p=0.99)."
+                f"Use {', '.join([*named, *_USUAL])}, or a function such as "
+                "partial(elkit.quantile, p=0.99)."
             )
         function = named[given]
     if not callable(function):
@@ -320,6 +392,8 @@ def _parts(function: partial) -> list[tuple[str, Any]]:
     """The numbers that an estimator gives an interval for, each with the end of its label."""
     if function.func is elkit.compare:
         return [(f" {name}", name) for name in ("difference", "ratio")]
+    if (own := definition_of(function.func)) and own.target is None:
+        return [(f"[{name}]", index) for index, name in enumerate(own.names)]
     shape: tuple[int, ...] = ()
     if function.func is elkit.estimating_equations:
         shape = np.shape(function.keywords.get("initial", 0))

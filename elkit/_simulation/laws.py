@@ -265,7 +265,8 @@ def _integrate(integrand: Callable[[float, float], float]) -> float:
 def _integrate_to_zero(integrand: Callable[[float], float]) -> float:
     """Integrate over (0, 1/2), an octave at a time, a function that may blow up at zero.
 
-    Under a power law the octaves end as a geometric series, whose sum supplies the rest.
+    Under a power law the octaves end as a geometric series, whose sum supplies the rest. With a
+    logarithm or a second power, they end as two. That needs more digits, and so wider steps.
     """
     from scipy.integrate import quad
 
@@ -276,22 +277,38 @@ def _integrate_to_zero(integrand: Callable[[float], float]) -> float:
         pieces.append(piece)
         errors.append(error)
 
-    def extrapolate(count: int) -> float:
-        before, last = pieces[count - 2 : count]
-        if last == 0:
-            return sum(pieces[:count])
-        if not abs(last) < 0.999 * abs(before):
-            return math.nan
-        return sum(pieces[:count]) + last * last / (before - last)
+    allowed = _QUADRATURE_TOLERANCE * sum(map(abs, pieces)) - sum(errors)
+    in_pairs = np.reshape(pieces[:30], (-1, 2)).sum(axis=1).tolist()
+    for total, sooner in (
+        (_as_geometric(pieces), _as_geometric(pieces[:-4])),
+        (_as_two_geometric(in_pairs), _as_two_geometric(in_pairs[:-1])),
+    ):
+        if abs(total - sooner) <= allowed:
+            return total
+    raise ValueError(
+        "The integral of the quantile function does not settle: the expectation is infinite, "
+        "nearly so, or NaN. If you know its value, give it to simulate as `truth`."
+    )
 
-    total = extrapolate(len(pieces))
-    doubt = abs(total - extrapolate(len(pieces) - 4)) + sum(errors)
-    if not doubt <= _QUADRATURE_TOLERANCE * sum(map(abs, pieces)):
-        raise ValueError(
-            "The integral of the quantile function does not settle: the expectation is infinite, "
-            "nearly so, or NaN. If you know its value, give it to simulate as `truth`."
-        )
-    return total
+
+def _as_geometric(terms: list[float]) -> float:
+    """The sum of a series that goes on as its last terms do; NaN if it diverges."""
+    before, last = terms[-2:]
+    if last == 0:
+        return sum(terms)
+    return (
+        sum(terms) + last * last / (before - last) if abs(last) < 0.999 * abs(before) else math.nan
+    )
+
+
+def _as_two_geometric(terms: list[float]) -> float:
+    """The same, if each term is a times the last plus b times the one before (Shanks 1955)."""
+    first, second, third, last = terms[-4:]
+    if not (np.isfinite(terms).all() and (determinant := second**2 - first * third)):
+        return math.nan
+    a, b = (second * third - first * last) / determinant, (second * last - third**2) / determinant
+    converges = abs(np.roots([1, -a, -b])).max() < 0.99
+    return sum(terms) + (a * last + b * (third + last)) / (1 - a - b) if converges else math.nan
 
 
 # For the rest of elkit. They are no methods, because all that a law has is public for good.
@@ -314,7 +331,7 @@ def quantile_of(law: Distribution, p: float) -> float:
 
 
 def distorted_mean_of(law: Distribution, distortion: Function) -> float:
-    """For a law that has no negative values."""
+    """∫ Q(1 - s) dψ(s)."""
     return law._distorted_mean(distortion)
 
 

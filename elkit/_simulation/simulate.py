@@ -57,7 +57,8 @@ def simulate(
         confidence_level: The level, or several.
         methods: A method, a list of them, or a dictionary from labels to methods. A method is any
             estimator, or a `functools.partial` of one, such as `partial(elkit.quantile, p=0.99)`;
-            the name of one that needs no argument; "owen", "normal", "t" or "subsample" for the
+            the name of one that needs no argument; "delta", "percentile" or "bca", which adds that
+            one of the `baselines` for each estimator; "owen", "normal", "t" or "subsample" for the
             mean; or a function `f(X, k=k, m=m, axis=1)` that takes a sample in each row (X and Y
             for a pair) and whose result has `.confidence_interval(level)`. For a pair of laws,
             "difference" and "ratio" contrast two means, and `compare` gives the rows "compare
@@ -65,7 +66,7 @@ def simulate(
             "regression[1]". For a dependent law, fix `time_series=True`, or `clusters="law"` for
             the law's own clusters.
         truth: The value to cover: a number, a function of the law (or the pair), or a dictionary
-            of these by label. For elkit's own methods it is worked out from the law.
+            of these by label. For an estimator it is worked out from the law.
         replications: The number of samples for each law and n, up to $10^8$.
         seed: A whole number.
         chunk_size: The samples generated and solved at once. By default, two million values, or

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from elkit._imports import require
 from elkit._simulation.storage import check_version, encode_record, read_record, write_atomically
-from elkit._text import for_csv, for_json, for_terminal
+from elkit._text import for_csv, for_json, for_latex, for_terminal
 
 FORMAT, VERSION = "elkit-simulation", 1
 
@@ -35,9 +35,25 @@ _SHOWN = {
     "miss_above": ("above", ".4f"),
     "median_low": ("median low", "#.5g"),
     "median_high": ("median high", "#.5g"),
+    "median_length": ("median length", "#.5g"),
     "unbounded": ("unbounded", ".4f"),
     "failed": ("failed", ""),
 }
+_IN_PAPER = {
+    "distribution": ("Distribution", ""),
+    "n": ("$n$", ""),
+    "method": ("Method", ""),
+    "k": ("$k$", ""),
+    "m": ("$m$", ""),
+    "confidence_level": ("Level", "g"),
+    "replications": ("Samples", ""),
+    "coverage": ("Coverage", ".3f"),
+    "coverage_error": ("s.e.", ".3f"),
+    "median_length": ("Median length", "#.3g"),
+    "unbounded": ("Unbounded", ".3f"),
+    "failed": ("Failed", ""),
+}
+_TEXT = ("distribution", "method")
 
 
 class Row(NamedTuple):
@@ -119,7 +135,9 @@ class SimulationTable:
         return pandas.DataFrame({column: self[column] for column in Row._fields})
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the table, atomically, as .json or as .csv.
+        """Write the table, atomically, as .json or .csv; or as .tex, for a paper.
+
+        That is a `tabular` for the LaTeX package booktabs, with the main columns. It does not load.
 
         Raises:
             ValueError: If the name has another ending.
@@ -138,6 +156,8 @@ class SimulationTable:
         content = Path(path).read_bytes().removeprefix(codecs.BOM_UTF8)
         if content.lstrip(b'"').startswith(Row._fields[0].encode()):
             return cls(*_from_csv(Path(path), content))
+        if Path(path).suffix.lower() == ".tex":
+            raise ValueError(f"{path} is for typesetting, and does not load. Use .json or .csv.")
         record = read_record(Path(path), FORMAT, VERSION)
         try:
             rows = [
@@ -153,7 +173,7 @@ class SimulationTable:
         for column, (heading, style) in _SHOWN.items():
             values = [getattr(row, column) for row in self]
             texts = [heading, *("-" if v is None else for_terminal(f"{v:{style}}") for v in values)]
-            pad = str.ljust if column in ("distribution", "method") else str.rjust
+            pad = str.ljust if column in _TEXT else str.rjust
             width = max(map(len, texts))
             columns.append([pad(text, width) for text in texts])
         return "\n".join("  ".join(line) for line in zip(*columns, strict=True))
@@ -165,7 +185,36 @@ def as_record(table: SimulationTable) -> dict[str, Any]:
     return {"format": FORMAT, "version": VERSION, "seed": table.seed, "rows": rows}
 
 
+def as_latex(table: SimulationTable) -> bytes:
+    """The settings that all rows share, other than the law, n and method, are left to a comment."""
+    headings, shared = dict(_IN_PAPER), [f"seed = {table.seed}"]
+    for column in ("k", "m", "confidence_level", "replications"):
+        if len(values := set(table[column].tolist()) - {None}) < 2:
+            shared += [f"{column} = {for_terminal(value)}" for value in values]
+            del headings[column]
+    if not table["failed"].any():
+        del headings["failed"]
+
+    def cell(value: Any, style: str) -> str:
+        if value is None or value != value:
+            return "--"
+        if value == math.inf:
+            return r"$\infty$"
+        # Three figures would put a length of 100 or more as 1.23e+03, or with a bare point.
+        return for_latex(format(value, ".0f" if "#" in style and 99.9 < value < 1e9 else style))
+
+    rows = [[heading for heading, _ in headings.values()]]
+    rows += [[cell(getattr(row, c), style) for c, (_, style) in headings.items()] for row in table]
+    head, *body = (" & ".join(row) + r" \\" for row in rows)
+    alignment = "".join("l" if column in _TEXT else "r" for column in headings)
+    lines = [rf"% Needs \usepackage{{booktabs}}. {', '.join(shared)}"]
+    lines += [rf"\begin{{tabular}}{{{alignment}}}", r"\toprule", head, r"\midrule", *body]
+    return "\n".join([*lines, r"\bottomrule", r"\end{tabular}", ""]).encode()
+
+
 def _encoded(table: SimulationTable, suffix: str) -> bytes:
+    if suffix.lower() == ".tex":
+        return as_latex(table)
     if suffix.lower() == ".json":
         return encode_record(FORMAT, VERSION, as_record(table))
     text = io.StringIO()
@@ -220,8 +269,8 @@ def _from_cell(cell: str, kind: Any) -> Any:
 
 
 def check_suffix(path: Path) -> None:
-    if path.suffix.lower() not in (".json", ".csv"):
-        raise ValueError(f"A table is saved as .json or .csv, and {path} ends in neither.")
+    if path.suffix.lower() not in (".json", ".csv", ".tex"):
+        raise ValueError(f"A table is saved as .json, .csv or .tex, and {path} ends in none.")
 
 
 def _check_column(column: object) -> None:

@@ -5,6 +5,7 @@ beside the samples is the same in all of them, so the values do not depend on it
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -13,9 +14,12 @@ import numpy as np
 
 import elkit
 from elkit._data import design_matrix, reach, validation
+from elkit._estimators.estimator import Definition, definition_of
+from elkit._estimators.lmoment import checked_order
 from elkit._runtime.placement import float64
 from elkit._simulation.laws import Distribution, distorted_mean_of, quantile_of
 
+_PILOT = 1000  # values, on which an `initial` that is a function is called
 _RESIDUAL = 1e-5  # of an equation, over the mean of its size
 
 
@@ -61,25 +65,37 @@ def _layer(law: Distribution, attachment: float, limit: float | None = None, **_
 
 
 def _distorted(law: Distribution, distortion: Callable[[Any], Any], **_: Any) -> float:
-    return distorted_mean_of(_of_amounts(law), distortion)
-
-
-def _of_amounts(law: Distribution) -> Distribution:
     if quantile_of(law, 1e-12) < 0:
         raise ValueError(
             f"{law.name} has negative values, and this quantity is for amounts that are not "
             "negative. Choose another law."
         )
-    return law
+    return distorted_mean_of(law, distortion)
+
+
+def _total(law: Distribution) -> float:
+    """The mean, of which a share is taken."""
+    return mean if 0 < (mean := law.mean()) < np.inf else np.nan
 
 
 def _gini(law: Distribution, **_: Any) -> float:
-    mean = _of_amounts(law).mean()
-    return 1 - _distorted(law, jnp.square) / mean if 0 < mean < np.inf else np.nan
+    return 1 - distorted_mean_of(law, jnp.square) / mean if (mean := _total(law)) > 0 else np.nan
 
 
 def _top_share(law: Distribution, p: Any, **_: Any) -> float:
-    return _quotient(_one_p(p) * _shortfall(_of_amounts(law), 1 - p), law.mean())
+    return _one_p(p) * _shortfall(law, 1 - p) / mean if (mean := _total(law)) > 0 else np.nan
+
+
+def _lmoment(law: Distribution, order: int, standardize: bool = True, **_: Any) -> float:
+    def of(order: int) -> float:
+        """Hosking's ∫ Q(u) P(2u - 1) du, for the Legendre polynomial P of one degree less."""
+        weight = np.polynomial.Legendre.basis(order - 1, domain=[1, 0])
+        psi = weight.integ(lbnd=0).convert(kind=np.polynomial.Polynomial)
+        return distorted_mean_of(law, partial(jnp.polyval, psi.coef[::-1]))
+
+    if not np.isfinite(law.mean()):
+        return np.nan
+    return of(checked_order(order)) / (of(2) if standardize and order > 2 else 1)
 
 
 def _tail_index(law: Distribution, side: str = "right", **_: Any) -> float:
@@ -146,6 +162,12 @@ def _equations(
         return _root(mean, start.ravel(), mean(start.ravel(), abs)).reshape(start.shape)
 
 
+def _defined(own: Definition, law: Distribution, **_: Any) -> Any:
+    with float64():
+        start = own.guess(law.sample(_PILOT))
+        return np.asarray(own.h(_equations(law, own.g, start)))
+
+
 def _root(mean: Callable[[Any], Any], start: Any, size: Any) -> Any:
     from scipy.optimize import least_squares
 
@@ -166,12 +188,13 @@ def _ratio(first: Distribution, second: Distribution, **_: Any) -> float:
     return _quotient(first.mean(), second.mean())
 
 
-TRUTHS: dict[Any, Callable[..., Any]] = {
+_TRUTHS: dict[Any, Callable[..., Any]] = {
     elkit.mean: lambda law, **_: law.mean(),
     elkit.moment: _moment,
     elkit.variance: lambda law, **_: law.variance(),
     elkit.skewness: lambda law, **_: _standardised(law, 3),
     elkit.kurtosis: lambda law, **_: _standardised(law, 4) - 3,
+    elkit.lmoment: _lmoment,
     elkit.expectation: lambda law, g, **_: law.expectation(g),
     elkit.layer: _layer,
     elkit.quantile: lambda law, p, **_: quantile_of(law, _one_p(p)),
@@ -186,3 +209,10 @@ TRUTHS: dict[Any, Callable[..., Any]] = {
     elkit.difference: _difference,
     elkit.ratio: _ratio,
 }
+
+
+def truth_of(estimator: Any) -> Callable[..., Any] | None:
+    """None for a user's own function, whose truth is never guessed."""
+    if own := definition_of(estimator):
+        return partial(_defined, own)
+    return next((truth for known, truth in _TRUTHS.items() if known is estimator), None)

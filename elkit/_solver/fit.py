@@ -44,8 +44,11 @@ class Defect(IntEnum):
     CONTRADICTED = 8
 
 
-def fit(equations: Equations, sample: Sample) -> SampleFit:
-    """Maximise l0 under (2.2)-(2.3), and under any equations beyond those that θ needs."""
+def fit(equations: Equations, sample: Sample, guess: Theta | None = None) -> SampleFit:
+    """Maximise l0 under (2.2)-(2.3), and under any equations beyond those that θ needs.
+
+    A `guess` of θ for this sample takes the place of the equations' own start.
+    """
     followed = any(equations.divergence(tail) is None for tail in sample.tails)
     # A tail is reflected already, so both sides can share one piece of code.
     tasks = [(replace(t, side=RIGHT), t.needed(equations.growth(t.side))) for t in sample.tails]
@@ -61,7 +64,7 @@ def fit(equations: Equations, sample: Sample) -> SampleFit:
     # A tail of two params can dwarf the rest in several equations at once. See `restarts`.
     can_stall = equations.degree != 1 and any(len(each) > 1 for each in initial)
     centre, ends, estimate, at_light, located = _roots(
-        frozen, data, fits, initial, near_boundaries, shapes, light if can_stall else None
+        frozen, data, fits, initial, near_boundaries, shapes, light if can_stall else None, guess
     )
     local = roots.linearise(frozen, data, initial, centre)
     slack = None
@@ -169,9 +172,10 @@ def _roots(
     near_boundaries: list[Matrix],
     best: AllParams,
     light: AllParams | None,
+    guess: Theta | None,
 ) -> tuple[Theta, Ends, Theta, Theta, Flag]:
     """θ at the start, the ends, the fit and any light start, and whether it was found."""
-    start = equations.start(sample, initial)
+    start = equations.start(sample, initial) if guess is None else jax.lax.stop_gradient(guess)
     stations, wanted = [initial], [jnp.array(True)]
     followed = bool(near_boundaries)
     for index, own in enumerate(near_boundaries):

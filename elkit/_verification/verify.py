@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,7 @@ from elkit._data.split import SIDE_NAME
 from elkit._data.validation import NanPolicy, Tails, TailSize
 from elkit._model.pareto import Pareto
 from elkit._model.sample import LEFT, RIGHT, Tail
+from elkit._profiles.smooth import Smooth
 from elkit._results.result import Result, facts_of
 from elkit._results.result import optimum as optimum_with_statistic
 from elkit._runtime.arrays import Array
@@ -55,6 +56,7 @@ class Case:
     m: int
     value: float
     optimum: Optimum
+    parameters: dict[str, float]  # there, if the estimator names any
 
 
 @dataclass(frozen=True, init=False, repr=False)
@@ -71,6 +73,7 @@ def verify(
     k: TailSize = "auto",
     m: TailSize = "auto",
     *,
+    method: Callable[..., Result] | None = None,
     order: float = 1,
     absolute: bool = False,
     g: Callable[[Array], Array] | None = None,
@@ -95,6 +98,9 @@ def verify(
         value: The μ of (2.4). By default, a finite limit of the 95% interval.
         k: The size of the right tail, as for `mean`.
         m: The size of the left tail, as for `mean`.
+        method: An estimator in place of a moment: one from `estimator`, or another that smooth
+            equations in x define, such as `elkit.variance`. Of the paper's forms only (2.5) and
+            (4.5) apply. The gradient in the parameters that are profiled out is checked too.
         order: The order r of the moment.
         absolute: Whether to take the moment of |X|.
         g: A function for E g(X), in place of a moment. Of the paper's forms only (2.5) and
@@ -104,9 +110,9 @@ def verify(
         tail: The tail model, or a pair of them. The paper's forms apply to Pareto tails only, so
             that is what "auto" means here, whoever chooses the sizes.
         closed_form: Formulas of your own. It receives an object with `x` (in increasing order),
-            `n`, `k`, `m`, `value` and the numerical `optimum`, and returns a dict. The keys are
-            attributes of that optimum, such as "c_right" or "lambda2", or "statistic" or
-            "estimate".
+            `n`, `k`, `m`, `value`, the numerical `optimum` and a dict of the `parameters` there,
+            and returns a dict. The keys are attributes of that optimum, such as "c_right" or
+            "lambda2"; names of parameters; or "statistic" or "estimate".
         tolerance: The greatest relative difference, or residual, that counts as agreement.
         nan_policy: "raise" or "omit".
         solver: A jaxopt minimiser, or a subclass or `functools.partial` of one. None checks the
@@ -137,22 +143,25 @@ def verify(
         for own in (models[LEFT], models[RIGHT])
     )
     options: dict[str, Any] = {"tail": (left, right), "nan_policy": nan_policy}
-    if g is None and growth is None and not np.size(kinks):
+    is_plain = g is None and growth is None and not np.size(kinks)
+    if method is not None and is_plain and order == 1 and not absolute:
+        result = _by_method(method, x, k=k, m=m, **options)
+    elif method is None and is_plain:
         result = elkit.moment(x, order, k, m, absolute=absolute, **options)
-    elif g is not None and order == 1 and not absolute:
+    elif method is None and g is not None and order == 1 and not absolute:
         result = elkit.expectation(x, g, k, m, growth=growth, kinks=kinks, **options)
     else:
         raise ValueError(
             "order and absolute describe a moment, while growth and kinks describe g. Pass "
-            "arguments of one kind only, and g with the second."
+            "arguments of one kind only, and g with the second; or `method`, with none of them."
         )
     facts = facts_of(result)
-    x = _sorted_sample(result)
+    x, is_moment = _sorted_sample(result), method is None and g is None
     value = _default_value(result) if value is None else float(value)
 
     optimum = result.optimum(value)
     fast = vars(optimum) | {"statistic": result.statistic(value), "estimate": result.estimate}
-    if optimum.lambda2 == 0 and (fast["statistic"] > 1e-12 or result.status != "ok"):
+    if not np.any(optimum.lambda2) and (fast["statistic"] > 1e-12 or result.status != "ok"):
         raise ValueError(
             f"At {value:g} the likelihood has no maximiser: it is greatest as a tail becomes too "
             f"heavy for the {facts.title} to exist. Pass a value nearer the data, or another k "
@@ -170,10 +179,12 @@ def verify(
         statistic, optimum = optimum_with_statistic(facts, value, solver)
         unconstrained = dict(vars(result.optimum(solver=solver)))
         exists = result.status == "ok"
-        estimate = equations.expectation(unconstrained) if exists else result.estimate
+        estimate = equations.estimate(unconstrained) if exists else result.estimate
         unconstrained["estimate"] = estimate
         numerical = vars(optimum) | {"statistic": statistic, "estimate": estimate}
 
+    parameters = dict(zip(facts.parameters, equations.parameters(numerical).tolist(), strict=False))
+    numerical = parameters | numerical
     tails = equations.sample.tails
     names = [SIDE_NAME[each.side] for each in tails]
     bounded = any(
@@ -187,7 +198,7 @@ def verify(
     at_value: list[Claim] = []
     points = {"numerical": numerical}
     with np.errstate(all="ignore"):
-        if pareto and g is None:
+        if pareto and is_moment:
             forms = ClosedForms.of(x, result.k, result.m, float(order), absolute)
             versions = {PAPER: forms}
             if any(each.g < 0 for each in forms.tails):
@@ -200,17 +211,19 @@ def verify(
             if tails:
                 at_value, papers = _constrained(versions, names, value, numerical)
                 points |= papers
-        elif pareto and result.status == "ok":
+        elif pareto and result.status == "ok" and not facts.modelled.fitted.surplus:
             # If the expectation exists, (2.5) is the same for every g as for the power zero.
             free += _unconstrained(ClosedForms.of(x, result.k, result.m, 0.0, True), names)
     if closed_form is not None:
-        case = Case(x.copy(), result.n, result.k, result.m, value, copy.deepcopy(optimum))
+        case = Case(
+            x.copy(), result.n, result.k, result.m, value, copy.deepcopy(optimum), dict(parameters)
+        )
         with float64():
-            users, points[USER] = _users_claims(closed_form(case), tails, numerical)
+            users, points[USER] = _users_claims(closed_form(case), tails, numerical, [*parameters])
         at_value += users
 
-    against_free = partial(_compare, unconstrained, equations.scale, tolerance)
-    compare = partial(_compare, numerical, equations.scale, tolerance)
+    against_free = partial(_compare, unconstrained, equations.natural_sizes, tolerance)
+    compare = partial(_compare, numerical, equations.natural_sizes, tolerance)
     residuals = [
         report.Residual(*equation, form, residual, residual <= tolerance)
         for form, point in points.items()
@@ -229,7 +242,7 @@ def verify(
         comparisons=(*map(against_free, free), *map(compare, at_value)),
         residuals=tuple(residuals),
         notes=_notes(
-            result, is_chosen, papers_apply=pareto and g is None, printed=PRINTED in points
+            result, is_chosen, papers_apply=pareto and is_moment, printed=PRINTED in points
         ),
         solver=None if solver is None else primal.name(solver),
         solvers=() if solver is None else tuple(_side_by_side(known, fast, names, compare)),
@@ -246,6 +259,20 @@ def _check_arguments(value: Any, closed_form: Any, tolerance: Any, nan_policy: s
         raise ValueError(f"tolerance must lie between 0 and 1, as 1e-8 does, not {tolerance!r}.")
     if nan_policy == "propagate":
         raise ValueError("verify has no NaN result to give. Pass nan_policy='raise' or 'omit'.")
+
+
+def _by_method(method: Any, x: Any, **options: Any) -> Result:
+    result = method(x, **options) if callable(method) else None
+    facts = facts_of(result) if isinstance(result, Result) else None
+    if not (facts and isinstance(facts.profile, Smooth) and not facts.prepared.has_columns):
+        raise ValueError(
+            "verify needs a method that smooth equations in x alone define, such as one from "
+            "elkit.estimator. A quantile, a quantity that rests on ranks and further columns have "
+            "no such equations."
+        )
+    if facts.profile.value_shape:
+        raise ValueError("verify checks one number. Give the estimator a `target`.")
+    return cast(Result, result)
 
 
 def _sorted_sample(result: Result) -> Array:
@@ -319,10 +346,10 @@ def _constrained(
 
 
 def _users_claims(
-    given: Any, tails: tuple[Tail, ...], numerical: Fields
+    given: Any, tails: tuple[Tail, ...], numerical: Fields, parameters: list[str]
 ) -> tuple[list[Claim], Fields]:
     """A user's claims, and the numerical optimum with those in place of its own values."""
-    known = ["weights", "lambda1", "lambda2", "statistic", "estimate"]
+    known = ["weights", "lambda1", "lambda2", "statistic", "estimate", *parameters]
     fields = [
         [f"{field}_{SIDE_NAME[tail.side]}" for field in ("alpha", "c", "mass", "params")]
         for tail in tails
@@ -356,11 +383,10 @@ def _users_claims(
     return [Claim("", quantity, USER, value) for quantity, value in claimed.items()], point
 
 
-def _compare(numerical: Fields, scale: float, tolerance: float, claim: Claim) -> Check:
+def _compare(numerical: Fields, sizes: Fields, tolerance: float, claim: Claim) -> Check:
     """A claim beside the numerical value; of a vector, the entry that differs most."""
     # These may be zero, so their differences are relative to no less than a natural size.
-    sizes = {"estimate": scale, "lambda2": 1 / scale, "statistic": 1.0}
-    sizes |= {"params_right": 1.0, "params_left": 1.0}
+    sizes = sizes | {"statistic": 1.0, "params_right": 1.0, "params_left": 1.0}
     claimed, found = np.ravel(claim.value), np.ravel(numerical[claim.quantity])
     with np.errstate(all="ignore"):
         differences = abs(claimed - found) / np.maximum(abs(found), sizes.get(claim.quantity, 0))
@@ -414,7 +440,7 @@ def _notes(
         )
     if not papers_apply:
         notes.append(
-            "(2.6)-(2.8) and (4.14)-(4.17) hold only for moments with Pareto tails, and for an "
+            "(2.6)-(2.8) and (4.14)-(4.17) hold only for raw moments with Pareto tails, and for an "
             "alpha that is not held at a bound."
         )
     elif not result.k + result.m:

@@ -16,13 +16,14 @@ from elkit._results.result import Result, facts_of
 from elkit._runtime.arrays import Array
 from elkit._text import for_plot, percent
 from elkit.plot import _style
-from elkit.plot._style import ACCENT, BAND, DOTTED, FIT_BAND, GUIDE, MAIN, MARK
+from elkit.plot._style import ACCENT, BAND, DOTTED, GUIDE, MAIN, MARK
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 _PROFILE_POINTS = 200
 _FAR = 3.0  # a limit this many typical lengths from the rest of a sweep is off the scale
+_CURVES = (ACCENT, MAIN, "C2", "C4", "C5", "C6", "C7", "C8", "C9", "black")
 _TOPS = np.append(np.linspace(0.96, 0.08, 23), np.geomspace(0.05, 0.001, 9))
 
 
@@ -238,6 +239,7 @@ def lorenz(
     k: TailSize = "auto",
     *,
     confidence_level: float = 0.95,
+    label: str | None = None,
     ax: "Axes | None" = None,
     **options: Any,
 ) -> "Axes":
@@ -249,7 +251,8 @@ def lorenz(
         x: One sample, as for `elkit.gini`.
         k: The size of the right tail.
         confidence_level: The level of the band, for one point at a time.
-        ax: The axes to draw on.
+        label: The curve's name in the legend.
+        ax: The axes to draw on. Each further curve there gets another colour.
         **options: Any others of `elkit.gini`, such as `weights`, `censored` and `tail`.
 
     Returns:
@@ -271,8 +274,16 @@ def lorenz(
     below = np.concatenate([[0], 1 - tops, [1]])
 
     ax = _style.axes(ax)
-    ax.plot([0, 1], [0, 1], label="equality", **DOTTED)
-    ax.plot(below, curve, color=ACCENT, label=f"estimate (Gini {whole.estimate:.3f})")
-    ax.fill_between(below, *band, label=f"{percent(level)} band", **FIT_BAND)
-    ax.set(xlim=(0, 1), ylim=(0, 1))
+    drawn = [line for line in ax.lines if line.get_gid() == "lorenz"]
+    if not drawn:
+        ax.plot([0, 1], [0, 1], label="equality", **DOTTED)
+    colour = {"color": _CURVES[len(drawn) % len(_CURVES)]}
+    name = "estimate" if label is None else " " * str(label).startswith("_") + for_plot(label)
+    ax.plot(below, curve, label=f"{name} (Gini {whole.estimate:.3f})", gid="lorenz", **colour)
+    ax.fill_between(
+        below, *band, label=None if drawn else f"{percent(level)} band", **BAND | colour
+    )
+    # Negative values take a curve below zero.
+    lowest = min(1.2 * curve.min(), ax.get_ylim()[0] if drawn else 0.0)
+    ax.set(xlim=(0, 1), ylim=(lowest, 1))
     return _style.finish(ax, "share of the observations, from the lowest", "share of the total")

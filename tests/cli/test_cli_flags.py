@@ -36,6 +36,7 @@ LIGHT = 3 + 3 * np.random.default_rng(0).pareto(5, 800)
 SAMPLE = "a.csv --column loss"
 BASE = dict.fromkeys(COMMANDS, SAMPLE) | {
     "moment": f"{SAMPLE} --order 0.5",
+    "lmoment": f"{SAMPLE} --order 3",
     "quantile": f"{SAMPLE} --p 0.99",
     "shortfall": f"{SAMPLE} --p 0.99",
     "top-share": f"{SAMPLE} --p 0.05",
@@ -107,6 +108,7 @@ WHOLE = {
     ("regress", "--factor"): f"{SAMPLE} --factor arm",
     ("shortfall", "--side"): "a.csv --column gain --p 0.01 --side left --plot plot.png",
     ("tail-index", "--side"): "a.csv --column gain --side left",
+    ("lmoment", "--order"): f"{SAMPLE} --order 4",
     ("moment", "--central"): f"{SAMPLE} --order 2 --central --compare",
     ("simulate", "--central"): f"{BASE['simulate']} --order 2 --central",
     ("simulate", "--p"): f"{BASE['simulate']} --method top-share --p 0.1,0.2",

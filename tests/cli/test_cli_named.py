@@ -5,6 +5,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cli_helpers import DANISH, LOSSES, expected, limits, save
+from scipy import stats
 
 import elkit
 
@@ -41,9 +42,25 @@ def test_the_gini_coefficient_and_a_table_of_top_shares(run, run_json):
     assert "The top share, with" in run("top-share", *DANISH, "--p", "0.01,0.1")[1]
 
 
-def test_negative_incomes_are_refused(run):
-    code, _, err = run("gini", save("incomes.csv", income=LOSSES - 2))
-    assert (code, "not negative" in err) == (1, True)
+def test_incomes_with_a_negative_total_are_refused(run):
+    code, _, err = run("gini", save("incomes.csv", income=LOSSES - 4))
+    assert (code, "needs a positive total" in err) == (1, True)
+
+
+def test_l_moments(run_json):
+    path, sizes = save("losses.csv", x=LOSSES[:60]), ["--k", 0, "--m", 0]
+    for flags, standardize in (([], True), (["--no-standardize"], False)):
+        found = run_json("lmoment", path, "--order", 3, *flags, *sizes)["estimate"]
+        assert found == pytest.approx(stats.lmoment(LOSSES[:60], 3, standardize=standardize))
+
+
+def test_a_study_with_a_baseline_replaces_only_its_own_latex(run):
+    study = ["simulate", "--law", "pareto:3", "--n", 50, "--method", "delta", "--out", "t.tex"]
+    assert run(*study)[0] == run(*study)[0] == 0
+    text = Path("t.tex").read_text()
+    assert "Pareto(3) & 50 & delta & " in text
+    Path("t.tex").write_text(text.replace("delta", "Delta"))
+    assert "has been changed" in run(*study)[2]
 
 
 @pytest.mark.exhaustive

@@ -99,7 +99,7 @@ def plans(law, k, m, method):
 
 
 def test_the_programs_that_are_tried_are_those_of_every_estimator():
-    assert set(on_four_devices.ESTIMATORS) == set(elkit.pure.__all__) - {"Fit"}
+    assert set(on_four_devices.ESTIMATORS) == {*elkit.pure.__all__, "estimator"} - {"Fit"}
 
 
 def test_a_program_serves_what_the_traced_core_can():

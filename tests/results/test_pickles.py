@@ -11,10 +11,6 @@ import elkit
 LOSSES = elkit.datasets.danish()
 
 
-def logarithm(theta):
-    return jnp.log(theta)
-
-
 def copy_of(result):
     return pickle.loads(pickle.dumps(result))
 
@@ -34,7 +30,7 @@ class Exponential:
 @pytest.mark.parametrize(
     "make",
     [
-        lambda: elkit.mean(LOSSES, 58, 0).profile(logarithm),
+        lambda: elkit.mean(LOSSES, 58, 0).profile(lambda mean: jnp.log(mean)),
         lambda: elkit.mean(LOSSES, 58, 0).tail_index(),
         lambda: elkit.mean(LOSSES, tail="robust"),
         lambda: elkit.mean(np.log(LOSSES), 58, 0, tail=Exponential()),
@@ -48,11 +44,6 @@ def test_a_copy_has_the_same_answers_and_summary(make):
         copy_of(result).confidence_interval(), result.confidence_interval()
     )
     assert copy_of(result).summary() == result.summary()
-
-
-def test_a_function_that_does_not_pickle_says_so():
-    with pytest.raises((pickle.PicklingError, AttributeError), match="lambda"):
-        copy_of(elkit.mean(LOSSES, 58, 0).profile(lambda mean: 2 * mean))
 
 
 def test_both_forms_of_an_estimator_pickle_by_name():

@@ -5,6 +5,7 @@ from functools import partial
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from own_estimators import mld, theil
 from scipy import special, stats
 
 import elkit
@@ -55,6 +56,14 @@ def of(estimator, **keywords):
         (Pareto(2), of("layer", attachment=2, limit=2), 0.25),
         (Pareto(2), of("distorted_mean", distortion=lambda s: s**0.8), 1.6 / 0.6),
         (Pareto(1.5), "gini", 0.5),
+        (Resampled(DATA - 1), "gini", abs(DATA - DATA[:, None]).mean() / (DATA.mean() - 1) / 2),
+        (Resampled(DATA - 1), of("top_share", p=0.1), np.sort(DATA - 1)[-4:].sum() / sum(DATA - 1)),
+        (Exponential(), of("lmoment", order=3), 1 / 3),
+        (Normal(), of("lmoment", order=4), 30 * np.arctan(2**0.5) / np.pi - 9),
+        (Pareto(2), of("lmoment", order=3, standardize=False), 2 / 3 * 0.6),
+        (ZeroInflated(Normal(), 0.5), of("lmoment", order=2), (np.pi**-0.5 + (2 / np.pi) ** 0.5) / 4),
+        (Lognormal(1), mld, 0.5),
+        (Pareto(1.5), theil, 2 - np.log(3)),
         (Lognormal(1), "gini", special.erf(0.5)),
         (ZeroInflated(Exponential(), 0.5), "gini", 0.75),
         (OWN, "gini", abs(DATA - DATA[:, None]).mean() / DATA.mean() / 2),
@@ -95,8 +104,11 @@ def test_an_estimator_of_several_numbers_has_a_row_for_each():
         (Pareto(3), "skewness", "no finite number"),
         (StudentT(3), "skewness", "no finite number"),
         (Pareto(1), "gini", "no finite number"),
-        (StudentT(3), "gini", "negative values"),
-        (StudentT(3), of("top_share", p=0.1), "negative values"),
+        (StudentT(3), "gini", "no finite number"),
+        (StudentT(3), of("top_share", p=0.1), "no finite number"),
+        (StudentT(3), of("distorted_mean", distortion=jnp.sqrt), "negative values"),
+        (Pareto(1), of("lmoment", order=3), "no finite number"),
+        (Pareto(1), theil, "does not settle"),
         (Lognormal(1), "tail_index", "No right tail index"),
         (Pareto(2), of("quantile", p=[0.5, 0.9]), "one p"),
         (Pareto(2), "quantile", r"partial\(elkit.quantile"),

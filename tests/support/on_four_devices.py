@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
+from own_estimators import theil
 
 import elkit
 from elkit._data import in_memory
@@ -26,6 +27,8 @@ ESTIMATORS = {
     "variance": (LAW, elkit.variance),
     "skewness": (LAW, elkit.skewness),
     "kurtosis": (LAW, elkit.kurtosis),
+    "lmoment": (LAW, partial(elkit.lmoment, order=3)),
+    "estimator": (LAW, theil),
     "expectation": (LAW, partial(elkit.expectation, g=jnp.log)),
     "layer": (LAW, partial(elkit.layer, attachment=1.2, limit=2)),
     "quantile": (LAW, partial(elkit.quantile, p=0.99)),

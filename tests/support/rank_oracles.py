@@ -50,3 +50,30 @@ def exact_statistic(quantity, value, x, k, order):
     )
     assert abs(violation(found.x)) < 1e-7
     return found.fun
+
+
+def weighted_quantiles(psi, model, v):
+    """∫ Q(1 - s) dψ(s) under a `Model` with two tails, for a `numpy.polynomial.Polynomial` ψ."""
+    masses, (right, left) = model.unpack(v)
+    top, bottom = masses[-2:]
+    total = -model.middle @ np.diff(psi(1 - bottom - np.cumsum(np.append(0, masses[:-2]))))
+    slope = psi.deriv()
+    from_below = slope(np.polynomial.Polynomial([1, -1]))
+    tails = zip((slope, from_below), (top, bottom), (right, left), model.thresholds, strict=True)
+    for weight, mass, alpha, threshold in tails:
+        powers = np.arange(len(weight.coef)) + 1
+        total += threshold * weight.coef @ (mass**powers / (powers - 1 / alpha))
+    return total
+
+
+def least_statistic(quantity, value, model):
+    """The least statistic at which `quantity(v)` has this value."""
+    found = optimize.minimize(
+        model.statistic,
+        model.start(0),
+        constraints={"type": "eq", "fun": lambda v: quantity(v) - value},
+        method="SLSQP",
+        options={"ftol": 1e-10, "maxiter": 300},
+    )
+    assert abs(quantity(found.x) - value) < 1e-7
+    return found.fun

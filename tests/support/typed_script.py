@@ -20,6 +20,9 @@ def right_calls(x: np.ndarray, w: np.ndarray) -> None:
     fit = assert_type(pure.mean(x, k=58, m=0, clusters=w), pure.Fit)
     assert_type(pure.ratio(fit, elkit.pure.quantile(w, 0.5)), pure.Fit)
     assert_type(elkit.difference(result, elkit.gini(w)), elkit.Result)
+    own = elkit.estimator("mean", lambda x, t: x - t["mean"], initial={"mean": 1.0})
+    assert_type(own(x, weights=w), elkit.Result)
+    assert_type(own.pure(x, k=58), pure.Fit)
 
 
 def wrong_calls(x: np.ndarray, w: np.ndarray) -> None:
