@@ -206,7 +206,9 @@ class PastOne(OnRanks):
         return d[0] + theta * (value - d[0])
 
     def tail_value(self, tail: Tail, params: Params) -> Scalar:
-        return tail.threshold / tail.unit if tail.side == RIGHT else super().tail_value(tail, params)
+        return (
+            tail.threshold / tail.unit if tail.side == RIGHT else super().tail_value(tail, params)
+        )
 
     def divergence(self, tail: Tail) -> Theta:
         return jnp.full(1, 1.0 * (tail.side != RIGHT))

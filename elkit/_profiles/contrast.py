@@ -13,12 +13,13 @@ from typing import Any, cast
 import numpy as np
 
 from elkit._model.targets import Contrast
+from elkit._model.user_functions import UserEquations
 from elkit._profiles import scaled
 from elkit._profiles.apportioned import Apportioned, Operand
 from elkit._profiles.design_effect import Influence
 from elkit._profiles.optimum import Gathered
 from elkit._profiles.profile import Profile
-from elkit._profiles.smooth import Solved
+from elkit._profiles.smooth import Smooth, Solved
 from elkit._profiles.solving import Subject
 from elkit._profiles.union import Union
 from elkit._runtime.arrays import Array, frozen, pytree, select, side_by_side
@@ -69,23 +70,34 @@ class Ratio(Profile):
     def _is_positive(self, rows: Array) -> Array:
         return self.xp.zeros(len(rows), bool) if self.positive is None else self.positive[rows]
 
-    def _costs(self, rows: Array, values: tuple[float, ...], wanted: Array) -> list[Array]:
-        """The statistics of a, and of b, at each of some values."""
+    def _costs(self, rows: Array, values: tuple[float, ...], wanted: Array, most: Array) -> Any:
+        """The statistics of a, and of b, at each of some values. One above `most` may be infinite."""
         xp = self.xp
-        return [
-            side_by_side(
-                lambda at, each=each: each.statistic(rows, at + xp.zeros(len(rows)), wanted),  # type: ignore[misc]
-                values,
-                xp,
-            ).T
-            for each in (self.a, self.b)
-        ]
 
-    def _without_a_search(self, rows: Array, values: Array, wanted: Array) -> Array:
+        def of(operand: Operand) -> Array:
+            low, high, first = -np.inf, np.inf, operand.profile.parts[0]
+            # A user's equations have no known span, and a search beyond it is slow and may fail.
+            if isinstance(first, Smooth) and isinstance(first.fitted.equations, UserEquations):
+                asked = (wanted & (most < np.inf))[:, None].repeat(2, axis=1)
+                critical = frozen(xp.where(asked[:, 0], most + 1, 1.0), xp)
+                low, high = (
+                    frozen(operand.profile, xp).limits(operand.rows[rows], critical, asked).T
+                )
+
+            def cost(at: Array) -> Array:
+                at = at + xp.zeros(len(rows))
+                is_beyond = (at < low) | (at > high)
+                return xp.where(is_beyond, np.inf, operand.statistic(rows, at, wanted & ~is_beyond))
+
+            return side_by_side(cost, values, xp).T
+
+        return of(self.a), of(self.b)
+
+    def _without_a_search(self, rows: Array, values: Array, wanted: Array, most: Array) -> Array:
         """Two infinite means have any ratio of their sign. 0 and ∞ need one, or a zero."""
         xp = self.xp
         (a_zero, a_low, a_high), (b_zero, b_low, b_high) = self._costs(
-            rows, (0.0, -np.inf, np.inf), wanted
+            rows, (0.0, -np.inf, np.inf), wanted, most
         )
         alike = xp.minimum(a_low + b_low, a_high + b_high)
         unlike = xp.minimum(a_low + b_high, a_high + b_low)
@@ -114,15 +126,18 @@ class Ratio(Profile):
         if self._has_users_solver:
             return self.forward.statistic(rows, values, wanted)
         if self.positive is None:
-            known = self._without_a_search(rows, values, wanted)
-            searched = wanted & (known > 0) & xp.isfinite(values) & (values != 0)
+            searched = wanted & xp.isfinite(values) & (values != 0)
         else:
-            known, searched = np.inf, wanted & ~(self.positive[rows] & (values <= 0))
+            searched = wanted & ~(self.positive[rows] & (values <= 0))
         first, second = self._each_way(rows, values, searched)
         # That one way is blocked shows nothing if the other has failed.
         least = xp.fmin(first, second)
         least = xp.where(xp.isinf(least), first + second, least)
-        return xp.where(wanted, xp.where(searched, xp.minimum(known, least), known), np.nan)
+        least = xp.where(searched, least, np.inf)
+        if self.positive is None:
+            known = self._without_a_search(rows, values, wanted, least)
+            least = xp.where(known == 0, 0.0, xp.minimum(known, least))
+        return xp.where(wanted, least, np.nan)
 
     def limits(self, rows: Array, critical: Array, wanted: Array) -> Array:
         found = self.confidence_set(rows, critical, wanted.any(axis=1))[:, :2]
@@ -130,7 +145,7 @@ class Ratio(Profile):
 
     def confidence_set(self, rows: Array, critical: Array, wanted: Array) -> Array:
         xp, wanted, positive = self.xp, wanted & self.usable[rows], self._is_positive(rows)
-        costs = frozen(self, xp).costs_of_zero(rows, wanted & ~positive)
+        costs = frozen(self, xp).costs_of_zero(rows, wanted & ~positive, _ALMOST * critical)
         a_zero, b_zero = (xp.where(positive, np.inf, each) for each in costs)
         a_may, b_may = a_zero <= critical, b_zero <= critical
         wanted &= ~xp.isnan(a_zero + b_zero)
@@ -164,8 +179,8 @@ class Ratio(Profile):
         found = select(sign > 0, pairs, -pairs[..., ::-1]).reshape(-1, 4)
         return select(wanted, found + 0.0, np.nan)
 
-    def costs_of_zero(self, rows: Array, wanted: Array) -> list[Array]:
-        return [each[0] for each in self._costs(rows, (0.0,), wanted)]
+    def costs_of_zero(self, rows: Array, wanted: Array, most: Array) -> list[Array]:
+        return [each[0] for each in self._costs(rows, (0.0,), wanted, most)]
 
     def optimum(self, rows: Array, values: Array | None) -> tuple[Array, Any]:
         forward, inverse = self.forward, cast(Solved, self.inverse)

@@ -23,6 +23,7 @@ from elkit._solver.solutions import Answer, differentiable
 from elkit._solver.tail_fit import TailFit, fit_tail
 
 _ENDS = STRIDE ** np.arange(1, 4)  # first coordinates of a tail that nears its boundary
+_LEFT_OF_LEG = np.array([0, 0.3, 0.1, 0.03, 0.01, 0.003, 0])
 _DIVERGING = np.array([1e20, 1e40, 1e60])  # standard errors, for a θ that is known to diverge there
 _ON_BOUNDARY = 1e5
 _LIGHT = 1.0  # the first coordinate of a tail whose index is about twice the order
@@ -189,21 +190,24 @@ def _roots(
     count, further = len(stations), [best] if light is None else [best, light]
 
     def solve(state: tuple[Theta, Theta, Theta], task: tuple[Any, ...]) -> Any:
-        (centre, last, boundary), (index, params, active) = state, task
+        (centre, last, boundary), (index, params, before, active) = state, task
         # A tail's ends follow one another, and the fit follows the ends of a tail on its boundary.
         theta = jnp.where(index % len(_ENDS) == 1, centre, last)
         theta = jnp.where(index == count, boundary, jnp.where(index > count, start, theta))
         if equations.starts_at_root:
             theta, found = equations.start(sample, params), active
         else:
-            theta, found = roots.locate(equations, sample, params, theta, active)
+            is_end = (index > 0) & (index < count)
+            theta, found = _follow(equations, sample, (before, params), theta, active, is_end)
         leads = (index == 0) | on_boundary[jnp.maximum(index - 1, 0) // len(_ENDS)]
         state = jnp.where(index == 0, theta, centre), theta, jnp.where(leads, theta, boundary)
         return state, (theta, found | ~active)
 
     on_boundary = jnp.array([*(~tail.exists for tail in tails), False])
-    params = jax.tree.map(lambda *each: jnp.stack(each), *stations, *further)
-    tasks = (jnp.arange(count + len(further)), params, jnp.array(wanted + [True] * len(further)))
+    stations += further
+    sooner = [initial if j % len(_ENDS) == 1 else stations[j - 1] for j in range(len(stations))]
+    legs = (jax.tree.map(lambda *each: jnp.stack(each), *own) for own in (stations, sooner))
+    tasks = (jnp.arange(len(stations)), *legs, jnp.array(wanted + [True] * len(further)))
     _, (thetas, found) = jax.lax.scan(solve, (start,) * 3, tasks)
     if followed:
         ends = jnp.where(found[1:count, None], thetas[1:count], jnp.nan).reshape(ends.shape)
@@ -214,6 +218,29 @@ def _roots(
         thetas[-1],
         found[0] & (found[count] | jnp.any(on_boundary)),
     )
+
+
+def _follow(
+    equations: Equations,
+    sample: Sample,
+    leg: tuple[AllParams, AllParams],
+    theta: Theta,
+    active: Flag,
+    may_retry: Flag,
+) -> tuple[Theta, Flag]:
+    """The root at the end of a leg, from that at its start: in one stride, or else in several."""
+
+    def advance(state: tuple[Scalar, Theta, Flag]) -> tuple[Scalar, Theta, Flag]:
+        step, last, _ = state
+        left = jnp.asarray(_LEFT_OF_LEG)[step]
+        params = jax.tree.map(lambda start, end: end + left * (start - end), *leg)
+        at = jnp.where(step > 1, last, theta)
+        root, found = roots.locate(equations, sample, params, at, active)
+        is_done = (step == 0) & (found | ~(active & may_retry))
+        return jnp.where(is_done, len(_LEFT_OF_LEG), step + 1), root, found
+
+    first = 0, theta, jnp.array(False)
+    return jax.lax.while_loop(lambda state: state[0] < len(_LEFT_OF_LEG), advance, first)[1:]
 
 
 def _spread(

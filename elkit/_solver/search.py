@@ -27,6 +27,9 @@ FAR = 1e60  # standard errors. A path that gets so far is taken to have reached 
 _TO_RESTART, _TO_BEST, _TO_GOAL = range(3)
 _ROUGH = 1e-2  # the tolerance of a path that only leads to a start
 _GREATEST_BUDGET = 1e4
+_DEEPEST = 10.0  # for each row. Most masses are then e^-10 of what they were, and steps are tiny
+_AT_WALL = 1e-2  # of the way from the start
+_NEARLY_OPEN = 1.5  # times the rise. A tempered tail whose boundary costs less is vast at a limit
 _PAST_REVERSAL = 30.0  # how far a path may climb above a reversal, if no other answer limits it
 _VAST = 1e3  # standard errors
 _MILD_PULL = 0.05  # at a horizon. The gain beyond it is then under one
@@ -145,6 +148,12 @@ def _overshoots(task: _Task, state: _Progress, point: Point) -> Flag:
     return task.scalar & (task.progress(point) >= task.progress(_best_known(task, state)))
 
 
+def _deepest(problem: Problem) -> Scalar:
+    """The height above which a value counts as out of reach, if no span says where that begins."""
+    is_known = len(problem.parts) == 1 and problem.parts[0].equations.fills_span
+    return jnp.inf if is_known else _DEEPEST * sum(part.sample.n for part in problem.parts)
+
+
 def _plan(task: _Task, state: _Progress) -> tuple[Point, continuation.Path]:
     """The start of the next path, and the path."""
     problem, region, held = task.problem, task.region, task.problem.held
@@ -165,7 +174,7 @@ def _plan(task: _Task, state: _Progress) -> tuple[Point, continuation.Path]:
     end = jnp.where(restart.way > 0, region.upper, jnp.maximum(region.lower, 1e-100))
     far = region.centre + restart.way * 40 * region.width
     end = jnp.where(region.width > 0, jnp.clip(far, *region[:2]), end)
-    goal = jnp.where(task.is_limit, task.rise, budget + 1)
+    goal = jnp.where(task.is_limit, task.rise, jnp.minimum(budget + 1, _deepest(problem)))
     # The tails that are held at their starts have spent a little already.
     to_restart = continuation.Path(
         held=restart.held_on_way,
@@ -229,10 +238,11 @@ def _record(task: _Task, state: _Progress, found: continuation.Solution) -> _Pro
         | jnp.isfinite(jnp.minimum(boundary_cost, task.cap))
     )
     converged |= stalled
-    blocked = found.blocked & ~found.converged & ~task.is_limit
-    blocked &= not (len(problem.parts) == 1 and problem.parts[0].equations.fills_span)
+    is_deep = ~found.converged & (_deepest(problem) / 5 < found.value) & (found.value < jnp.inf)
+    blocked = found.blocked & ~found.converged & jnp.isfinite(_deepest(problem))
+    blocked = (blocked | is_deep) & ~task.is_limit
     value = jnp.where(jnp.any(fading), jnp.maximum(found.value - gain, problem.base), found.value)
-    value = jnp.where(found.arrived, value, jnp.inf)
+    value = jnp.where(found.arrived & ~is_deep, value, jnp.inf)
     value = jnp.where(jnp.isfinite(boundary_cost), problem.base + boundary_cost, value)
     value = jnp.where(is_reversed, state.reversal.value, value)
     # A path that fails still shows that a limit lies beyond the last point that it had within it.
@@ -379,7 +389,13 @@ def search(
     margin = 1e-7 * jnp.where(is_limit, jnp.abs(state.score) + jnp.sum(held * spread.error), 1.0)
     beaten = state.threat < least - margin
     # A vast limit that no path has the digits to find is given as infinite.
-    lost = is_limit & (beaten | ~state.answered) & task.is_vast(-state.threat)
+    is_nearly_open = jnp.any(task.is_tempered & (costs < _NEARLY_OPEN * rise))
+    lost = is_limit & (beaten | ~state.answered) & (task.is_vast(-state.threat) | is_nearly_open)
+    # A boundary may take the target to a finite value, and a limit that near to it is that value.
+    walls = jnp.concatenate([start[None, count:], problem.ends()[:, -1]])
+    gaps = jnp.sum((held * heading)[None] * walls, axis=1) + state.threat
+    nearest = jnp.argmin(jnp.nan_to_num(abs(gaps), nan=jnp.inf))
+    at_wall = is_limit & (beaten | ~state.answered) & (abs(gaps[nearest]) < -_AT_WALL * gaps[0])
     # An optimum below the unconstrained one would show that to be no global optimum.
     sound = ~beaten & (is_limit | (state.score > problem.base - 1e-4))
     # Stopping at a height explains nothing, unless some cheaper answer is known.
@@ -388,12 +404,12 @@ def search(
     pressed &= jnp.isfinite(costs) | ~scalar
     out_of_reach = task.has_reversed(best) | task.has_stalled(best) | lost
     return Found(
-        point=best.point,
+        point=jnp.where(at_wall, jnp.append(best.point[:count], walls[nearest]), best.point),
         value=jnp.where(is_limit, rise, jnp.minimum(value, cap)),
         multipliers=best.extra,
         boundaries=jnp.where(capped, via.cheapest, pressed),
-        endless=is_limit & (settled | best.arrived | jnp.any(pressed) | out_of_reach),
-        converged=settled | lost | (state.answered & sound),
+        endless=is_limit & ~at_wall & (settled | best.arrived | jnp.any(pressed) | out_of_reach),
+        converged=settled | lost | at_wall | (state.answered & sound),
         doubtful=jnp.any(state.wanted) & ~thorough,
         error_bound=state.error_bound,
     )

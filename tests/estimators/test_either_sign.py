@@ -155,7 +155,8 @@ def test_debts_that_just_cancel_the_values_below_the_top():
     x = np.tile([-3.0, -1, 0, 1, 1, 2, 2, 4], 10)
     result = elkit.top_share(x, 0.25, 0, 0)
     low, high = result.confidence_interval()
-    assert low < result.estimate == pytest.approx(1) < high
+    assert low < 1 < high
+    assert result.estimate == pytest.approx(1)
     assert result.statistic([low, high]) == pytest.approx(CUT, 1e-6)
 
 

@@ -36,7 +36,9 @@ def test_the_estimate_is_the_target_under_the_fitted_law():
     threshold, alpha = X[-50], 1 / np.log(X[-50:] / X[-50]).mean()
 
     def mean(g):
-        tail = integrate.quad(lambda x: g(x) * alpha * (threshold / x) ** alpha / x, threshold, np.inf)
+        tail = integrate.quad(
+            lambda x: g(x) * alpha * (threshold / x) ** alpha / x, threshold, np.inf
+        )
         return (g(X[:-50]).sum() + 50 * tail[0]) / 200
 
     first = mean(lambda x: x)
@@ -104,7 +106,9 @@ def test_two_results_have_a_difference_and_a_ratio():
 def test_it_pickles_with_its_lambdas_for_a_process_that_cannot_import_them():
     script = "import pickle, sys; f, x = pickle.load(sys.stdin.buffer); print(f(x, 0, 0).estimate)"
     given = pickle.dumps((mld, X))
-    found = subprocess.run([sys.executable, "-c", script], input=given, capture_output=True, check=True)
+    found = subprocess.run(
+        [sys.executable, "-c", script], input=given, capture_output=True, check=True
+    )
     assert float(found.stdout) == pytest.approx(np.log(X.mean()) - np.log(X).mean())
 
 

@@ -223,7 +223,10 @@ def test_a_bad_distortion_is_refused(distortion, message):
     [
         (lambda: elkit.gini(LOSSES - 4), "positive total, but the mean is -0.60"),
         (lambda: elkit.distorted_mean(LOSSES - 2, premium), "not negative"),
-        (lambda: elkit.distorted_mean(X, premium, 9, 9, tail=elkit.GeneralizedPareto()), "left tail.*m=0"),
+        (
+            lambda: elkit.distorted_mean(X, premium, 9, 9, tail=elkit.GeneralizedPareto()),
+            "left tail.*m=0",
+        ),
         (lambda: elkit.top_share(LOSSES, 1), "0.01 for the top 1%"),
         (lambda: elkit.top_share(LOSSES, 1e-4, k=0), "p = 0.0001 lies beyond"),
         (lambda: elkit.gini(LOSSES, k=K).profile(jnp.log), "no parameters"),

@@ -9,8 +9,12 @@ from places import FIXTURES
 import elkit
 from elkit import SimulationTable
 
-ROW = SimulationTable.load(FIXTURES / "simulation-v1.json").rows[0]._replace(
-    distribution="Law", confidence_level=0.95, replications=100, unbounded=0.0, failed=0, m=0
+ROW = (
+    SimulationTable.load(FIXTURES / "simulation-v1.json")
+    .rows[0]
+    ._replace(
+        distribution="Law", confidence_level=0.95, replications=100, unbounded=0.0, failed=0, m=0
+    )
 )
 
 
@@ -86,7 +90,11 @@ def test_length_against_k_has_level_lines_and_marks_what_is_unbounded():
 
 @pytest.mark.parametrize(
     ("table", "against", "message"),
-    [([], None, "table of elkit.simulate"), (table_of({}), "m", "'n' or 'k'"), (table_of({"k": "auto"}), "k", "No k")],
+    [
+        ([], None, "table of elkit.simulate"),
+        (table_of({}), "m", "'n' or 'k'"),
+        (table_of({"k": "auto"}), "k", "No k"),
+    ],
 )
 def test_what_cannot_be_drawn_is_refused(table, against, message):
     with pytest.raises(ValueError, match=message):

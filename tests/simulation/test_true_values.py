@@ -61,7 +61,11 @@ def of(estimator, **keywords):
         (Exponential(), of("lmoment", order=3), 1 / 3),
         (Normal(), of("lmoment", order=4), 30 * np.arctan(2**0.5) / np.pi - 9),
         (Pareto(2), of("lmoment", order=3, standardize=False), 2 / 3 * 0.6),
-        (ZeroInflated(Normal(), 0.5), of("lmoment", order=2), (np.pi**-0.5 + (2 / np.pi) ** 0.5) / 4),
+        (
+            ZeroInflated(Normal(), 0.5),
+            of("lmoment", order=2),
+            (np.pi**-0.5 + (2 / np.pi) ** 0.5) / 4,
+        ),
         (Lognormal(1), mld, 0.5),
         (Pareto(1.5), theil, 2 - np.log(3)),
         (Lognormal(1), "gini", special.erf(0.5)),

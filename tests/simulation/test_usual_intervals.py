@@ -86,7 +86,10 @@ def test_every_estimator_has_a_plain_estimate_and_a_case():
 def test_the_bootstraps_are_scipys(name):
     method, statistic = CASES[name]
     data = (X, D) if name in PAIRED else (X, OTHER) if name in TWO else (X,)
-    for own, kind in ((baselines.percentile_bootstrap, "percentile"), (baselines.bca_bootstrap, "BCa")):
+    for own, kind in (
+        (baselines.percentile_bootstrap, "percentile"),
+        (baselines.bca_bootstrap, "BCa"),
+    ):
         found = own(data if name in TWO else X, method, resamples=300, rng=5)
         assert found.estimate == pytest.approx(statistic(*data), 1e-9)
         for part in np.ndindex(np.shape(found.estimate)):
@@ -135,7 +138,9 @@ def test_a_batch_equals_its_rows_and_a_bad_row_is_nan():
 def test_a_long_sample_is_resampled_in_blocks_and_needs_no_jackknife():
     x = Pareto(3).sample(6000)
     expected = stats.bootstrap((x,), np.mean, n_resamples=1000, rng=0, batch=100)
-    assert baselines.bca_bootstrap(x).confidence_interval() == pytest.approx(expected.confidence_interval, 1e-7)
+    assert baselines.bca_bootstrap(x).confidence_interval() == pytest.approx(
+        expected.confidence_interval, 1e-7
+    )
 
 
 def test_a_column_is_paired_by_its_index():
