@@ -32,10 +32,10 @@ from ._estimators.ratio_of_means import ratio_of_means as ratio_of_means
 from ._estimators.regression import regression as regression
 from ._estimators.shape import kurtosis as kurtosis
 from ._estimators.shape import skewness as skewness
+from ._estimators.shape import variance as variance
 from ._estimators.sweep import Sweep as Sweep
 from ._estimators.sweep import sweep as sweep
 from ._estimators.tail_index import tail_index as tail_index
-from ._estimators.variance import variance as variance
 from ._model.generalized_pareto import GeneralizedPareto as GeneralizedPareto
 from ._model.pareto import Pareto as Pareto
 from ._model.tail_model import TailModel as TailModel

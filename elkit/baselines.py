@@ -38,7 +38,7 @@ Floats = NDArray[np.float64]
 
 # The bootstrap works on this many resamples at once, which then stay in the processor's cache.
 _BLOCK = 16_000
-_JACKKNIFE = 5000
+_JACKKNIFE = 5000  # rows, at most
 
 
 @dataclass(frozen=True, eq=False)
@@ -171,13 +171,11 @@ def bca_bootstrap(
 
 def _corrected(ascending: Floats, bias: Any, acceleration: Any, levels: Floats) -> Iterator[Floats]:
     """The BCa limits. With no bias and no acceleration they are the percentiles."""
-    last, is_sound = ascending.shape[-1] - 1, ~np.isnan(ascending[..., -1])
+    last, bias = ascending.shape[-1] - 1, np.where(np.isnan(ascending[..., -1]), np.nan, bias)
     for way in (-1, 1):
         with np.errstate(invalid="ignore"):
             z = bias + way * _normal_quantile(levels)
-            place = (
-                np.where(is_sound, special.ndtr(bias + z / (1 - acceleration * z)), np.nan) * last
-            )
+            place = special.ndtr(bias + z / (1 - acceleration * z)) * last
         below = np.minimum(np.nan_to_num(place).astype(int), last - 1)
         rows = np.broadcast_to(ascending, (*place.shape, last + 1))
         low, high = (np.take_along_axis(rows, below[..., None] + j, -1)[..., 0] for j in (0, 1))

@@ -90,9 +90,6 @@ def expectation(
         kinks: Values of x at which g jumps, has a corner or turns sharply. Up to 32 that come
             from a comparison, `maximum`, `abs`, `clip` or the like are found without being named.
 
-    Returns:
-        A `Result`.
-
     Raises:
         ValueError: If g cannot be traced, is not scalar, is not finite on the data or in a tail,
             grows faster than any power, or is too rough to integrate; and as for `mean`.

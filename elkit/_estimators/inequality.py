@@ -191,8 +191,8 @@ def top_share(
         A `Result`. If the fitted tail has no mean, the estimate is 1, with a warning.
 
     Raises:
-        ValueError: If the mean is not positive, if p lies beyond the data and there is no tail, and as
-            for `mean`.
+        ValueError: If the mean is not positive, if p lies beyond the data and there is no tail, and
+            as for `mean`.
 
     Examples:
         >>> import elkit

@@ -53,9 +53,6 @@ def layer(
         limit: The most that it pays for one loss, so that it ends at `attachment + limit`. None or
             infinity is no limit. A traced limit must be finite.
 
-    Returns:
-        A `Result`.
-
     Examples:
         >>> import elkit
         >>> result = elkit.layer(elkit.datasets.danish(), 50, k=58)

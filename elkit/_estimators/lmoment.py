@@ -100,9 +100,7 @@ class _OfOrder(Parameter):
 def checked_order(order: Any) -> int:
     if np.ndim(order):
         raise ValueError("lmoment takes one order. Call it once for each.")
-    if (whole := validation.whole_number("order", order, least=1)) > GREATEST_ORDER:
-        raise ValueError(f"The order of an L-moment may be {GREATEST_ORDER} at most, not {whole}.")
-    return whole
+    return validation.whole_number("order", order, least=1, most=GREATEST_ORDER)
 
 
 @with_options
@@ -128,9 +126,6 @@ def lmoment(
             between two values.
         standardize: Whether an order from 3 on is divided by the second. Order 3 then gives the
             L-skewness, and 4 the L-kurtosis.
-
-    Returns:
-        A `Result`.
 
     Raises:
         ValueError: If there are no more values than the order, and as for `mean`.

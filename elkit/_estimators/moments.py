@@ -172,9 +172,6 @@ def moment(
         central: Whether to take the moment about the mean μ, which is then profiled out. The order
             must be above 1, and x in memory.
 
-    Returns:
-        A `Result`.
-
     Examples:
         >>> import elkit
         >>> result = elkit.moment(elkit.datasets.danish(), 0.5, k=58, m=0)

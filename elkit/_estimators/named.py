@@ -1,4 +1,4 @@
-"""The estimands of `estimator`: a target in named parameters, from a user's equations or elkit's."""
+"""The estimands of `estimator`: a target in named parameters, from a user's equations or ours."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -20,6 +20,7 @@ from elkit._runtime.arrays import Array
 from elkit._runtime.placement import float64
 from elkit._solver.fit import Defect
 
+_NOT_FINITE = Defect.MIDDLE_NOT_FINITE, Defect.TAIL_NOT_FINITE, Defect.SLOPE_NOT_FINITE
 _TWO_VALUES = (
     "The data take only two distinct values, counting a modelled tail as one, so their variance is "
     "a function of their mean, as is every other moment. Use elkit.mean, or smaller tails."
@@ -37,8 +38,7 @@ def overflowing(title: str) -> Wording:
         f"The powers in the {title} overflow a float over the range of x and any bounds. Use a "
         "lower order, or nearer bounds."
     )
-    defects = Defect.MIDDLE_NOT_FINITE, Defect.TAIL_NOT_FINITE, Defect.SLOPE_NOT_FINITE
-    return dict.fromkeys(defects, ("overflow", message))
+    return dict.fromkeys(_NOT_FINITE, ("overflow", message))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -110,7 +110,7 @@ class NamedRoot(Root):
         if self.guess is None or prepared.source.is_streamed:
             return None
         table = prepared.table
-        x = prepared.source.gather(prepared.rows) if table is None else table.values
+        x: Any = prepared.source.gather(prepared.rows) if table is None else table.values
         if prepared.is_traced:
             return jax.vmap(self.guess)(x)
         present = ~np.isnan(x) if table is None else table.counts > 0
@@ -125,35 +125,23 @@ class NamedRoot(Root):
         subject, names = (each.replace("{", "{{").replace("}", "}}") for each in own)
         where = f"{names} = {{theta}}"
         not_finite = (
-            "not_finite",
-            (
-                f"{subject}, or their slopes, are NaN or infinite at {where}. Check that the data are "
-                "of the kind that it is for, or start from another `initial`."
-            ),
+            f"{subject}, or their slopes, are NaN or infinite at {where}. Check that the data are "
+            "of the kind that it is for, or start from another `initial`."
         )
         no_root = (
-            "no_root",
-            (
-                f"{subject} have no root that elkit can find: the search stopped at {where}. Check that "
-                "their mean can be zero and changes smoothly with each parameter, or start from a "
-                "nearer `initial`."
-            ),
+            f"{subject} have no root that elkit can find: the search stopped at {where}. Check "
+            "that their mean can be zero and changes smoothly with each parameter, or start from a "
+            "nearer `initial`."
         )
         dependent = (
-            "dependent",
-            (
-                f"{subject} are linearly dependent on these data at {where}: one is constant, or a "
-                "combination of the others. Move what it says into `target`, or use smaller tails."
-            ),
+            f"{subject} are linearly dependent on these data at {where}: one is constant, or a "
+            "combination of the others. Move what it says into `target`, or use smaller tails."
         )
-        return {
-            Defect.MIDDLE_NOT_FINITE: not_finite,
-            Defect.TAIL_NOT_FINITE: not_finite,
-            Defect.SLOPE_NOT_FINITE: not_finite,
-            Defect.UNIDENTIFIED: no_root,
-            Defect.NO_ROOT: no_root,
-            Defect.DEPENDENT: dependent,
-        }
+        return (
+            dict.fromkeys(_NOT_FINITE, ("not_finite", not_finite))
+            | dict.fromkeys((Defect.UNIDENTIFIED, Defect.NO_ROOT), ("no_root", no_root))
+            | {Defect.DEPENDENT: ("dependent", dependent)}
+        )
 
     def facts(self, prepared: Prepared, profile: Profile) -> Facts:
         names = self.parameters if profile.value_shape else None

@@ -68,9 +68,6 @@ def quantile(
         k: The size of the right tail, as for `mean`. A named rule gives even a light tail a model
             if fewer than two observations are expected beyond the quantile.
 
-    Returns:
-        A `Result`.
-
     Raises:
         ValueError: If p lies beyond the data on a side with no tail; and as for `mean`.
 
@@ -122,9 +119,6 @@ def expected_shortfall(
             if fewer than two observations are expected beyond the quantile.
         side: Which outcomes are averaged: "right" for the highest 1 - p, "left" for the lowest p.
             It is "right" by default, and must be stated for a p under 0.5.
-
-    Returns:
-        A `Result`.
 
     Raises:
         ValueError: If p lies beyond the data on a side with no tail; and as for `mean`.

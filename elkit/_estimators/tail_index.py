@@ -51,9 +51,6 @@ def tail_index(
         x: Independent observations, as for `mean`.
         side: Which tail.
 
-    Returns:
-        A `Result`.
-
     Raises:
         ValueError: If that side has no tail, or its model has no one index; and as for `mean`.
 

@@ -71,7 +71,7 @@ class Ratio(Profile):
         return self.xp.zeros(len(rows), bool) if self.positive is None else self.positive[rows]
 
     def _costs(self, rows: Array, values: tuple[float, ...], wanted: Array, most: Array) -> Any:
-        """The statistics of a, and of b, at each of some values. One above `most` may be infinite."""
+        """The statistics of a and of b at some values. One above `most` may be infinite."""
         xp = self.xp
 
         def of(operand: Operand) -> Array:

@@ -91,9 +91,9 @@ def _too_heavy(facts: Facts, row: int) -> list[str]:
     def sentence(side: int) -> str:
         if facts.tends_to_one and abs(estimate := facts.profile.estimate[row]) == 1:
             return (
-                f"The fitted {SIDE_NAME[side]} tail is so heavy that it has no mean, so the {title} "
-                f"does not exist under the fit. The estimate is {estimate:g}, to which it tends as "
-                "the tail loses its mean. The interval's other limit is still informative."
+                f"The fitted {SIDE_NAME[side]} tail is so heavy that it has no mean, so the "
+                f"{title} does not exist under the fit. The estimate is {estimate:g}, to which it "
+                "tends as the tail loses its mean. The other limit is still informative."
             )
         index, growth = facts.tail_indices(row)[side], modelled.growth(side)
         fitted = f"has index {number(index, 4)}, at or below {number(growth, 4)}"

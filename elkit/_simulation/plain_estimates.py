@@ -33,7 +33,7 @@ class Resample(NamedTuple):
         return self.masses @ values
 
     def distorted(self, distortion: Callable[[Array], Array]) -> Array:
-        """The ends are kept apart, as ψ may have no slope there."""
+        """No rank is at 0 or 1, where ψ may have no slope."""
         x, beyond = self.x[self.order], jnp.cumsum(self.masses[self.order[:0:-1]])[::-1]
         return distortion(jnp.ones(())) * x[0] + jnp.diff(x) @ jax.vmap(distortion)(
             jnp.minimum(beyond, 1.0)

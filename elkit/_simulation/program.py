@@ -25,8 +25,9 @@ from elkit._runtime.batches import by_rows
 from elkit._runtime.placement import Devices
 from elkit._runtime.user_function import identity_of
 from elkit._simulation.capacity import usual_chunk_size
-from elkit._simulation.grid import Cell, Method, Setting
+from elkit._simulation.grid import Cell, Setting
 from elkit._simulation.laws import Sampler, draw, drawn, root_of, sampler_of, width_of
+from elkit._simulation.methods import Method
 
 _PILOT = 1000
 

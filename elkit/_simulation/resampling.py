@@ -42,17 +42,15 @@ class PlugIn(NamedTuple):
         known, usable = _known(function, given, axis, arguments)
         arms = [validation.numbers(each).astype(float) for each in given]
         arms = [each.ravel() if axis is None else np.moveaxis(each, axis, -1) for each in arms]
-        if {each.shape[:-1] for each in arms} != {usable.shape} or np.ndim(arguments.get("p")):
+        if {each.shape[:-1] for each in arms} != {usable.shape} or np.ndim(arguments.get("p", 0)):
             raise ValueError("A baseline takes one p, and batches of one shape. Call it for each.")
         arms = [each.reshape(usable.size, -1) for each in arms]
 
         weights = arguments.pop("weights", None)
         weights = weights if given[1:] and weights is not None else [weights] * len(given)
-        weights = [
-            _column("weights", *each, axis) for each in zip(weights, given, arms, strict=True)
-        ]
+        weights = list(map(partial(_column, "weights", axis), weights, given))
         for name in arguments.keys() & {"X", "covariates", "denominator"}:
-            arguments[name] = _column(name, arguments[name], x, arms[0], axis)
+            arguments[name] = _column(name, axis, arguments[name], x)
         plain: Any = plain_estimate_of(function)
         # Weights have no part in a tail's shape.
         weights = [None] if function is elkit.tail_index else weights
@@ -80,31 +78,25 @@ class PlugIn(NamedTuple):
         """The same, from leaving out each row in turn."""
         found = []
         for arm, n in enumerate(self.lengths):
-            blocks = (
-                [
-                    1.0 * ((np.arange(size) != rows[:, None]) | (j != arm))
-                    for j, size in enumerate(self.lengths)
-                ]
+            sizes = [(np.arange(size)[None], j != arm) for j, size in enumerate(self.lengths)]
+            without = self._at(
+                [(each != rows[:, None]) | is_other for each, is_other in sizes]
                 for rows in self._blocks(n)
             )
-            without = self._at(blocks)
             found.append((without.mean(axis=-1, keepdims=True) - without) * (n - 1) / n)
         return found
 
     def resampled(self, resamples: int, rng: Any) -> Array:
         """The estimates in ascending order. Those that do not exist come last."""
-        if validation.whole_number("resamples", resamples, least=2) > _MOST_RESAMPLES:
-            raise ValueError(f"resamples may be {_MOST_RESAMPLES} at most, not {resamples}.")
+        count = validation.whole_number("resamples", resamples, least=2, most=_MOST_RESAMPLES)
         rng = np.random.default_rng(rng)
         each = [
-            [_counts(rng.integers(0, n, (len(rows), n))) for rows in self._blocks(int(resamples))]
+            [_counts(rng.integers(0, n, (len(rows), n))) for rows in self._blocks(count)]
             for n in self.lengths
         ]
         found = np.sort(self._at(map(list, zip(*each, strict=True))), axis=-1)
         if (lost := np.isnan(found[..., -1]) & ~np.isnan(self.estimate)).any():
-            faults.warn(
-                f"{lost.sum()} of {lost.size} intervals are NaN: a resample had no estimate."
-            )
+            faults.warn(f"{lost.sum()} of {lost.size} intervals are NaN, as some resamples are.")
         return found
 
     def _blocks(self, count: int) -> list[Array]:
@@ -136,37 +128,26 @@ def _opened(method: Any) -> tuple[Any, dict[str, Any]]:
 
 def _known(function: Any, given: list[Any], axis: int, arguments: Any) -> tuple[Array, Array]:
     """What each resample starts from, and which samples are usable. elkit checks all its input."""
-    if function is elkit.tail_index:
-        with warnings.catch_warnings(action="ignore", category=ElkitWarning):
-            result = function(*given, axis=axis, **arguments)
-        known = result.m if arguments.get("side") == "left" else result.k
-    else:
-        if own := definition_of(function):
-            function = Estimator(own._replace(target=None))
-        function = elkit.compare if function in _OF_TWO else function
-        with warnings.catch_warnings(action="ignore", category=ElkitWarning):
-            result = function(*given, k=0, m=0, axis=axis, **arguments)
-        result = getattr(result, "difference", result)
-        known = result.estimate
+    sizes = {} if function is elkit.tail_index else {"k": 0, "m": 0}
+    if own := definition_of(function):
+        function = Estimator(own._replace(target=None))
+    function = elkit.compare if function in _OF_TWO else function
+    with warnings.catch_warnings(action="ignore", category=ElkitWarning):
+        result = function(*given, axis=axis, **arguments, **sizes)
+    size = result.m if arguments.get("side") == "left" else result.k
+    known = getattr(result, "difference", result).estimate if sizes else size
     if not (usable := np.asarray(result.status) == faults.OK).all():
         faults.warn(f"{(~usable).sum()} of {usable.size} samples have no estimate, and are NaN.")
     return np.asarray(known, float), usable
 
 
-def _column(name: str, column: Any, x: Any, arm: Array, axis: int) -> Array:
-    if column is None:
+def _column(name: str, axis: int, column: Any, x: Any) -> Array:
+    if (column := frames.aligned(column, name, x, "x", axis)) is None:
         return None
-    column = frames.aligned(column, name, x, "x", axis)
-    column = design_matrix.expand(column)[0] if name == "X" else column
-    values = validation.numbers(column, name).astype(float)
-    values = values.reshape(len(values), -1) if name == "X" else values
-    if (
-        len(values) != arm.shape[1]
-        or values.ndim > 1 + (name in ("X", "covariates"))
-        or (len(arm) > 1 and name != "X" and values.shape == np.shape(x))
-    ):
+    values = validation.numbers(design_matrix.expand(column)[0] if name == "X" else column, name)
+    if values.ndim > 2 or (values.ndim == 2 and name != "X" and values.shape == np.shape(x)):
         raise ValueError(f"For a baseline, {name} must be one column that the whole batch shares.")
-    return values
+    return 1.0 * (values.reshape(len(values), -1) if name == "X" else values)
 
 
 def _statistic(plain: Callable[..., Array], weights: Any, sample: Any, counts: Any) -> Array:

@@ -57,9 +57,9 @@ def simulate(
         confidence_level: The level, or several.
         methods: A method, a list of them, or a dictionary from labels to methods. A method is any
             estimator, or a `functools.partial` of one, such as `partial(elkit.quantile, p=0.99)`;
-            the name of one that needs no argument; "delta", "percentile" or "bca", which adds that
-            one of the `baselines` for each estimator; "owen", "normal", "t" or "subsample" for the
-            mean; or a function `f(X, k=k, m=m, axis=1)` that takes a sample in each row (X and Y
+            the name of one that needs no argument; "delta", "percentile" or "bca", or a `partial`
+            of their `baselines`, which adds that interval for each estimator; "owen", "normal",
+            "t" or "subsample" for the mean; or a function `f(X, k=k, m=m, axis=1)` that takes a sample in each row (X and Y
             for a pair) and whose result has `.confidence_interval(level)`. For a pair of laws,
             "difference" and "ratio" contrast two means, and `compare` gives the rows "compare
             difference" and "compare ratio". A vector has a row for each component, such as

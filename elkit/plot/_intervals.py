@@ -35,10 +35,6 @@ def profile(result: Result, *, confidence_level: float = 0.95, ax: "Axes | None"
     Args:
         result: The result for one sample and one parameter.
         confidence_level: The level of that value.
-        ax: The axes to draw on.
-
-    Returns:
-        The axes.
 
     Examples:
         >>> import elkit
@@ -107,10 +103,6 @@ def sweep(table: Sweep, *, ax: "Axes | None" = None) -> "Axes":
 
     Args:
         table: The outcome of `elkit.sweep`.
-        ax: The axes to draw on.
-
-    Returns:
-        The axes.
 
     Examples:
         >>> import elkit
@@ -177,10 +169,6 @@ def region(
         result: The result of `estimating_equations` for one sample.
         confidence_level: A level, or several for nested regions.
         components: The positions in θ of the parameters on the x and y axes.
-        ax: The axes to draw on.
-
-    Returns:
-        The axes.
 
     Examples:
         >>> import jax.numpy as jnp, elkit
@@ -255,9 +243,6 @@ def lorenz(
         ax: The axes to draw on. Each further curve there gets another colour.
         **options: Any others of `elkit.gini`, such as `weights`, `censored` and `tail`.
 
-    Returns:
-        The axes.
-
     Examples:
         >>> import elkit
         >>> from matplotlib.figure import Figure
@@ -277,7 +262,7 @@ def lorenz(
     drawn = [line for line in ax.lines if line.get_gid() == "lorenz"]
     if not drawn:
         ax.plot([0, 1], [0, 1], label="equality", **DOTTED)
-    colour = {"color": _CURVES[len(drawn) % len(_CURVES)]}
+    colour: Any = {"color": _CURVES[len(drawn) % len(_CURVES)]}
     name = "estimate" if label is None else " " * str(label).startswith("_") + for_plot(label)
     ax.plot(below, curve, label=f"{name} (Gini {whole.estimate:.3f})", gid="lorenz", **colour)
     ax.fill_between(

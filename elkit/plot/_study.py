@@ -31,10 +31,6 @@ def coverage(
             narrow a large one with its `where`.
         against: "n" or "k". By default it is n, unless only k varies. A method that has no k, or
             a rule for it, is a level line against k.
-        ax: The axes to draw on.
-
-    Returns:
-        The axes.
 
     Examples:
         >>> import elkit
@@ -43,13 +39,13 @@ def coverage(
         >>> elkit.plot.coverage(table, ax=Figure().subplots()).get_xlabel()
         'n, values in a sample'
     """
-    against, ax = _checked(table, against), _style.axes(ax)
-    for at, rows, style in _lines(table, against):
+    column, ax = _checked(table, against), _style.axes(ax)
+    for at, rows, style in _lines(table, column):
         errors = [2 * row.coverage_error for row in rows]
         ax.errorbar(at, [row.coverage for row in rows], errors, capsize=2, **style)
     for level in dict.fromkeys(table["confidence_level"]):
         ax.axhline(level, label=f"nominal {percent(level)}", **_style.DOTTED)
-    return _finish(ax, table, against, "coverage")
+    return _finish(ax, table, column, "coverage")
 
 
 def length(
@@ -59,18 +55,18 @@ def length(
 
     An infinite median is a triangle on the top edge.
     """
-    against, ax = _checked(table, against), _style.axes(ax)
-    for at, rows, style in _lines(table, against):
+    column, ax = _checked(table, against), _style.axes(ax)
+    for at, rows, style in _lines(table, column):
         lengths = np.array([row.median_length for row in rows])
         (line,) = ax.plot(at, lengths, **style)
         if len(open_at := at[np.isinf(lengths)]):
-            edge = _style.MARK | {"color": line.get_color(), "transform": ax.get_xaxis_transform()}
-            ax.plot(open_at, np.ones(len(open_at)), "^", **edge)
+            edge: Any = {"color": line.get_color(), "transform": ax.get_xaxis_transform()}
+            ax.plot(open_at, np.ones(len(open_at)), "^", **_style.MARK | edge)
     if np.isinf(table["median_length"]).any():
         ax.plot([], [], "^", color=_style.GUIDE, label="unbounded")
     if (np.nan_to_num(table["median_length"], posinf=0) > 0).any():
         ax.set_yscale("log")
-    return _finish(ax, table, against, "median length")
+    return _finish(ax, table, column, "median length")
 
 
 def _values(table: "elkit.SimulationTable", column: str) -> list[int]:
@@ -102,8 +98,8 @@ def _lines(table: "elkit.SimulationTable", against: str) -> Iterator[tuple[Any, 
         lines.setdefault(tuple(key[column] for column in _SETTINGS), []).append(row)
     varies = [len(set(each) - {None}) > 1 for each in zip(*lines, strict=True)]
     varies[0], places = True, _values(table, against)
-    for (key, rows), marker in zip(lines.items(), cycle("os^Dv<>"), strict=False):
-        parts = zip(_SETTINGS.items(), key, varies, strict=True)
+    for (values, rows), marker in zip(lines.items(), cycle("os^Dv<>"), strict=False):
+        parts = zip(_SETTINGS.items(), values, varies, strict=True)
         said = ", ".join(
             text.format(value)
             for (column, text), value, is_said in parts

@@ -63,10 +63,6 @@ def hill(
         counts: How many times each value occurs.
         censored: True where the real value is known only to be at least `x`.
         confidence_level: The level of the band.
-        ax: The axes to draw on.
-
-    Returns:
-        The axes.
 
     Raises:
         ValueError: If too few distinct values lie beyond zero on that side.
@@ -141,7 +137,6 @@ def tail_fit(
         result: The result for one sample.
         side: "right" or "left". By default the side with the larger tail.
         confidence_level: The level of the band, for one value at a time.
-        ax: The axes to draw on.
 
     Returns:
         The axes. A side with no model shows the data alone.
@@ -258,10 +253,6 @@ def return_levels(
         tail: The tail model.
         nan_policy: "raise" or "omit".
         confidence_level: The level of the band, for one period at a time.
-        ax: The axes to draw on.
-
-    Returns:
-        The axes.
 
     Examples:
         >>> import elkit

@@ -84,7 +84,7 @@ def test_a_ratio_tends_to_one_as_a_tail_loses_its_mean():
     [
         (X, 0, "order"),
         (X, 2.5, "whole number"),
-        (X, 11, "10 at most"),
+        (X, 11, "at most 10"),
         (X, [2, 3], "one order"),
         ([1.0, 2, 4, 8], 4, "needs over 4 values"),
         ([0.0] * 9 + [5], 3, "not between -1 and 1"),

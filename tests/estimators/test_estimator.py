@@ -71,7 +71,7 @@ def test_the_parameters_go_by_name():
     assert f"mean = {mean[0]:.7g}, variance = {one.estimate:.7g}" in one.summary()
     assert one.summary().startswith("Empirical likelihood for the spread\n")
     assert "\n  variance  " in every.summary()
-    with pytest.raises(ValueError, match="no parameter 'mu'.*'mean', 'variance'"):
+    with pytest.raises(ValueError, match=r"no parameter 'mu'.*'mean', 'variance'"):
         one.profile("mu")
     with jax.enable_x64(True):
         traced = jax.jit(lambda x: spread().pure(x, 50, 0).profile("mean").estimate)(X)
@@ -100,6 +100,34 @@ def test_two_results_have_a_difference_and_a_ratio():
         limit = contrast(a, b).confidence_interval().high
         least = np.min(a.statistic(undo(grid, limit)) + b.statistic(grid))
         assert least == pytest.approx(CUT, 1e-3)
+
+
+@pytest.mark.slow
+def test_a_value_at_the_edge_of_what_the_equations_reach_is_rejected():
+    """No law but a constant has a mean log deviation of zero."""
+    assert mld(X, 50, 0).test([0, -1]).pvalue.tolist() == [0, 0]
+
+
+@pytest.mark.slow
+def test_a_root_is_followed_to_the_boundary_where_the_index_is_infinite():
+    x = elkit.datasets.danish()[:200]
+    edge = elkit.tail_index(x, 50).statistic(1)
+    assert theil(x, 50, 0).statistic(np.inf) == pytest.approx(edge, 1e-6)
+
+
+@pytest.mark.exhaustive
+def test_a_robust_limit_is_found_where_a_heavy_tail_takes_the_target_to_a_finite_value():
+    atkinson = elkit.estimator(
+        "Atkinson index",
+        lambda x, t: [x - t["mean"], jnp.log(x) - t["log"]],
+        initial={"mean": 1.0, "log": 0.0},
+        target=lambda t: 1 - jnp.exp(t["log"]) / t["mean"],
+    )
+    x = elkit.distributions.Frechet(1.5).sample(100, replications=60)
+    expected = -np.expm1(-np.array(mld(x, axis=1).confidence_interval()))
+    assert (expected[1] == 1).sum() > 10
+    np.testing.assert_allclose(atkinson(x, axis=1).confidence_interval(), expected, atol=1e-3)
+    assert not np.isnan(theil(x, axis=1).confidence_interval()).any()
 
 
 @pytest.mark.slow

@@ -38,7 +38,8 @@ def test_latex_has_the_settings_that_vary_and_users_text_stays_text(tmp_path):
     )
     table.save(tmp_path / "t.tex")
     assert (tmp_path / "t.tex").read_text().splitlines() == [
-        r"% Needs \usepackage{booktabs}. seed = 0, m = 0, confidence_level = 0.95, replications = 100",
+        r"% Needs \usepackage{booktabs}. seed = 0, m = 0, confidence_level = 0.95, "
+        "replications = 100",
         r"\begin{tabular}{lrlrrrrr}",
         r"\toprule",
         r"Distribution & $n$ & Method & $k$ & Coverage & s.e. & Median length & Unbounded \\",
@@ -46,8 +47,8 @@ def test_latex_has_the_settings_that_vary_and_users_text_stays_text(tmp_path):
         r"Law & 50 & mine & 10 & 0.950 & 0.022 & 1234 & 0.000 \\",
         r"Law & 50 & a\_b \& 5\% \textbackslash{}input\{x\}\textbackslash{}n & 20 & 0.950 & 0.022 "
         r"& $\infty$ & 0.000 \\",
-        r"{[}1{]} & 50 & \$\textasciicircum{}\textasciitilde{}\#\textless{}-{}- & -- & 0.950 & 0.022 "
-        r"& 0.500 & 0.000 \\",
+        r"{[}1{]} & 50 & \$\textasciicircum{}\textasciitilde{}\#\textless{}-{}- & -- & 0.950 "
+        r"& 0.022 & 0.500 & 0.000 \\",
         r"\bottomrule",
         r"\end{tabular}",
     ]

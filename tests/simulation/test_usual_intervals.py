@@ -12,6 +12,7 @@ from scipy import special, stats
 
 import elkit
 from elkit import baselines
+from elkit._simulation.grid import lay_out
 from elkit._simulation.plain_estimates import plain_estimate_of
 from elkit.distributions import Frechet, Pareto
 
@@ -188,3 +189,19 @@ def test_a_baseline_alone_is_for_the_mean():
     delta, normal = elkit.simulate(Pareto(3), n=50, methods=["delta", "normal"], replications=50)
     assert delta.method == "delta"
     assert delta[5:-1] == pytest.approx(normal[5:-1])
+
+
+def test_a_baseline_is_run_once_for_each_quantity_and_takes_its_own_settings():
+    def labels(methods):
+        (cell,) = lay_out(Pareto(3), 50, 0, 0, 0.95, methods, None, 0)
+        return [each.method.label for each in cell.settings]
+
+    both = {"robust": "gini", "Pareto": of("gini", tail=elkit.Pareto()), "usual": "delta"}
+    assert labels(both) == list(both)
+    assert labels(["gini", "owen", "bca"]) == ["gini", "owen", "gini bca", "owen bca"]
+    with pytest.raises(ValueError, match="'delta' needs an estimator"):
+        labels([lambda x, k, m, axis: None, "delta"])
+    few = partial(baselines.percentile_bootstrap, method=elkit.mean, resamples=20)
+    (row,) = elkit.simulate(Pareto(3), n=50, methods=few, replications=9)
+    low, high = few(Pareto(3).sample(50, replications=9), axis=1).confidence_interval()
+    assert row.median_length == pytest.approx(np.median(high - low))
