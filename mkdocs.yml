@@ -23,7 +23,7 @@ nav:
       - Time series, clusters and bounds: dependence.md
   - Extending and verifying:
       - The method: method.md
-      - Your own function or tail: extending.md
+      - Your own estimator or tail: extending.md
       - Moments and estimating equations: equations.md
       - Verifying closed forms: verifying.md
   - Simulation and scale:

@@ -59,12 +59,12 @@ def simulate(
             estimator, or a `functools.partial` of one, such as `partial(elkit.quantile, p=0.99)`;
             the name of one that needs no argument; "delta", "percentile" or "bca", or a `partial`
             of their `baselines`, which adds that interval for each estimator; "owen", "normal",
-            "t" or "subsample" for the mean; or a function `f(X, k=k, m=m, axis=1)` that takes a sample in each row (X and Y
-            for a pair) and whose result has `.confidence_interval(level)`. For a pair of laws,
-            "difference" and "ratio" contrast two means, and `compare` gives the rows "compare
-            difference" and "compare ratio". A vector has a row for each component, such as
-            "regression[1]". For a dependent law, fix `time_series=True`, or `clusters="law"` for
-            the law's own clusters.
+            "t" or "subsample" for the mean; or a function `f(X, k=k, m=m, axis=1)` that takes a
+            sample in each row (X and Y for a pair) and whose result has
+            `.confidence_interval(level)`. For a pair of laws, "difference" and "ratio" contrast two
+            means, and `compare` gives the rows "compare difference" and "compare ratio". A vector
+            has a row for each component, such as "regression[1]". For a dependent law, fix
+            `time_series=True`, or `clusters="law"` for the law's own clusters.
         truth: The value to cover: a number, a function of the law (or the pair), or a dictionary
             of these by label. For an estimator it is worked out from the law.
         replications: The number of samples for each law and n, up to $10^8$.

@@ -255,6 +255,7 @@ def lorenz(
     with warnings.catch_warnings(action="ignore", category=ElkitWarning):  # gini has given them
         shares = elkit.top_share(x, tops, k, majority=True, **options)
     held = np.array([shares.estimate, *shares.confidence_interval(level)])
+    held = held.clip(max=10 * np.nanmax(held[0]))  # an infinite limit runs off the axes
     curve, *band = np.pad(1 - held, ((0, 0), (1, 1)), constant_values=((0, 0), (0, 1)))
     below = np.concatenate([[0], 1 - tops, [1]])
 
@@ -269,6 +270,6 @@ def lorenz(
         below, *band, label=None if drawn else f"{percent(level)} band", **BAND | colour
     )
     # Negative values take a curve below zero.
-    lowest = min(1.2 * curve.min(), ax.get_ylim()[0] if drawn else 0.0)
+    lowest = min(1.5 * np.nanmin(curve), ax.get_ylim()[0] if drawn else 0.0)
     ax.set(xlim=(0, 1), ylim=(lowest, 1))
     return _style.finish(ax, "share of the observations, from the lowest", "share of the total")

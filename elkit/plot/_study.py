@@ -51,7 +51,7 @@ def coverage(
 def length(
     table: "elkit.SimulationTable", against: Against = None, *, ax: "Axes | None" = None
 ) -> "Axes":
-    """Draw each method's median length, on a logarithmic scale. The arguments are `coverage`'s.
+    """Draw each method's median length. The arguments are `coverage`'s.
 
     An infinite median is a triangle on the top edge.
     """
@@ -62,9 +62,9 @@ def length(
         if len(open_at := at[np.isinf(lengths)]):
             edge: Any = {"color": line.get_color(), "transform": ax.get_xaxis_transform()}
             ax.plot(open_at, np.ones(len(open_at)), "^", **_style.MARK | edge)
-    if np.isinf(table["median_length"]).any():
+    if np.isinf(lengths := table["median_length"]).any():
         ax.plot([], [], "^", color=_style.GUIDE, label="unbounded")
-    if (np.nan_to_num(table["median_length"], posinf=0) > 0).any():
+    if len(shown := lengths[(lengths > 0) & (lengths < np.inf)]) and max(shown) > 10 * min(shown):
         ax.set_yscale("log")
     return _finish(ax, table, column, "median length")
 
