@@ -1,6 +1,7 @@
 """`estimator`: from named equations to a function that takes every option."""
 
 import inspect
+import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Unpack
@@ -22,7 +23,8 @@ from elkit._runtime.placement import float64
 from elkit._runtime.user_function import ByValue, by_name, parameter_index, trace_in_theta
 
 Parameters = Mapping[str, Any]
-_STAND_IN = np.linspace(0.001, 1, 1000) ** -0.2  # a sample on which `initial` shows its names
+# Samples on which an `initial` shows its names: plain amounts, and values of any sign and size.
+_STAND_INS = np.linspace(0.001, 1, 1000) ** -0.2, np.sinh(np.linspace(-20, 25, 1000))
 
 
 class Definition(NamedTuple):
@@ -60,14 +62,13 @@ class Definition(NamedTuple):
                 f"initial is not traceable by JAX ({type(error).__name__}), as `.pure` needs it to "
                 "be. Write it with jax.numpy, in place of numpy."
             ) from error
-        each = [values[name] for name in self.names]
-        return (jnp if any(map(_is_tracer, each)) else np).array(each, float)
+        return _as_theta(values, self.names)
 
     @property
     def is_traceable(self) -> bool:
         try:
             with float64():
-                jax.eval_shape(self.guess, _STAND_IN)
+                jax.eval_shape(self.guess, _STAND_INS[0])
         except ValueError:
             return False
         return True
@@ -130,7 +131,7 @@ def estimator(
             `jax.numpy`. It returns a list with a number for each parameter; any more are side
             information. Its mean must have one root.
         initial: A dict with a rough value for each parameter, or a function from a sample to one.
-            The function gets a vector, with no weights or counts.
+            The function gets a vector with no weights or counts, and is tried on made-up ones.
         target: The name of a parameter, or a smooth function from the dict to one number. The rest
             are profiled out. By default, all the parameters are estimated together.
         growth: The power of |x| at which each equation grows. By default it is found from g.
@@ -159,10 +160,7 @@ def estimator(
         raise ValueError(f"name must say what is estimated, in one line of text, not {name!r:.40}.")
     if isinstance(equations, Moments):
         return Estimator(Definition(name, equations, None, target, None, (), (*equations.powers,)))
-    with float64(), np.errstate(all="ignore"):
-        names = _names(
-            initial(_STAND_IN.copy()) if callable(initial) else initial, callable(initial)
-        )
+    names = _names(_on_stand_in(initial), callable(initial))
     initial = initial if callable(initial) else dict(initial or {})
     target = names[0] if target is None and len(names) == 1 else target
     own = Definition(name, equations, initial, target, growth, kinks, names)
@@ -190,6 +188,30 @@ def _is_tracer(value: Any) -> bool:
 def _is_text(name: Any) -> bool:
     """A name goes into warnings and errors, so it may hold no control character."""
     return isinstance(name, str) and name.isprintable() and bool(name.strip())
+
+
+def _on_stand_in(initial: Any) -> Any:
+    if not callable(initial):
+        return initial
+    for x in _STAND_INS:
+        try:
+            with (
+                float64(),
+                warnings.catch_warnings(action="ignore"),
+                jax.ensure_compile_time_eval(),
+            ):
+                return initial(x.copy())
+        except (ValueError, IndexError, TypeError) as error:
+            cause = error
+    raise ValueError(
+        f"initial fails on a made-up sample, from which elkit learns the parameters' names "
+        f"({cause!r:.120}). Make it a function of any one vector."
+    ) from cause
+
+
+def _as_theta(values: Parameters, names: tuple[str, ...]) -> Array:
+    each = [values[name] for name in names]
+    return (jnp if any(map(_is_tracer, each)) else np).array(each, float)
 
 
 def _names(values: Any, may_be_nan: bool) -> tuple[str, ...]:
@@ -226,7 +248,8 @@ def _shapes(label: str, function: Any, names: tuple[str, ...], *before: Array) -
     except ValueError as error:
         if isinstance(error.__cause__, KeyError):
             parameter_index(names, error.__cause__.args[0])
-        raise
+        form = f"{label}({'x, ' * len(before)}t), with t[{names[0]!r}] and so on"
+        raise ValueError(f"{error} It is called as {form}.") from error
     return shapes
 
 
@@ -250,8 +273,7 @@ def estimand_of(function: Estimator, x: Any) -> Estimand:
     if isinstance(own.equations, Moments):
         return AboutMean.of(own.name, x, own.equations, own.target)
     g = trace_in_theta("equations", own.g, (len(own.names),), np.zeros(()))[0]
-    with float64(), np.errstate(all="ignore"), jax.ensure_compile_time_eval():
-        rough = own.guess(_STAND_IN.copy())
+    rough = _as_theta(_on_stand_in(own.initial), own.names)
     target = own.names.index(own.target) if isinstance(own.target, str) else own.target and own.h
     return NamedRoot(
         title=own.name,

@@ -113,7 +113,8 @@ def _probes(theta: Array) -> list[Array]:
 def rough_growth(g: Traced, theta: Array, stated: Any = None) -> dict[int, float]:
     """Growth for the choice of k and m, which comes before the scale of the data is known."""
     if stated is not None or not g.concrete:
-        return dict.fromkeys((RIGHT, LEFT), 1.0 if stated is None else float(np.max(stated)))
+        power = validation.numbers(1.0 if stated is None else stated, "growth").max()
+        return dict.fromkeys((RIGHT, LEFT), float(power))
     powers = {s: growth_at(g, _probes(theta)[0], s, 1.0).power.max() for s in (RIGHT, LEFT)}
     return {side: float(power) if np.isfinite(power) else 1.0 for side, power in powers.items()}
 

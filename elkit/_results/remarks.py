@@ -123,7 +123,7 @@ def unbounded(facts: Facts, interval: ConfidenceInterval, level: float) -> list[
         )
         no_total = (
             f"The upper limit is infinite: at the {percent(level)} level, the data cannot rule out "
-            "that the negative values cancel the rest."
+            "that the negative values cancel the rest. A lower bound, if there is one, may help."
         )
         said = [text] * int(interval.high == 1) + [no_total] * int(interval.high == np.inf)
         return [remark("unbounded", each) for each in said]
@@ -232,7 +232,7 @@ def averaged_in_batch(facts: Facts) -> list[Note]:
 def offer_of_bounds(facts: Facts, interval: ConfidenceInterval) -> list[Note]:
     """A paragraph on stating a bound, if one would make some of these limits finite."""
     if facts.tends_to_one:
-        ends = np.array(interval)
+        ends = np.nan_to_num(interval, posinf=0.0)  # no bound need keep a total from zero
         interval = ConfidenceInterval(*np.where(abs(ends) == 1, np.copysign(np.inf, ends), ends))
     if not np.isinf(interval).any() or not (sides := _open_sides(facts, interval)):
         return []
@@ -274,7 +274,7 @@ def next_steps(facts: Facts, interval: ConfidenceInterval, level: float) -> list
     if not models or any(model != PARETO for model in models.values()):
         return []
     growth = max(map(facts.modelled.growth, models))
-    is_unbounded = np.isinf(interval).any() and growth > 0
+    is_unbounded = np.isinf(interval).any() and growth > 0 and not facts.is_share
     if leaning := _leaning_limit(facts, interval, level):
         why = (
             f"the {leaning} limit depends much on extrapolating the Pareto tail, and is too far in "

@@ -275,7 +275,7 @@ def trace_in_theta(
 def parameter_index(names: tuple[str, ...], name: Any) -> int:
     if name not in names:
         listed = ", ".join(map(repr, names))
-        raise ValueError(f"There is no parameter {name!r:.40}. `initial` names {listed:.200}.")
+        raise ValueError(f"There is no parameter {name!r:.40}. The parameters are {listed:.200}.")
     return names.index(name)
 
 

@@ -49,8 +49,12 @@ class PlugIn(NamedTuple):
         weights = arguments.pop("weights", None)
         weights = weights if given[1:] and weights is not None else [weights] * len(given)
         weights = list(map(partial(_column, "weights", axis), weights, given))
-        for name in arguments.keys() & {"X", "covariates", "denominator"}:
+        for name in (columns := arguments.keys() & {"X", "covariates", "denominator"}):
             arguments[name] = _column(name, axis, arguments[name], x)
+        if all(own is not None for own in weights):  # a row of no weight is left out
+            arms = [arm[:, own > 0] for arm, own in zip(arms, weights, strict=True)]
+            arguments |= {name: arguments[name][weights[0] > 0] for name in columns}
+            weights = [own[own > 0] for own in weights]
         plain: Any = plain_estimate_of(function)
         # Weights have no part in a tail's shape.
         weights = [None] if function is elkit.tail_index else weights
@@ -132,8 +136,11 @@ def _known(function: Any, given: list[Any], axis: int, arguments: Any) -> tuple[
     if own := definition_of(function):
         function = Estimator(own._replace(target=None))
     function = elkit.compare if function in _OF_TWO else function
-    with warnings.catch_warnings(action="ignore", category=ElkitWarning):
-        result = function(*given, axis=axis, **arguments, **sizes)
+    try:
+        with warnings.catch_warnings(action="ignore", category=ElkitWarning):
+            result = function(*given, axis=axis, **arguments, **sizes)
+    except ValueError as error:
+        raise ValueError(f"{error} A baseline has no tails, and no option but weights.") from None
     size = result.m if arguments.get("side") == "left" else result.k
     known = getattr(result, "difference", result).estimate if sizes else size
     if not (usable := np.asarray(result.status) == faults.OK).all():

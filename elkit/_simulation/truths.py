@@ -165,7 +165,10 @@ def _equations(
 def _defined(own: Definition, law: Distribution, **_: Any) -> Any:
     with float64():
         start = own.guess(law.sample(_PILOT))
-        return np.asarray(own.h(_equations(law, own.g, start)))
+        root = _equations(law, own.g, start)
+        value, nearby = (np.asarray(own.h(root + by * abs(start))) for by in (0, _RESIDUAL))
+    # Where the target divides by zero, its value is only the root's rounding.
+    return np.where(abs(nearby) < 1e-3 * abs(value), np.nan, value)
 
 
 def _root(mean: Callable[[Any], Any], start: Any, size: Any) -> Any:

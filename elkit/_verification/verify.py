@@ -266,9 +266,8 @@ def _by_method(method: Any, x: Any, **options: Any) -> Result:
     facts = facts_of(result) if isinstance(result, Result) else None
     if not (facts and isinstance(facts.profile, Smooth) and not facts.prepared.has_columns):
         raise ValueError(
-            "verify needs a method that smooth equations in x alone define, such as one from "
-            "elkit.estimator. A quantile, a quantity that rests on ranks and further columns have "
-            "no such equations."
+            "method must be a function that smooth equations in x alone define, such as "
+            "elkit.variance or one from elkit.estimator. That rules out ranks and further columns."
         )
     if facts.profile.value_shape:
         raise ValueError("verify checks one number. Give the estimator a `target`.")

@@ -158,7 +158,7 @@ def region(
     result: Result,
     *,
     confidence_level: ArrayLike = 0.95,
-    components: tuple[int, int] = (0, 1),
+    components: tuple[int | str, int | str] = (0, 1),
     ax: "Axes | None" = None,
 ) -> "Axes":
     """Draw the joint confidence region of two parameters, with any others profiled out.
@@ -168,7 +168,7 @@ def region(
     Args:
         result: The result of `estimating_equations` for one sample.
         confidence_level: A level, or several for nested regions.
-        components: The positions in θ of the parameters on the x and y axes.
+        components: The positions in θ, or the names, of the parameters on the x and y axes.
 
     Examples:
         >>> import jax.numpy as jnp, elkit
@@ -190,7 +190,8 @@ def region(
     if not levels:
         raise ValueError("confidence_level is empty. Pass at least one level.")
     rims = [result.confidence_region(level, components=components) for level in levels]
-    centre = np.asarray(result.estimate)[list(components)]
+    pair = list(map(facts_of(result).index, components))
+    centre = np.asarray(result.estimate)[pair]
     points = np.concatenate([*rims, [centre]])
     windows = np.array([_region_window(coordinates) for coordinates in points.T])
     length = np.diff(windows).ravel()
@@ -208,7 +209,7 @@ def region(
             at = np.median(points[where].clip(*windows.T), axis=0)
             ax.plot(*at, marker, markersize=9, label=label, **MARK)
             label = ""
-    names = [facts_of(result).name_of(each % np.size(result.estimate)) for each in components]
+    names = list(map(facts_of(result).name_of, pair))
     ax.set(xlim=windows[0], ylim=windows[1])
     return _style.finish(ax, *map(for_plot, names))
 
@@ -251,6 +252,8 @@ def lorenz(
     """
     level, whole = _style.one_level(confidence_level), elkit.gini(x, k, **options)
     _style.check_single(whole, "lorenz")
+    if whole.status != "ok":
+        raise ValueError("The fitted law has no positive total to share out. Pass m=0, or bounds.")
     tops = _TOPS[_TOPS * whole.n >= (0 if whole.k else 2)]
     with warnings.catch_warnings(action="ignore", category=ElkitWarning):  # gini has given them
         shares = elkit.top_share(x, tops, k, majority=True, **options)

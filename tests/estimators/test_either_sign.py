@@ -128,6 +128,7 @@ def test_a_left_tail_that_may_cancel_the_total_leaves_no_upper_limit_until_it_is
     result = elkit.gini(x, 40, 8)
     assert result.estimate < result.confidence_interval().high == np.inf
     assert "negative values cancel the rest" in " ".join(result.summary().split())
+    assert "upper bound" not in result.summary()
     assert elkit.gini(x, 40, 8, bounds=(2 * x.min(), None)).confidence_interval().high < 1
 
 
@@ -169,3 +170,13 @@ def test_lorenz_curves_differ_in_colour_and_show_a_dip_below_zero():
     assert ax.get_ylim()[0] < first.get_ydata().min() < 0
     labels = [text.get_text().split()[0] for text in ax.get_legend().get_texts()]
     assert labels == ["equality", r"\$2019\$", "95%", "_2024"]
+
+
+@pytest.mark.slow
+def test_a_fitted_left_tail_with_no_mean_leaves_an_infinite_estimate_and_no_curve():
+    x = np.append(LOSSES[:900], -np.geomspace(1e-3, 30, 8))
+    with pytest.warns(elkit.ElkitWarning, match="left tail"):
+        result = elkit.gini(x, 40, 8)
+    assert 0.3 < result.confidence_interval().low < result.estimate == np.inf
+    with pytest.warns(elkit.ElkitWarning), pytest.raises(ValueError, match="no positive total"):
+        elkit.plot.lorenz(x, 40, m=8)

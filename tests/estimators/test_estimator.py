@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from equation_oracles import Model, primal_statistic
+from matplotlib.figure import Figure
 from own_estimators import mld, theil
 from scipy import integrate, special
 
@@ -67,7 +68,8 @@ def test_the_parameters_go_by_name():
     assert answers(one.profile("mean")) == pytest.approx(mean, 1e-7)
     assert answers(every.profile("mean")) == pytest.approx(mean, 1e-7)
     assert answers(every.profile(lambda t: t["variance"])) == pytest.approx(answers(one), 1e-7)
-    assert every.confidence_region(points=8).shape == (8, 2)
+    ax = elkit.plot.region(every, components=("variance", "mean"), ax=Figure().subplots())
+    assert ax.get_xlabel() == "variance"
     assert f"mean = {mean[0]:.7g}, variance = {one.estimate:.7g}" in one.summary()
     assert one.summary().startswith("Empirical likelihood for the spread\n")
     assert "\n  variance  " in every.summary()
@@ -149,6 +151,12 @@ def test_what_its_functions_close_over_is_read_at_each_call():
     assert own(X, 0, 0).estimate == pytest.approx(first - 1)
 
 
+def test_initial_may_need_values_of_its_own_kind():
+    assert "in mean, variance" in repr(
+        spread(initial=lambda x: {"mean": x[x < -9].max(), "variance": 1})
+    )
+
+
 def test_every_estimator_has_a_pure_namesake():
     functions = {name: getattr(elkit, name) for name in elkit.__all__}
     names = {name for name, f in functions.items() if inspect.isfunction(f) and hasattr(f, "pure")}
@@ -185,6 +193,8 @@ def test_every_estimator_has_every_option_in_both_forms():
         ({"initial": [1, 1]}, "initial must name each parameter"),
         ({"initial": {"mean": np.nan, "variance": 1}}, "one finite number"),
         ({"initial": lambda x: {"mean": x}}, "one finite number"),
+        ({"initial": lambda x: {"mean": x[:, 0]}}, "made-up sample.*IndexError"),
+        ({"equations": lambda t, x: [x - t["mean"], x]}, r"called as equations\(x, t\)"),
         ({"target": "sd"}, "no parameter 'sd'"),
         ({"target": lambda t: t["sd"]}, "no parameter 'sd'"),
         ({"target": lambda t: [t["mean"]] * 2}, "target has the wrong shape"),

@@ -25,6 +25,9 @@ from elkit.distributions import (
 DATA = np.random.default_rng(0).gamma(2.0, size=40)
 OWN, DOSE = Resampled(DATA), np.linspace(1, 2, 50)
 DESIGN = np.column_stack([np.ones(50), DOSE])
+RECIPROCAL = elkit.estimator(
+    "1 / mean", lambda x, t: x - t["mean"], initial={"mean": 1}, target=lambda t: 1 / t["mean"]
+)
 
 
 def truths(law, method):
@@ -112,6 +115,7 @@ def test_an_estimator_of_several_numbers_has_a_row_for_each():
         (StudentT(3), of("top_share", p=0.1), "no finite number"),
         (StudentT(3), of("distorted_mean", distortion=jnp.sqrt), "negative values"),
         (Pareto(1), of("lmoment", order=3), "no finite number"),
+        (Normal(), RECIPROCAL, "no finite number"),
         (Pareto(1), theil, "does not settle"),
         (Lognormal(1), "tail_index", "No right tail index"),
         (Pareto(2), of("quantile", p=[0.5, 0.9]), "one p"),

@@ -144,6 +144,12 @@ def test_a_long_sample_is_resampled_in_blocks_and_needs_no_jackknife():
     )
 
 
+def test_a_row_of_no_weight_is_left_out():
+    found = baselines.delta_method(X, of("lmoment", order=2, weights=np.arange(80) >= 30))
+    alone = baselines.delta_method(X[30:], of("lmoment", order=2))
+    assert found.confidence_interval() == pytest.approx(alone.confidence_interval())
+
+
 def test_a_column_is_paired_by_its_index():
     found = baselines.delta_method(pd.Series(X), of("mean", weights=pd.Series(D)[::-1]))
     assert found.estimate == pytest.approx(np.average(X, weights=D))
