@@ -163,7 +163,7 @@ def _equations(
 
 
 def _defined(own: Definition, law: Distribution, **_: Any) -> Any:
-    with float64():
+    with float64(), np.errstate(all="ignore"):
         start = own.guess(law.sample(_PILOT))
         root = _equations(law, own.g, start)
         value, nearby = (np.asarray(own.h(root + by * abs(start))) for by in (0, _RESIDUAL))

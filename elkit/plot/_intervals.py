@@ -190,7 +190,8 @@ def region(
     if not levels:
         raise ValueError("confidence_level is empty. Pass at least one level.")
     rims = [result.confidence_region(level, components=components) for level in levels]
-    pair = list(map(facts_of(result).index, components))
+    facts, size = facts_of(result), np.size(result.estimate)
+    pair = [facts.index(each) if isinstance(each, str) else each % size for each in components]
     centre = np.asarray(result.estimate)[pair]
     points = np.concatenate([*rims, [centre]])
     windows = np.array([_region_window(coordinates) for coordinates in points.T])
@@ -209,7 +210,7 @@ def region(
             at = np.median(points[where].clip(*windows.T), axis=0)
             ax.plot(*at, marker, markersize=9, label=label, **MARK)
             label = ""
-    names = list(map(facts_of(result).name_of, pair))
+    names = map(facts.name_of, pair)
     ax.set(xlim=windows[0], ylim=windows[1])
     return _style.finish(ax, *map(for_plot, names))
 
