@@ -27,7 +27,8 @@ from elkit._results.result import Result
 from elkit._runtime.arrays import Array, is_traced, may_hold, namespace
 from elkit._text import percent, phrase
 
-_ROUNDED, _HAIR = 1 + 1e-8, 1e-9
+_ROUNDED = 1 + 1e-8
+_HAIR = 1e-6  # of the mean. It lifts a D that is so near zero that E X / D has no digits
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -49,9 +50,9 @@ class _Inequality(Parameter):
         if may_hold(has_debts := (prepared.census.least < 0) | (prepared.sides[LEFT].size > 0)):
             past_one = self._past_one(ranks, row, has_debts)
             sign = prepared.xp.where(past_one.centre > _HAIR / 2, -1.0, 1.0)
-            # E X / D needs a D that is not zero.
-            is_one = abs(past_one.centre[:, None]) <= _HAIR / 2
-            row = row._replace(score=row.score + _HAIR * is_one * ranks.mean(ranks.x))
+            hair = _HAIR * (abs(past_one.centre) <= _HAIR / 2)
+            row = row._replace(score=row.score + hair[:, None] * ranks.mean(ranks.x))
+            lift = lift + hair
         fitted = self.fitted(ranks.with_rows(row._replace(sign=sign[:, None])))
         return ShareOfTotal.of(self.smooth(prepared, fitted), lift, sign, past_one)
 
