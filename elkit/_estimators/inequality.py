@@ -53,7 +53,7 @@ class _Inequality(Parameter):
             hair = _HAIR * (abs(past_one.centre) <= _HAIR / 2)
             row = row._replace(score=row.score + hair[:, None] * ranks.mean(ranks.x))
             lift = lift + hair
-        fitted = self.fitted(ranks.with_rows(row._replace(sign=sign[:, None])))
+        fitted = self.fitted(ranks.with_rows(row._replace(sign=(sign * has_debts)[:, None])))
         return ShareOfTotal.of(self.smooth(prepared, fitted), lift, sign, past_one)
 
     def _past_one(self, ranks: Ranks, row: Scored, has_debts: Array) -> Smooth:

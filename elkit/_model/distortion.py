@@ -83,7 +83,7 @@ class Scored(NamedTuple):
     left_mass: Scalar
     right_drift: Scalar  # b; zero with no tail
     left_drift: Scalar
-    sign: Scalar = 1.0  # of D
+    sign: Scalar = 0.0  # of D, for a share of values that may be negative
 
     def of_tail(self, side: int) -> tuple[Scalar, Scalar]:
         if side == RIGHT:
@@ -175,19 +175,19 @@ class DistortedMean(OnRanks):
 @pytree
 @dataclass(frozen=True)
 class MeanOverDistorted(OnRanks):
-    """E(X - rd) = 0, for a ψ that gives the right tail so little weight that D stays finite.
+    """θ = (E X - D)/|D|, for a ψ that gives the right tail so little weight that D stays finite.
 
-    A share of the total is 1 - D / E X, or 1 - 1/r. Unlike the share, r diverges with the mean.
-    θ is r, or 1 - r if negative values make D negative, so that it is always positive.
+    A share of the total is 1 - D / E X, or θ/(θ ± 1) with the sign of D. Unlike the share, θ
+    diverges with the mean.
     """
 
     def g(self, value: Scalar, d: list[Scalar], theta: Theta, sign: Scalar) -> PerEquation:
-        # To first order D can change its sign, and a long step must not land on such a root.
-        theta = jnp.where(theta < 0, 0.0, theta)
-        return value - jnp.where(sign > 0, theta, 1 - theta) * d[0]
+        # D can change its sign, and a long step must not land on such a root.
+        signed = jnp.where(sign == 0, d[0], jnp.where(theta < 0, abs(d[0]), sign * d[0]))
+        return value - d[0] - jnp.where(theta < -1, -1.0, theta) * signed
 
     def span(self, sample: Sample, theta: Theta) -> Box:
-        return Box(jnp.zeros(1), jnp.full(1, jnp.inf))
+        return Box(jnp.full(1, -1.0), jnp.full(1, jnp.inf))
 
     def divergence(self, tail: Tail) -> Theta:
         return jnp.full(1, 1.0 if tail.side == RIGHT else Scored(*tail.covariates[0]).sign)

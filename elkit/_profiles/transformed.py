@@ -79,16 +79,17 @@ class ShareOfTotal(Transformed):
         return ShareOfTotal(estimate, centre, ratio.usable, ratio, lift, sign, past_one)
 
     def to_ratio(self, rows: Array, values: Array) -> Array:
-        """On the other side of one it is negative, and so out of reach."""
+        """On the other side of one it is below -1, and so out of reach."""
         xp, lift, sign = self.xp, self.lift[rows], self.sign[rows]
         # The masses may reach a share of one, as a tail does, so that takes a search too.
         whole = xp.where(lift > 0, self.ratio.estimate[rows], 4 / np.finfo(float).eps)
         gap = sign * (1 - values)
-        theta = xp.where(gap > 0, (sign < 0) + 1 / xp.where(gap > 0, gap + lift, 1.0), -1.0)
+        theta = xp.where(gap > 0, 1 / xp.where(gap > 0, gap + lift, 1.0) - sign, -2.0)
         return xp.where(values == 1, whole, theta)
 
     def statistic(self, rows: Array, values: Array, wanted: Array) -> Array:
-        xp, found = self.xp, super().statistic(rows, values, wanted)
+        xp, is_across = self.xp, wanted & self.usable[rows] & (self.sign[rows] * (values - 1) > 0)
+        found = xp.where(is_across, np.inf, super().statistic(rows, values, wanted & ~is_across))
         cost = self.ratio.fitted.by_sample(_cost_of_right_boundary)[rows]
         found = xp.where(wanted & (values == 1), xp.fmin(found, cost), found)
         if self.past_one is None:
@@ -118,7 +119,7 @@ class ShareOfTotal(Transformed):
 def _share(theta: Array, lift: Array, sign: Array) -> Array:
     xp = namespace(theta)
     above = xp.where(theta <= 1, np.inf, 1 + 1 / xp.where(theta <= 1, 1.0, theta - 1))
-    below = 1 - 1 / theta + lift
+    below = 1 - 1 / (1 + theta) + lift
     return xp.where(sign > 0, xp.where(lift > 0, xp.minimum(below, 1.0), below), above)
 
 

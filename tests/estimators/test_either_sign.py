@@ -1,5 +1,6 @@
 """Ranks of values of either sign: `lmoment`, and the inequality of incomes that hold debts."""
 
+import warnings
 from functools import partial
 
 import jax
@@ -159,6 +160,9 @@ def test_debts_that_just_cancel_the_values_below_the_top():
     assert low < 1 < high
     assert result.estimate == pytest.approx(1)
     assert result.statistic([low, high]) == pytest.approx(CUT, 1e-6)
+    for shift in (-1e-3, 1e-3):
+        nearby = elkit.top_share(x + shift, 0.25, 0, 0).confidence_interval()
+        assert nearby == pytest.approx((low, high), 0.01)
 
 
 @pytest.mark.slow
@@ -180,3 +184,16 @@ def test_a_fitted_left_tail_with_no_mean_leaves_an_infinite_estimate_and_no_curv
     assert 0.3 < result.confidence_interval().low < result.estimate == np.inf
     with pytest.warns(elkit.ElkitWarning), pytest.raises(ValueError, match="no positive total"):
         elkit.plot.lorenz(x, 40, m=8)
+
+
+@pytest.mark.slow
+def test_the_test_and_the_interval_agree_on_either_side_of_one():
+    rng = np.random.default_rng(0)
+    x = rng.standard_t(3, (60, 200)) + rng.uniform(0.3, 1.2, (60, 1))
+    with warnings.catch_warnings(action="ignore", category=elkit.ElkitWarning):
+        result = elkit.gini(x, 15, 8, axis=1)
+    limits = np.array(result.confidence_interval())
+    assert ((limits[0] < 1) & (result.estimate > 1)).any()
+    assert ((limits[1] > 1) & (result.estimate < 1)).any()
+    is_regular = (limits < np.inf) & (limits != 1)
+    assert result.statistic(limits)[is_regular] == pytest.approx(CUT, 1e-5)
