@@ -23,7 +23,7 @@ from elkit._solver.solutions import Answer, differentiable
 from elkit._solver.tail_fit import TailFit, fit_tail
 
 _ENDS = STRIDE ** np.arange(1, 4)  # first coordinates of a tail that nears its boundary
-_LEFT_OF_LEG = np.array([0, 0.3, 0.1, 0.03, 0.01, 0.003, 0])
+_LEFT_OF_LEG = np.array([0, 0.3, 0.1, 0.03, 0.01, 0.003, 0])  # one stride, and then six
 _DIVERGING = np.array([1e20, 1e40, 1e60])  # standard errors, for a θ that is known to diverge there
 _ON_BOUNDARY = 1e5
 _LIGHT = 1.0  # the first coordinate of a tail whose index is about twice the order

@@ -27,7 +27,7 @@ FAR = 1e60  # standard errors. A path that gets so far is taken to have reached 
 _TO_RESTART, _TO_BEST, _TO_GOAL = range(3)
 _ROUGH = 1e-2  # the tolerance of a path that only leads to a start
 _GREATEST_BUDGET = 1e4
-_DEEPEST = 10.0  # for each row. Most masses are then e^-10 of what they were, and steps are tiny
+_DEEPEST = 16.0  # for each row. Most masses are then e^-16 of what they were, and steps are tiny
 _AT_WALL = 1e-2  # of the way from the start
 _NEARLY_OPEN = 1.5  # times the rise. A tempered tail whose boundary costs less is vast at a limit
 _PAST_REVERSAL = 30.0  # how far a path may climb above a reversal, if no other answer limits it
@@ -238,7 +238,7 @@ def _record(task: _Task, state: _Progress, found: continuation.Solution) -> _Pro
         | jnp.isfinite(jnp.minimum(boundary_cost, task.cap))
     )
     converged |= stalled
-    is_deep = ~found.converged & (_deepest(problem) / 5 < found.value) & (found.value < jnp.inf)
+    is_deep = ~found.converged & (_deepest(problem) / 8 < found.value) & (found.value < jnp.inf)
     blocked = found.blocked & ~found.converged & jnp.isfinite(_deepest(problem))
     blocked = (blocked | is_deep) & ~task.is_limit
     value = jnp.where(jnp.any(fading), jnp.maximum(found.value - gain, problem.base), found.value)
