@@ -29,6 +29,8 @@ class Equations(ABC):
     )
     starts_at_root: ClassVar[bool] = False  # whether `start` is the root, with nothing to seek
     fills_span: ClassVar[bool] = False  # whether the model reaches every θ within `span`
+    # Whether what the model reaches may end at any value, where a search is slow and may fail.
+    may_end_anywhere: ClassVar[bool] = False
     # Whether θ is the mean and then moments about it, which only tied data make dependent.
     are_moments: ClassVar[bool] = False
 

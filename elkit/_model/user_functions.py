@@ -103,6 +103,8 @@ class UserEquations(Equations):
     left_growth: PerEquation
     initial: Theta
 
+    may_end_anywhere = True
+
     def at(self, value: Scalar, theta: Theta, covariates: Any) -> PerEquation:
         return self.g(value, theta) if covariates is None else self.g(value, theta, covariates)
 

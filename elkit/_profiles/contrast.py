@@ -13,7 +13,6 @@ from typing import Any, cast
 import numpy as np
 
 from elkit._model.targets import Contrast
-from elkit._model.user_functions import UserEquations
 from elkit._profiles import scaled
 from elkit._profiles.apportioned import Apportioned, Operand
 from elkit._profiles.design_effect import Influence
@@ -76,8 +75,8 @@ class Ratio(Profile):
 
         def of(operand: Operand) -> Array:
             low, high, first = -np.inf, np.inf, operand.profile.parts[0]
-            # A user's equations have no known span, and a search beyond it is slow and may fail.
-            if isinstance(first, Smooth) and isinstance(first.fitted.equations, UserEquations):
+            # Such equations are not searched beyond the limits at `most`.
+            if isinstance(first, Smooth) and first.fitted.equations.may_end_anywhere:
                 asked = (wanted & (most < np.inf))[:, None].repeat(2, axis=1)
                 critical = frozen(xp.where(asked[:, 0], most + 1, 1.0), xp)
                 low, high = (

@@ -149,9 +149,9 @@ def _overshoots(task: _Task, state: _Progress, point: Point) -> Flag:
 
 
 def _deepest(problem: Problem) -> Scalar:
-    """The height above which a value counts as out of reach, if no span says where that begins."""
-    is_known = len(problem.parts) == 1 and problem.parts[0].equations.fills_span
-    return jnp.inf if is_known else _DEEPEST * sum(part.sample.n for part in problem.parts)
+    """The height above which a value counts as out of reach."""
+    may_end = any(part.equations.may_end_anywhere for part in problem.parts)
+    return _DEEPEST * sum(part.sample.n for part in problem.parts) if may_end else jnp.inf
 
 
 def _plan(task: _Task, state: _Progress) -> tuple[Point, continuation.Path]:
@@ -238,8 +238,9 @@ def _record(task: _Task, state: _Progress, found: continuation.Solution) -> _Pro
         | jnp.isfinite(jnp.minimum(boundary_cost, task.cap))
     )
     converged |= stalled
-    is_deep = ~found.converged & (_deepest(problem) / 8 < found.value) & (found.value < jnp.inf)
-    blocked = found.blocked & ~found.converged & jnp.isfinite(_deepest(problem))
+    is_deep = ~converged & (_deepest(problem) / 8 < found.value) & (found.value < jnp.inf)
+    blocked = found.blocked & ~found.converged
+    blocked &= not (len(problem.parts) == 1 and problem.parts[0].equations.fills_span)
     blocked = (blocked | is_deep) & ~task.is_limit
     value = jnp.where(jnp.any(fading), jnp.maximum(found.value - gain, problem.base), found.value)
     value = jnp.where(found.arrived & ~is_deep, value, jnp.inf)
